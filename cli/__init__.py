@@ -1,0 +1,1 @@
+"""The `relief` command: its options, its terminal output and the HTML reports."""

@@ -1,0 +1,53 @@
+"""The one way to compile an inner loop: serial, free of the GIL, and cached on disk."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from relief_core import progress
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Everything that helps vectorising, but not the promise of no NaN: NaN marks unknown pixels.
+FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use. Run kernels on threads over tiles; none is parallel by itself.
+
+    Numba's cache sees changes to a kernel's own file only, so keep a kernel in one file with
+    the kernels that it calls.
+    """
+    return _compiled(function)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a small helper into each kernel that calls it."""
+    return _compiled(function, inline="always")
+
+
+def _compiled(function: Function, **extra: str) -> Function:
+    settings = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy", **extra}
+    try:
+        # Beside the source, or in the user's cache folder when the install is read-only.
+        return cast(Function, numba.njit(cache=True, **settings)(function))
+    except RuntimeError:  # neither can be written
+        return cast(Function, numba.njit(**settings)(function))
+
+
+class _FirstCompile(event.Listener):
+    """Explains the wait, once. Code that is loaded from the cache raises no event."""
+
+    told = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.told:
+            self.told = True
+            progress.note("Compiling for this machine. This happens once; later runs are faster.")
+
+    def on_end(self, _: event.Event) -> None: ...
+
+
+event.register("numba:compile", _FirstCompile())

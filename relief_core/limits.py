@@ -1,0 +1,12 @@
+"""Sizes past which input is refused before memory is taken. All lie well above real use."""
+
+IMAGE_SIDE = 200_000
+IMAGE_PIXELS = 4_000_000_000
+IMAGE_BANDS = 256
+TEXT_BYTES = 64_000_000
+TABLE_ROWS = 1_000_000
+TABLE_COLUMNS = 1_000
+NESTING = 32
+DEM_CELLS = 4_000_000_000
+# A cell this many times finer than a pixel on the ground is a slip of the decimal point.
+DEM_OVERSAMPLING = 20

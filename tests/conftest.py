@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=50,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real photographs, which is not part of the project."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("RELIEF_DATA", default))
+    if not folder.is_dir():
+        reason = f"the real test data is not at {folder}; set RELIEF_DATA to its folder"
+        (pytest.fail if os.environ.get("RELIEF_REQUIRE_DATA") else pytest.skip)(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def relief():
+    """Runs the command in this process. The result has exit_code, stdout and stderr."""
+    from cli.main import app
+
+    return lambda *words: CliRunner().invoke(app, [str(word) for word in words])
