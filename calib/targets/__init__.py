@@ -1,0 +1,1 @@
+"""Calibration targets: how they are described, found in photographs, and printed."""

@@ -1,0 +1,66 @@
+"""What every kind of target gives the adjustment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.sources import Source
+
+
+class TargetNotFound(ReliefError):
+    """The photograph does not show the target well enough. The caller adds the file's name."""
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """The N points of a target that one photograph shows. Equal ids are the same physical point."""
+
+    ids: tuple[str, ...]
+    points: Array
+    """N x 3: where the points lie on a perfectly made target, right-handed, in its units."""
+    pixels: Array
+    """N x 2."""
+    faces: Array
+    """N integers: the flat face that each point is on."""
+    blur: float
+    """The width of the target's edges, as a Gaussian's sigma in pixels. Sharp is about 1."""
+    turn: int = 0
+    """Among relabellings, those of one `turn` differ only by a slide along a fold."""
+    offsets: Mapping[int, Array] = field(default_factory=dict)
+    """By face, a rough measure of how far it sits from `points`, as a vector in the target's frame.
+
+    Only faces that are plainly out of place are listed (a margin at a fold). Their poses must
+    then be refined, and can start from here.
+    """
+
+
+class Target(Protocol):
+    """A pattern of known shape that can be found in a photograph."""
+
+    @property
+    def units(self) -> str:
+        """The unit of `Detection.points`: the one that the user typed."""
+        ...
+
+    def detect(self, image: Source) -> Detection:
+        """Find the target, or raise TargetNotFound with the reason."""
+        ...
+
+    def relabellings(
+        self, detection: Detection, reference: Detection | None = None
+    ) -> list[Detection]:
+        """Every labelling that the target's symmetry leaves open; the given one first, if it is.
+
+        All keep the pixels and their order. Pass as `reference` the detection to agree with
+        (another camera's, or the first view's): the colours of the squares and the ends of the
+        pattern then rule out labellings that cannot match it. An empty list means that the two
+        do not show the same target.
+
+        Choose between turns by the least rotation. If several labellings of the chosen turn
+        remain, the photographs share no end of a two-faced corner's fold. Each then fits
+        equally well and gives another baseline, so only further views can decide; without
+        them, refuse.
+        """
+        ...
