@@ -1,0 +1,41 @@
+"""The options of `relief restore` and `restore.apply`."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from relief_core.errors import UsageError
+from relief_core.options import (
+    Options,
+    argument,
+    input_file,
+    memory_option,
+    option,
+    output_path,
+    overwrite_option,
+)
+from relief_core.output import PathLike
+from restore.syntax import stage_option
+
+
+@dataclass(frozen=True)
+class RestoreOptions(Options):
+    """Denoise, deblur or equalize an image, keeping its type, georeferencing and camera tags."""
+
+    image: Any = argument("The image to restore.", input_file)
+    stages: str | Sequence[str] = option(
+        (),
+        "NAME or NAME:KEY=VALUE,KEY=VALUE; repeat for more, run in order. --list shows them all.",
+        stage_option,
+        metavar="STAGE",
+        many=True,
+        flag="--stage",
+    )
+    _: KW_ONLY
+    output: PathLike | None = option(None, "The image to write: TIFF, PNG or JPEG.", output_path)
+    memory: int | str = memory_option()
+    overwrite: bool = overwrite_option()
+
+    def check(self) -> None:
+        if not self.stages:
+            raise UsageError("No stage is given. Try --stage auto, or see relief restore --list.")

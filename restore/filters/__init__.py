@@ -1,0 +1,1 @@
+"""The arithmetic behind the stages: plain functions from arrays to arrays."""
