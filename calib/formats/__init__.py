@@ -1,0 +1,1 @@
+"""Rig files: our own, and those of other tools."""

@@ -1,0 +1,104 @@
+"""The one way that a user's file is found, and that a text file is decoded."""
+
+import codecs
+import os
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PureWindowsPath
+
+from relief_core import limits
+from relief_core.errors import ReliefError
+from relief_core.output import PathLike
+
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+NOT_TEXT = {
+    b"\xff\xd8\xff": "a JPEG image",
+    b"\x89PNG": "a PNG image",
+    b"II*\0": "a TIFF image",
+    b"MM\0*": "a TIFF image",
+    b"II+\0": "a TIFF image",
+    b"%PDF": "a PDF",
+    b"PK\3\4": "a workbook or ZIP archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+}
+CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253"]
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[Path]:
+    """Check that `path` is an ordinary local file, and word any failure to read it."""
+    if not isinstance(path, str | os.PathLike):
+        raise ReliefError(f"Expected the path of a file, not a {type(path).__name__}.")
+    file = Path(path)
+    try:
+        if file.is_dir():
+            raise ReliefError(f"{file} is a folder. Give a file.")
+        if not file.exists():
+            raise ReliefError(f"{file} does not exist. Check the name and the folder.")
+        if not file.is_file():
+            raise ReliefError(f"{file} is not an ordinary file. Save it to a file first.")
+        if not file.stat().st_size:
+            raise ReliefError(f"{file} is empty.")
+        yield file
+    except OSError as error:
+        raise ReliefError(f"Cannot read {file}: {error.strerror or error}.") from error
+
+
+def read_text(path: PathLike) -> str:
+    """A text file in any usual encoding, with its line ends made `\\n`."""
+    with reading(path) as file, file.open("rb") as stream:
+        raw = stream.read(limits.TEXT_BYTES + 1)
+    for start, kind in NOT_TEXT.items():
+        if raw.startswith(start):
+            raise ReliefError(f"{file} is {kind}, but a text file (CSV, JSON) is wanted here.")
+    if len(raw) > limits.TEXT_BYTES:
+        raise ReliefError(f"{file} is over the limit of {limits.TEXT_BYTES // 10**6} MB of text.")
+    text = _decoded(raw)
+    if text is None or "\0" in text.rstrip("\0"):
+        raise ReliefError(f"{file} is not a text file, or is cut short. Save it as UTF-8 text.")
+    return text.rstrip("\0\x1a").replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decoded(raw: bytes) -> str | None:
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    head = raw[:4096]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        return None if encoding else _in_code_page(raw)
+
+
+def _in_code_page(raw: bytes) -> str:
+    """Only names can be misread here, and a misread name matches no file and is reported."""
+    from charset_normalizer import from_bytes
+
+    # Western text has its accents one or two at a time, which is too little for a detector.
+    runs = b"".join(b"x" if byte > 127 else b" " for byte in raw[:100_000])
+    guess = from_bytes(raw, cp_isolation=CODE_PAGES).best() if b"xxx" in runs else None
+    return str(guess) if guess else raw.decode("cp1252", errors="replace")
+
+
+def names_image(written: str, image: PathLike) -> int:
+    """How well a name in a table names an image file, from 0 (not at all) to 4 (exactly).
+
+    Folders are ignored. A difference of case, and a missing or other extension, each count less.
+    """
+    file = PureWindowsPath(unicodedata.normalize("NFC", Path(image).name))
+    name = PureWindowsPath(unicodedata.normalize("NFC", written.strip()))
+    suffix = name.suffix.lower() in (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".dng", ".jp2")
+    tests = (
+        name.name == file.name,
+        name.name.casefold() == file.name.casefold(),
+        name.name.casefold() == file.stem.casefold(),
+        suffix and name.stem.casefold() == file.stem.casefold(),
+    )
+    return next((len(tests) - rank for rank, passed in enumerate(tests) if passed), 0)
