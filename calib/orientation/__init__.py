@@ -1,0 +1,1 @@
+"""Orients a pair from its own images, and puts it on the map."""
