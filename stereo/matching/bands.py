@@ -1,0 +1,110 @@
+"""Which shifts each block searches: a narrow band round what the coarser level found."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from relief_core.arrays import Array, Size
+from relief_core.tiles import Window
+from stereo.matching.cost import BLOCK, Bands
+from stereo.matching.lanes import LANES
+from stereo.matching.quality import Quality
+
+CELL = BLOCK // 4
+"""The side of the cells in which a level's findings are kept. Two span a block of the next."""
+
+# A block is in doubt if less than this share of it, and of its surroundings, was matched.
+SURE_SHARE = 0.7
+# The scene may reach this share of its range beyond what a coarse level shows of it.
+RANGE_MARGIN = 0.25
+# And this many pixels, which the coarse level could not have told apart.
+RANGE_SLACK = 6
+
+
+@dataclass(frozen=True)
+class Findings:
+    """For each cell of one view: the least and greatest shift found, and the share matched."""
+
+    low: Array
+    high: Array
+    share: Array
+
+    @staticmethod
+    def none(size: Size) -> "Findings":
+        shape = (2 * -(-size[1] // BLOCK) * 2, 2 * -(-size[0] // BLOCK) * 2)
+        return Findings(*(np.full(shape, value, np.float32) for value in (np.inf, -np.inf, 1)))
+
+    def record(self, tile: Window, shifts: Array, image: Array) -> None:
+        """Note the checked shifts of a tile, which starts on a cell's corner."""
+        rows, columns = -(-tile.height // CELL), -(-tile.width // CELL)
+        cells = Window(tile.x // CELL, tile.y // CELL, columns, rows).slices
+        padding = ((0, rows * CELL - tile.height), (0, columns * CELL - tile.width))
+
+        def over_cells(combine: np.ufunc, values: Array, empty: float) -> Array:
+            whole = np.pad(values, padding, constant_values=empty).reshape(rows, CELL, -1)
+            strips = combine.reduce(whole, axis=1).reshape(rows, columns, CELL)
+            return combine.reduce(np.ascontiguousarray(strips.transpose(2, 0, 1)), axis=0)
+
+        self.low[cells] = np.fmin(over_cells(np.fmin, shifts, np.nan), np.inf)
+        self.high[cells] = np.fmax(over_cells(np.fmax, shifts, np.nan), -np.inf)
+        missed = (np.isnan(shifts) & np.isfinite(image)).astype(np.float32)
+        self.share[cells] = 1 - over_cells(np.add, missed, 0) / CELL**2
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return float(self.low.min()), float(self.high.max())
+
+
+def whole_bands(size: Size, other_width: int, span: tuple[float, float]) -> Bands:
+    """The same range for every block."""
+    shape = _blocks(size)
+    return _bands(np.full(shape, span[0] - 1), np.full(shape, span[1] + 1), other_width)
+
+
+def narrow_bands(
+    size: Size, other_width: int, coarse: Findings, limits: tuple[float, float], quality: Quality
+) -> Bands:
+    """Bands for the level of this size, from the findings of the one half as large."""
+    low, high = (2 * end for end in coarse.span)
+    margin = RANGE_MARGIN * (high - low) + RANGE_SLACK
+    span = max(low - margin, limits[0]), min(high + margin, limits[1])
+    if high - low <= quality.whole_range:
+        return whole_bands(size, other_width, span)
+
+    def per_block(cells: Array) -> Array:
+        rows, columns = _blocks(size)
+        grown = np.pad(cells, ((0, 2), (0, 2)), mode="edge")
+        return np.ascontiguousarray(grown[: 2 * rows : 2, : 2 * columns : 2])
+
+    # A block's own 2 x 2 cells and the ring round them.
+    ring = np.ones((4, 4), np.uint8)
+    lows = 2 * per_block(-_spread(-coarse.low, ring, (1, 1)))
+    highs = 2 * per_block(_spread(coarse.high, ring, (1, 1)))
+    doubtful = per_block(cv2.blur(coarse.share, (4, 4), anchor=(1, 1))) < SURE_SHARE
+    around = np.ones((3, 3), np.uint8)
+    wanting = doubtful | ~np.isfinite(lows)
+    while wanting.any():  # take in the neighbours' bands, from as far as it takes to find one
+        lows = np.where(wanting, -_spread(-lows, around), lows)
+        highs = np.where(wanting, _spread(highs, around), highs)
+        wanting = ~np.isfinite(lows)
+    reach = quality.slack + quality.doubt * doubtful
+    return _bands(np.clip(lows - reach, *span) - 1, np.clip(highs + reach, *span) + 1, other_width)
+
+
+def _spread(values: Array, shape: Array, anchor: tuple[int, int] = (-1, -1)) -> Array:
+    return cv2.dilate(values, shape, anchor=anchor, borderType=cv2.BORDER_REPLICATE)
+
+
+def _blocks(size: Size) -> tuple[int, int]:
+    return -(-size[1] // BLOCK), -(-size[0] // BLOCK)
+
+
+def _bands(low: Array, high: Array, other_width: int) -> Bands:
+    """Whole vectors centred on each range; none where all of it lies beyond the other image."""
+    low, high = np.floor(low).astype(np.int64), np.ceil(high).astype(np.int64)
+    vectors = (high - low) // LANES + 1
+    first = low - (vectors * LANES - (high - low + 1)) // 2
+    x = BLOCK * np.arange(low.shape[1])
+    vectors[(x + BLOCK + high <= 0) | (x + low >= other_width)] = 0
+    return Bands(first, vectors)

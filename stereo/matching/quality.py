@@ -1,0 +1,26 @@
+"""What `--quality` sets. The same settings serve all scenes."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Quality:
+    whole_range: int
+    """A level is searched over the scene's whole range if that has no more pixels than this."""
+    slack: int
+    """Pixels that a band reaches beyond the coarser level's answers."""
+    doubt: int
+    """Further pixels where the coarser level found little."""
+    radius: int
+    """Of the window over which costs are averaged."""
+    colour: bool
+    """Whether colour, and not only brightness, shapes that window."""
+    rounds: int
+    """Of least-squares refinement."""
+
+
+QUALITIES = {
+    "fast": Quality(whole_range=48, slack=3, doubt=16, radius=1, colour=False, rounds=1),
+    "balanced": Quality(whole_range=128, slack=4, doubt=48, radius=3, colour=True, rounds=2),
+    "best": Quality(whole_range=320, slack=8, doubt=128, radius=4, colour=True, rounds=3),
+}
