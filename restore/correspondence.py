@@ -6,13 +6,14 @@ the overview, each guessed from its neighbours. All are then refined at full siz
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from relief_core.arrays import Array
 from relief_core.sources import Source, reduced
-from restore.correlation import correlate
+from restore.correlation import THRESHOLD, correlate
 from restore.detail import detailed_points
 from restore.features import Pairs, consistent
 from restore.pairing import Overview, attempts, overviews
@@ -35,6 +36,10 @@ FULL_THRESHOLD = 0.5
 LEVEL_STEP = 4
 # The error of interpolation, which no residual shows, in pixels.
 LEAST_SIGMA = 0.03
+# A fit that is less sure than this, in its level's pixels, is better made at a coarser level.
+WORST_SIGMA = 0.5
+# Coarser fits are kept only this many squares or more from a finer one.
+GAP = 1.5
 
 
 @dataclass(frozen=True)
@@ -49,48 +54,97 @@ def find_correspondences(reference: Source, moving: Source) -> Correspondences:
     """Up to a few thousand pairs. A few may be wrong; unrelated images give few or none."""
     own, other = overviews(reference, moving)
     spacing = max(LEAST_SPACING, round(math.sqrt(own.pixels.size / SQUARES)))
-    candidates = detailed_points(own.pixels, spacing, OVERVIEW_RADIUS)
+    # Half the size sees through noise and foliage, and bridges wider gaps.
+    levels = [
+        _Level(own.halved(), other.halved(), max(LEAST_SPACING, round(0.75 * spacing))),
+        _Level(own, other, spacing),
+    ]
     pairs = Pairs.joined()
-    for rough in attempts(own, other) if len(candidates) else ():
-        seeds = _confirmed(own, other, rough, SEARCH)
-        pairs = _spread(own, other, seeds, candidates, spacing)
-        if len(seeds) >= ENOUGH_SEEDS and len(pairs) >= min(ENOUGH_MATCHES, len(candidates) / 4):
+    for rough in attempts(own, other) if len(levels[-1].points) else ():
+        features = _rescaled(rough, own.factor, other.factor)
+        pairs, seeds = Pairs.joined(), 0
+        for level in levels:
+            confirmed = level.confirmed(features)
+            seeds = max(seeds, len(confirmed))
+            pairs = level.spread(Pairs.joined(confirmed, pairs))
+        enough = min(ENOUGH_MATCHES, len(levels[-1].points) / 4)
+        if seeds >= ENOUGH_SEEDS and len(pairs) >= enough:
             break
-    return _refined((reference, moving), (own, other), pairs, spacing)
+    return _refined(reference, moving, pairs, levels[-1])
 
 
-def _confirmed(own: Overview, other: Overview, pairs: Pairs, search: int) -> Pairs:
-    found = correlate(
-        own.source,
-        other.source,
-        pairs.reference,
-        pairs.moving,
-        pairs.shapes,
-        radius=OVERVIEW_RADIUS,
-        search=search,
-        precision=0.05,
+@dataclass(frozen=True)
+class _Level:
+    """Two overviews to match. Pairs come and go in the full images' pixels."""
+
+    own: Overview
+    other: Overview
+    spacing: int
+
+    @cached_property
+    def points(self) -> Array:
+        return detailed_points(self.own.pixels, self.spacing, OVERVIEW_RADIUS)
+
+    def confirmed(self, pairs: Pairs) -> Pairs:
+        return self._outwards(self._searched(self._inwards(pairs)))
+
+    def spread(self, seeds: Pairs) -> Pairs:
+        """Match the points outwards from the seeds; seeds that are left isolated stay.
+
+        A point that fails waits for a nearer neighbour.
+        """
+        if not len(seeds) or not len(self.points):
+            return seeds
+        seeds, matched, points = self._inwards(seeds), Pairs.joined(), self.points
+        within = np.full(len(points), STRIDE * self.spacing)
+        tries = np.zeros(len(points), int)
+        for _ in range(MOST_ROUNDS):
+            known = Pairs.joined(seeds, matched)
+            ranks = np.arange(min(8, len(known))) + 1
+            distances, near = KDTree(known.reference).query(points, ranks)
+            due = (distances[:, 0] < within) & (tries < MOST_TRIES)
+            if not due.any():
+                break
+            within[due], tries[due] = 0.8 * distances[due, 0], tries[due] + 1
+            found = self._searched(_guessed(known, points[due], near[due]))
+            tries[np.isin(points @ [1, 1j], found.reference @ [1, 1j])] = MOST_TRIES
+            matched = Pairs.joined(matched, found)
+        alone = seeds[_distances(seeds.reference, matched.reference) > self.spacing]
+        _, once = np.unique(alone.reference // self.spacing, axis=0, return_index=True)
+        return self._outwards(consistent(Pairs.joined(matched, alone[once])))
+
+    def _searched(self, pairs: Pairs) -> Pairs:
+        found = correlate(
+            self.own.source,
+            self.other.source,
+            pairs.reference,
+            pairs.moving,
+            pairs.shapes,
+            radius=OVERVIEW_RADIUS,
+            search=SEARCH,
+            precision=0.05,
+        )
+        return Pairs(pairs.reference, found.positions, found.shapes)[found.found]
+
+    def _inwards(self, pairs: Pairs) -> Pairs:
+        return _rescaled(pairs, 1 / self.own.factor, 1 / self.other.factor)
+
+    def _outwards(self, pairs: Pairs) -> Pairs:
+        return _rescaled(pairs, self.own.factor, self.other.factor)
+
+
+def _rescaled(pairs: Pairs, own: float, other: float) -> Pairs:
+    """The pairs in images that are so many times larger."""
+    return Pairs(
+        (pairs.reference + 0.5) * own - 0.5,
+        (pairs.moving + 0.5) * other - 0.5,
+        pairs.shapes * other / own,
     )
-    return Pairs(pairs.reference, found.positions, found.shapes)[found.found]
 
 
-def _spread(own: Overview, other: Overview, seeds: Pairs, points: Array, spacing: int) -> Pairs:
-    """Match `points` outwards from the seeds. One that fails waits for a nearer neighbour."""
-    if not len(seeds):
-        return seeds
-    matched = Pairs.joined()
-    tried_from = np.full(len(points), STRIDE * spacing / 0.8)
-    tries = np.zeros(len(points), int)
-    for _ in range(MOST_ROUNDS):
-        known = Pairs.joined(seeds, matched)
-        distances, near = KDTree(known.reference).query(points, np.arange(min(8, len(known))) + 1)
-        due = (distances[:, 0] < 0.8 * tried_from) & (tries < MOST_TRIES)
-        if not due.any():
-            break
-        tried_from[due], tries[due] = distances[due, 0], tries[due] + 1
-        found = _confirmed(own, other, _guessed(known, points[due], near[due]), SEARCH)
-        tries[np.isin(points @ [1, 1j], found.reference @ [1, 1j])] = MOST_TRIES
-        matched = Pairs.joined(matched, found)
-    return consistent(matched)
+def _distances(points: Array, others: Array) -> Array:
+    """From each point to the nearest of the others; infinite if there are none."""
+    return KDTree(others).query(points)[0]
 
 
 def _guessed(known: Pairs, points: Array, near: Array) -> Pairs:
@@ -107,33 +161,46 @@ def _guessed(known: Pairs, points: Array, near: Array) -> Pairs:
     return Pairs(points, guesses, shapes)
 
 
-def _refined(
-    images: tuple[Source, Source], views: tuple[Overview, Overview], pairs: Pairs, spacing: int
-) -> Correspondences:
-    """Follow the pairs down to full size. Where that is too noisy, a coarser answer stands."""
-    own, other = views
-    points, positions = own.full(pairs.reference), other.full(pairs.moving)
-    shapes = pairs.shapes * other.factor / own.factor
-    sigma, level = np.full(len(pairs), np.nan), np.zeros(len(pairs), int)
-    last = own.factor
-    for factor in _factors(own.factor):
-        scale = max(1, round(factor * other.factor / own.factor))
+def _refined(reference: Source, moving: Source, pairs: Pairs, level: _Level) -> Correspondences:
+    """Follow the pairs down to full size. Where that finds nothing, try coarser levels."""
+    coarsest = level.own.factor
+    positions = pairs.moving.copy()
+    zoom = np.sqrt(np.median(np.abs(np.linalg.det(pairs.shapes)))) if len(pairs) else 1
+
+    def refine(chosen: Array, factor: int, threshold: float) -> Array:
+        """Move the chosen positions, and give their sigmas: NaN where the fit failed."""
+        other = max(1, int(factor * zoom + 0.25))
+        start = Pairs(pairs.reference, positions, pairs.shapes)[chosen]
+        start = _rescaled(start, 1 / factor, 1 / other)
         found = correlate(
-            reduced(images[0], factor),
-            reduced(images[1], scale),
-            (points + 0.5) / factor - 0.5,
-            (positions + 0.5) / scale - 0.5,
-            shapes * factor / scale,
+            _reduced(reference, level.own, factor),
+            _reduced(moving, level.other, other),
+            start.reference,
+            start.moving,
+            start.shapes,
             radius=FULL_RADIUS,
-            threshold=FULL_THRESHOLD,
+            threshold=threshold,
+            precision=0.01,
         )
-        good = found.found
-        positions[good] = (found.positions[good] + 0.5) * scale - 0.5
-        sigma[good] = np.hypot(found.sigma[good], LEAST_SIGMA) * scale
+        good = found.found & (found.sigma < WORST_SIGMA * factor * zoom / other)
+        positions[chosen[good]] = (found.positions[good] + 0.5) * other - 0.5
+        return np.where(good, np.hypot(found.sigma, LEAST_SIGMA) * other, np.nan)
+
+    factor = coarsest
+    while True:
+        factor = math.ceil(factor / LEVEL_STEP)
+        sigma = refine(np.arange(len(pairs)), factor, FULL_THRESHOLD)
+        if factor == 1:
+            break
+    for factor in sorted({max(coarsest, 2), 2 * coarsest}):
+        gaps = _distances(pairs.reference, pairs.reference[np.isfinite(sigma)])
+        chosen = np.flatnonzero(gaps > GAP * level.spacing * coarsest)
+        sigma[chosen] = refine(chosen, factor, THRESHOLD)
     kept = np.isfinite(sigma)
-    return Correspondences(points[kept], positions[kept], sigma[kept])
+    return Correspondences(pairs.reference[kept], positions[kept], sigma[kept])
 
 
-def _factors(coarsest: int) -> list[int]:
-    finer = math.ceil(coarsest / LEVEL_STEP)
-    return [finer, *(_factors(finer) if finer > 1 else [])]
+def _reduced(source: Source, overview: Overview, factor: int) -> Source:
+    if factor % overview.factor:
+        return reduced(source, factor)
+    return reduced(overview.source, factor // overview.factor)

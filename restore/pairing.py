@@ -39,12 +39,8 @@ class Overview:
     def source(self) -> Source:
         return from_array(self.pixels)
 
-    def full(self, points: Array) -> Array:
-        """The overview's pixels as the image's."""
-        return (points + 0.5) * self.factor - 0.5
-
-    def own(self, points: Array) -> Array:
-        return (points + 0.5) / self.factor - 0.5
+    def halved(self) -> "Overview":
+        return Overview(read_all(reduced(self.source, 2)), 2 * self.factor)
 
 
 def overviews(*sources: Source) -> list[Overview]:
