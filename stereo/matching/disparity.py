@@ -1,6 +1,7 @@
 """What the matcher returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from relief_core.sources import Source
 from stereo.matching.vertical import VerticalParallax
@@ -31,3 +32,15 @@ class Disparity:
 
     On a sloping scene this is flat, unless values cling to whole pixels.
     """
+
+    def summary(self) -> dict[str, Any]:
+        """The figures, as they stand in a result's JSON."""
+        return {
+            "size": self.values.size,
+            "range_px": self.range,
+            "matched_share": self.matched_share,
+            "interpolated_share": self.interpolated_share,
+            "median_sigma_px": self.median_sigma,
+            "vertical_parallax_px": {"rms": self.vertical.rms, "maximum": self.vertical.maximum},
+            "fraction_histogram": self.fractions,
+        }

@@ -17,6 +17,11 @@ from stereo.matching.vertical import VerticalParallax, levelled, measured_square
 
 Span = tuple[float, float]
 
+
+class MatchError(ReliefError):
+    """A pair that gives no disparities. The message does not name the files."""
+
+
 # The coarsest level has at most this many pixels times shifts, and no side under SHORTEST_SIDE.
 COARSEST_CELLS = 30_000_000
 SHORTEST_SIDE = 48
@@ -125,11 +130,11 @@ def _require_overlap(level: Level, left: View, limits: Span) -> None:
 
 def no_match(limits: Span) -> ReliefError:
     if math.isfinite(limits[0]):
-        return ReliefError(
+        return MatchError(
             f"The images do not match at disparities from {-limits[1]:g} to {-limits[0]:g}. "
             "Leave the range out, and check that they are a rectified pair of one scene."
         )
-    return ReliefError(
+    return MatchError(
         "No disparity range can be found: the images do not match along their rows. "
         "Check that they show the same scene, and that the rectification or the cameras are right."
     )

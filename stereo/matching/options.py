@@ -1,0 +1,76 @@
+"""The options of `relief match` and `stereo.match`, and those that `reconstruct` shares."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+from relief_core.errors import UsageError
+from relief_core.options import (
+    OneOf,
+    Options,
+    argument,
+    input_file,
+    memory_option,
+    number,
+    option,
+    output_path,
+    overwrite_option,
+    switch,
+)
+from relief_core.output import PathLike
+from restore.syntax import stage_option
+from stereo.matching.quality import QUALITIES
+
+
+def quality_option() -> Any:
+    return option("balanced", "How much time to spend on matching.", OneOf(tuple(QUALITIES)))
+
+
+def fill_option() -> Any:
+    return option(False, "Fill every gap, hidden ground from the background beside it.", switch)
+
+
+def pre_option(images: str = "both images") -> Any:
+    """The `pre` field; or `pre_left` and `pre_right`, given "the left image" and so on."""
+    help = f"A stage to run on {images} first; repeat for more. See relief restore --list."
+    return option((), help, stage_option, metavar="STAGE", many=True)
+
+
+def disparity_range(value: Any) -> tuple[float, float]:
+    ends = value.split(":") if isinstance(value, str) else value
+    if not isinstance(ends, Sequence) or len(ends) != 2:
+        raise ValueError("give MIN:MAX in pixels, such as 0:128.")
+    low, high = map(number, ends)
+    if low >= high:
+        raise ValueError("give the smaller disparity first, such as -20:100.")
+    return low, high
+
+
+@dataclass(frozen=True)
+class MatchOptions(Options):
+    """Find the disparity of every pixel of a rectified pair: x_right = x_left - disparity."""
+
+    left: Any = argument("The left image, to which the disparities belong.", input_file)
+    right: Any = argument("The right image, with the same rows.", input_file)
+    _: KW_ONLY
+    output: PathLike | None = option(
+        None, "The TIFF to write. Its sigma goes beside it, as NAME_sigma.tif.", output_path
+    )
+    range: str | tuple[float, float] | None = option(
+        None,
+        "Search only these disparities. By default the range is found.",
+        disparity_range,
+        metavar="MIN:MAX",
+    )
+    fill: bool = fill_option()
+    quality: str = quality_option()
+    memory: int | str = memory_option()
+    pre: str | Sequence[str] = pre_option()
+    pre_left: str | Sequence[str] = pre_option("the left image")
+    pre_right: str | Sequence[str] = pre_option("the right image")
+    overwrite: bool = overwrite_option()
+
+    def check(self) -> None:
+        if self.output is not None and Path(self.output).suffix.lower() not in (".tif", ".tiff"):
+            raise UsageError(f"{self.output} must end in .tif: disparities are 32-bit floats.")
