@@ -1,0 +1,97 @@
+"""Where each unknown sits in the normal equations, and how a step is applied to it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
+from calib.pose import Pose
+from relief_core.arrays import Array, unit
+
+
+class Layout:
+    """The unknowns are split in two.
+
+    *Blocks* are many, small and not linked to each other, so they can be eliminated: the points
+    if any is free, and otherwise the views. The rest are *shared*, and lie in one vector:
+    lenses, cameras, faces, and the views if they are not the blocks.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        seen = problem.observations
+        self.by_points = bool((problem.point_sigmas > 0).any())
+        if self.by_points:
+            self.block_of, self.block_free = seen.point, problem.point_sigmas > 0
+        elif problem.views:
+            assert seen.view is not None
+            self.block_of, self.block_free = seen.view, np.array([v.mask for v in problem.views])
+        else:
+            self.block_of, self.block_free = np.zeros(len(seen), int), np.zeros((1, 0), bool)
+        observed = np.bincount(self.block_of, minlength=len(self.block_free)) > 0
+        self.block_free = self.block_free & observed[:, None]
+
+        sizes = [len(each.lens.parameter_names) for each in problem.lenses]
+        sizes += [6] * (len(self.shared(problem)) - len(sizes))
+        ends = np.cumsum(sizes)
+        self.size = int(ends[-1])
+        self.spans = [np.arange(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        first = len(problem.lenses)
+        placed = np.arange(ends[first + len(problem.cameras) - 1], self.size)
+        self.face_columns = placed[: 6 * len(problem.faces)]
+        self.camera_columns = [
+            np.concatenate([self.spans[lens], self.spans[first + camera]])
+            for camera, lens in enumerate(problem.lens_of)
+        ]
+        self.columns = [np.concatenate([own, placed]) for own in self.camera_columns]
+        order = np.argsort(self.block_of, kind="stable")
+        self.rows = [order[seen.camera[order] == c] for c in range(len(problem.cameras))]
+
+    def shared(self, problem: Problem) -> list[LensUnknown | PoseUnknown]:
+        views = problem.views if self.by_points else ()
+        return [*problem.lenses, *problem.cameras, *problem.faces, *views]
+
+    def basis(self, problem: Problem) -> Array:
+        """Shared parameters x shared freedoms."""
+        bases = [each.basis for each in self.shared(problem)]
+        if problem.fixed_base:
+            across = np.linalg.svd(_base(problem)[None])[2][1:].T
+            turning = np.eye(6, 3)[:, problem.cameras[1].mask[:3]]
+            moving = np.vstack([np.zeros((3, 2)), across])
+            bases[len(problem.lenses) + 1] = np.hstack([turning, moving])
+        whole, start = np.zeros((self.size, sum(each.shape[1] for each in bases))), 0
+        for span, each in zip(self.spans, bases, strict=True):
+            whole[span, start : start + each.shape[1]] = each
+            start += each.shape[1]
+        return whole
+
+    def stepped(self, problem: Problem, shared: Array, blocks: Array) -> Problem:
+        changes = iter(
+            [*(shared[span] for span in self.spans), *(() if self.by_points else blocks)]
+        )
+        lenses = tuple(
+            replace(each, lens=each.lens.with_parameters(each.lens.parameters + next(changes)))
+            for each in problem.lenses
+        )
+        cameras, faces, views = (
+            tuple(_moved(each, next(changes)) for each in poses)
+            for poses in (problem.cameras, problem.faces, problem.views)
+        )
+        if problem.fixed_base:
+            first, second = cameras[0].pose, cameras[1].pose
+            base = unit(second.position - first.position) * np.linalg.norm(_base(problem))
+            kept = replace(cameras[1], pose=Pose(second.rotation, first.position + base))
+            cameras = (cameras[0], kept, *cameras[2:])
+        points = problem.points + blocks if self.by_points else problem.points
+        return replace(
+            problem, lenses=lenses, cameras=cameras, faces=faces, views=views, points=points
+        )
+
+
+def _base(problem: Problem) -> Array:
+    return problem.cameras[1].pose.position - problem.cameras[0].pose.position
+
+
+def _moved(unknown: PoseUnknown, change: Array) -> PoseUnknown:
+    if not change.any():
+        return unknown
+    return PoseUnknown(unknown.pose.perturbed(change), unknown.free, unknown.prior)

@@ -1,0 +1,87 @@
+"""Judges residuals against the noise that the majority shows."""
+
+import numpy as np
+
+from calib.adjustment.layout import Layout
+from calib.adjustment.linearize import Linearized, point_whitening
+from calib.adjustment.normal import Weights
+from calib.adjustment.problem import Problem
+from relief_core.arrays import Array
+
+# A residual is an outlier if noise would give it as rarely as a normal variable passes this
+# many sigmas: 3 in 100,000. Trimming so little leaves the variance unbiased.
+REJECTION = 4.0
+# The soft weights halve at this share of the limit, so good points keep nearly all of theirs.
+SOFTENING = 0.5
+# Below this share of the stated sigma, residuals are rounding and not noise.
+LEAST_SCALE = 1e-3
+# A rejected point keeps a trace of weight, so that it follows the cameras and can come back.
+TRACE = 1e-16
+
+
+class Judge:
+    """The observations of a free point stand or fall together, with its prior, since none of
+    them can be told from the others. Any other observation is a *case* by itself."""
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        seen, points = problem.observations, len(problem.points)
+        self.precision = np.broadcast_to(1 / np.square(seen.sigma, dtype=np.float64), len(seen))
+        self.points = points if layout.by_points else 0
+        self.case_of = self.points + np.arange(len(seen))
+        if layout.by_points:
+            free = layout.block_free.any(axis=1)[seen.point]
+            self.case_of = np.where(free, seen.point, self.case_of)
+        self.freedom = 2 * self._sums(np.ones(len(seen)))
+        if layout.by_points:
+            open_ended = layout.block_free & (point_whitening(problem) == 0)
+            self.freedom[:points] -= open_ended.sum(axis=1)
+        protected = self._sums(np.broadcast_to(seen.protected, len(seen))) > 0
+        self.testable = (self.freedom > 0) & ~protected
+        self.median, self.limit = (_chi_square(self.freedom, z) for z in (0, REJECTION))
+        # The freedoms that are spread over all cases, and so make every residual a little small.
+        self.spent = layout.basis(problem).shape[1]
+        self.spent += 0 if layout.by_points else int(layout.block_free.sum())
+        self.spent -= sum(len(u.prior.whitening) for u in layout.shared(problem) if u.prior)
+
+    def redundancy(self, kept: Array) -> float:
+        return float(np.maximum(self.freedom[kept], 0).sum() - max(self.spent, 0))
+
+    def typical_scale(self, state: Linearized) -> float:
+        """The noise, as a multiple of the stated sigma, by the median case."""
+        judged = self.freedom > 0
+        if (redundancy := self.redundancy(judged)) <= 0:
+            return 1.0
+        variance = np.median((self._squares(state) / self.median)[judged])
+        return max(float(np.sqrt(variance * self.freedom[judged].sum() / redundancy)), LEAST_SCALE)
+
+    def scale(self, state: Linearized, kept: Array) -> float:
+        """The same, by least squares over the cases that are kept."""
+        if (redundancy := self.redundancy(kept)) <= 0:
+            return 1.0
+        return max(float(np.sqrt(self._squares(state)[kept].sum() / redundancy)), LEAST_SCALE)
+
+    def excess(self, state: Linearized, scale: float) -> Array:
+        """Each case's squared error over the limit for it: above 1 is an outlier."""
+        squares = self._squares(state) / scale**2
+        squares[: self.points] += (state.departures**2).sum(axis=1)
+        return np.where(self.testable, squares / self.limit, 0)
+
+    def soft_weights(self, state: Linearized, scale: float) -> Weights:
+        """Cauchy's weights."""
+        return self.weights(1 / (1 + self.excess(state, scale) / SOFTENING), scale)
+
+    def weights(self, trust: Array, scale: float) -> Weights:
+        trust = np.maximum(trust, TRACE)
+        return Weights(trust[self.case_of] * self.precision / scale**2, trust[: self.points])
+
+    def _squares(self, state: Linearized) -> Array:
+        return self._sums(np.einsum("ij,ij->i", state.residuals, state.residuals) * self.precision)
+
+    def _sums(self, values: Array) -> Array:
+        return np.bincount(self.case_of, values, self.points + len(self.case_of))
+
+
+def _chi_square(freedom: Array, z: float) -> Array:
+    """The quantile that is `z` sigmas up, by Wilson and Hilferty's approximation."""
+    k = np.maximum(freedom, 1)
+    return k * (1 - 2 / (9 * k) + z * np.sqrt(2 / (9 * k))) ** 3

@@ -1,0 +1,130 @@
+"""The adjustment: Levenberg-Marquardt with soft weights, then least squares without outliers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.adjustment.layout import Layout
+from calib.adjustment.linearize import LOST, Linearized, linearize
+from calib.adjustment.normal import NormalEquations, Weights
+from calib.adjustment.outliers import Judge
+from calib.adjustment.problem import Problem
+from calib.camera import FrameCamera
+from calib.rig import Rig
+from relief_core.arrays import Array
+
+# A descent ends when its next step would gain less than this share of one pixel's cost, so
+# the last one stops within a few hundredths of a sigma of the minimum.
+ROUGH, FINE = 1.0, 1e-3
+# Views and focal length are so correlated that more damping at the start only costs steps.
+FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
+ROUNDS_OF_REJECTION = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """`problem` is the one that was given, at its solution, and can be changed and solved again."""
+
+    problem: Problem
+    residuals: Array
+    """N x 2, projected minus measured; NaN where the camera cannot see the point."""
+    inliers: Array
+    """N booleans. The observations of one free point are all in or all out."""
+    variance_factor: float
+    """The inliers' variance over the stated one."""
+    redundancy: float
+    """How many more measured numbers there are than unknowns."""
+    covariance: Array
+    """In the layout of `Rig.covariance`. A shared lens appears with each of its cameras."""
+    face_covariance: Array
+    determined: bool
+    """False if some combination of the unknowns does not change the residuals."""
+    converged: bool
+
+    @property
+    def rms_px(self) -> float:
+        """The root mean square of the inliers' distances."""
+        return float(np.sqrt(2 * np.mean(self.residuals[self.inliers] ** 2)))
+
+    def rig(self, names: Sequence[str], units: str | None = None, crs: str | None = None) -> Rig:
+        cameras = tuple(
+            FrameCamera(name, self.problem.lens(index), camera.pose)
+            for index, (name, camera) in enumerate(zip(names, self.problem.cameras, strict=True))
+        )
+        return Rig(cameras, units, crs, self.rms_px, self.covariance)
+
+
+def adjust(
+    problem: Problem, *, robust: bool = True, rescale: bool = True, iterations: int = 60
+) -> Adjustment:
+    """Solve a problem from its starting values.
+
+    With `rescale`, the observations' sigmas are all scaled to match the residuals, while priors
+    keep theirs; the covariance needs no further factor. `iterations` bounds each descent.
+    """
+    layout = Layout(problem)
+    judge, state = Judge(problem, layout), linearize(problem, layout)
+    kept, scale = np.ones(len(judge.freedom), bool), 1.0
+
+    def typical(state: Linearized) -> float:
+        return judge.typical_scale(state) if rescale else 1.0
+
+    def weigh(state: Linearized) -> Weights:
+        return judge.weights(kept, judge.scale(state, kept) if rescale else 1.0)
+
+    if robust:
+        state, _, _ = _descend(
+            state, layout, lambda now: judge.soft_weights(now, typical(now)), ROUGH, iterations
+        )
+        kept = judge.excess(state, typical(state)) <= 1
+    for remaining in reversed(range(ROUNDS_OF_REJECTION)):
+        state, equations, converged = _descend(state, layout, weigh, FINE, iterations)
+        scale = judge.scale(state, kept)
+        if not robust or not remaining:
+            break
+        verdict = judge.excess(state, max(scale, typical(state)) if rescale else 1.0) <= 1
+        if (verdict == kept).all():
+            break
+        kept = verdict
+
+    covariance, determined = equations.covariance()
+    cameras, lost = np.concatenate(layout.camera_columns), state.residuals[:, 0] == LOST
+    return Adjustment(
+        state.problem,
+        np.where(lost[:, None], np.nan, state.residuals),
+        kept[judge.case_of] & ~lost,
+        scale**2,
+        judge.redundancy(kept),
+        covariance[np.ix_(cameras, cameras)],
+        covariance[np.ix_(layout.face_columns, layout.face_columns)],
+        determined,
+        converged,
+    )
+
+
+def _descend(
+    state: Linearized,
+    layout: Layout,
+    weigh: Callable[[Linearized], Weights],
+    tolerance: float,
+    iterations: int,
+) -> tuple[Linearized, NormalEquations, bool]:
+    """The last state, its equations, and whether it is a minimum."""
+    damping = FIRST_DAMPING
+    for _ in range(iterations):
+        weights = weigh(state)
+        equations, cost = NormalEquations(state, layout, weights), weights.cost(state)
+        enough = tolerance * max(cost / (2 * len(state.residuals)), 1e-3)
+        while True:
+            shared, blocks, gain = equations.step(damping)
+            if gain < enough and (damping <= 1e-12 or equations.step(0)[2] < enough):
+                return state, equations, True
+            trial = linearize(layout.stepped(state.problem, shared, blocks), layout)
+            if weights.cost(trial) < cost:
+                state, damping = trial, max(damping / 20, 1e-12)
+                break
+            if gain < enough or damping > MOST_DAMPING:
+                return state, equations, gain < enough
+            damping = max(damping * 10, 1e-7)
+    return state, NormalEquations(state, layout, weigh(state)), False
