@@ -4,10 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from relief_core.images import Image
-
 from relief_core import progress
 from relief_core.errors import ReliefError
+from relief_core.images import Image
 from relief_core.output import plain
 from restore.stage import Check, Filter, Subject
 from restore.syntax import StageCall, parse_stage
@@ -33,8 +32,7 @@ class Chain:
 
     @staticmethod
     def of(image: Image, memory: int) -> "Chain":
-        whole_numbers = image.dtype.kind in "iub"
-        return Chain(Subject(image, image.name, float(image.white), whole_numbers, memory))
+        return Chain(Subject.of(image, memory))
 
     def seen(self, leads: bool) -> Subject:
         """The image as a stage is given it."""

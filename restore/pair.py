@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from relief_core.images import Image
-
 from relief_core.sources import Source
 from restore.chain import AppliedStage, Chain, checked, run_stages
 
@@ -26,8 +25,10 @@ class PreparedPair:
 
 def prepare_image(image: Image, pre: Sequence[str] | None, memory: int) -> PreparedImage:
     """Run stages on one image. With none, the source is the image itself."""
+    if not pre:
+        return PreparedImage(image, ())
     chain = Chain.of(image, memory)
-    run_stages(checked(pre or ()), chain)
+    run_stages(checked(pre), chain)
     return PreparedImage(chain.image.source, tuple(chain.applied))
 
 
@@ -41,6 +42,8 @@ def prepare_pair(
 ) -> PreparedPair:
     """Run each side's own stages, and then `pre` on both. With none, a source is its image."""
     shared, own_left, own_right = (checked(each or ()) for each in (pre, pre_left, pre_right))
+    if not (shared or own_left or own_right):
+        return PreparedPair(left, right, {"left": (), "right": ()})
     first, second = Chain.of(left, memory), Chain.of(right, memory)
     first.other, second.other = second, first
     run_stages(own_left, first)

@@ -44,8 +44,17 @@ class Between:
         return int(value) if whole else value
 
 
+LEVEL = Between(-1e12, 1e12)
+"""A value in the image's own units."""
+AMOUNT = Between(0, 1e12)
+"""A difference in the image's own units."""
+
+
 class Only:
-    """The parameter means something only while `switch`, another parameter, is one of `words`."""
+    """The parameter means something only while `switch`, another parameter, is one of `words`.
+
+    If there is one word, giving the parameter is enough to choose it.
+    """
 
     def __init__(self, switch: str, *words: str) -> None:
         self.switch, self.words = switch, words
@@ -83,6 +92,8 @@ class Parameter:
     def accepts(self) -> str:
         """The values allowed, in a few words."""
         forms = [*self.words, *([str(self.limits)] if self.limits else [])]
+        if self.limits in (LEVEL, AMOUNT):
+            forms[-1] = "in the image's units"
         forms += ["true", "false"] * (self.kind is bool) + ["a file"] * self.takes_file
         return ", ".join(forms)
 

@@ -7,49 +7,61 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
-from relief_core.image_output import as_stored, check_image_output, write_image
-from relief_core.images import Image, open_image
 
 from relief_core import progress
-from relief_core.arrays import Array, Size
+from relief_core.arrays import Array
+from relief_core.image_output import check_image_output, write_image
+from relief_core.images import Image, open_image
 from relief_core.options import memory_bytes, takes
 from relief_core.output import plain
 from relief_core.progress import Notice
-from relief_core.sources import Source, read_all
+from relief_core.rasters import as_type
+from relief_core.sources import read_all
 from restore.apply_options import RestoreOptions
 from restore.chain import AppliedStage, Chain, checked, run_stages
+from restore.stage import Subject
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Restoration:
     """What `apply` did. `image` is the result as an array, and so is `numpy.asarray(result)`."""
 
     applied: tuple[AppliedStage, ...]
     output: Path | None
-    size: Size
     warnings: tuple[Notice, ...]
     timings: dict[str, float]
-    _source: Source = field(repr=False)
+    _restored: Subject = field(repr=False)
     _like: Image = field(repr=False)
+    _given: Array | None = field(repr=False)
 
     @cached_property
     def image(self) -> Array:
-        """Height x width if grey, else height x width x bands, in the type of the input.
+        """In the shape and type of the input; from a grey file, height x width.
 
         Nodata is NaN in floats. Integers that have nodata come as a masked array.
         """
-        values = read_all(self._source)
-        values = values[..., 0] if self._source.bands == 1 else values
-        pixels, missing = as_stored(values, self._like.dtype), np.isnan(values)
-        if pixels.dtype.kind != "f" and missing.any():
-            return np.ma.masked_array(pixels, missing)
-        return pixels
+        values, given = read_all(self._restored.source), self._given
+        missing = np.isnan(values)
+        pixels = values
+        if self._like.dtype.kind == "f":
+            pixels = values.astype(self._like.dtype)
+        elif self._like.dtype.kind == "b":
+            pixels = values > 0.5
+        elif self._restored.whole_numbers:
+            pixels = as_type(values, self._like.dtype, None)
+        if given is not None and given.size > pixels.size:
+            return np.dstack([pixels, given[..., -1]])  # its alpha
+        if np.ma.isMaskedArray(given) or (pixels.dtype.kind != "f" and missing.any()):
+            pixels = np.ma.masked_array(pixels, missing)
+        if given is not None:
+            return pixels.reshape(given.shape)
+        return pixels[..., 0] if self._restored.bands == 1 else pixels
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.image, dtype, copy=copy)
 
     def summary(self) -> dict[str, Any]:
-        shown = ("output", "size", "applied", "warnings", "timings")
+        shown = ("output", "applied", "warnings", "timings")
         return {"image": self._like.name} | {name: plain(getattr(self, name)) for name in shown}
 
 
@@ -61,16 +73,16 @@ def apply(options: RestoreOptions) -> Restoration:
     """
     with progress.listening(progress.Journal()) as journal:
         calls = checked(options.stages)
-        image = open_image(options.image)
+        memory = memory_bytes(options.memory)
+        image = open_image(options.image, memory)
         output = None if options.output is None else Path(options.output)
         if output:
             check_image_output(output, image, options.overwrite)
-        chain = Chain.of(image, memory_bytes(options.memory))
+        chain = Chain.of(image, memory)
         run_stages(calls, chain)
-        source = chain.image.source
         if output:
-            write_image(output, source, image, overwrite=options.overwrite)
-    applied = tuple(chain.applied)
+            write_image(output, chain.image.source, image, overwrite=options.overwrite)
+    given = options.image if isinstance(options.image, np.ndarray) else None
     return Restoration(
-        applied, output, image.size, journal.warnings, journal.timings, source, image
+        tuple(chain.applied), output, journal.warnings, journal.timings, chain.image, image, given
     )

@@ -23,7 +23,8 @@ import numpy as np
 
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
-from relief_core.sources import Source, grey, sampled
+from relief_core.images import Image
+from relief_core.sources import Source, from_array, grey, read_all, sampled
 from relief_core.tiles import Window, tile_windows
 from restore.nodata import filled
 
@@ -31,6 +32,7 @@ from restore.nodata import filled
 SAMPLE_PIXELS = 1_000_000
 # A patch with less valid ground than this is used only if there is no better one.
 PATCH_COVER = 0.98
+PIECES, PIECE_SIDE = 25, 128
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,13 @@ class Subject:
     memory: int
     other: "Subject | None" = None
     leads: bool = False
+
+    @staticmethod
+    def of(image: Image, memory: int) -> "Subject":
+        # A file may store integers together with a scale, which the reader applies.
+        whole_numbers = image.dtype.kind in "iub" and not (image.sample % 1).any()
+        white = 1.0 if image.dtype.kind == "b" else float(image.white)
+        return Subject(image, image.name, white, whole_numbers, memory)
 
     @property
     def size(self) -> Size:
@@ -73,6 +82,19 @@ class Subject:
         if not len(whole):
             raise ReliefError(f"{self.name} has too few valid pixels to measure anything on.")
         return whole
+
+    @property
+    def grey_sample(self) -> Array:
+        """The brightness of each pixel of `sample`."""
+        return read_all(grey(from_array(self.sample[None]))).ravel()
+
+    def band_pieces(self) -> Array:
+        """Bands x N x height x width: enough of the image to measure its texture on."""
+        small = math.prod(self.size) <= PIECES * PIECE_SIDE**2
+        pieces = [read_all(self.source)] if small else []
+        if not pieces or np.isnan(pieces[0]).any():
+            pieces = self.patches(PIECE_SIDE, PIECES)
+        return np.ascontiguousarray(np.moveaxis(np.stack(pieces), 3, 0))
 
     def patches(self, side: int, count: int, *, in_grey: bool = False) -> list[Array]:
         """Up to `count` patches spread over the image, each height x width x bands, with no NaN.

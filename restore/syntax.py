@@ -35,8 +35,15 @@ class StageCall:
 
     @property
     def values(self) -> dict[str, Any]:
-        """Every parameter's value: the given one, or its default."""
-        return {each.name: self._value(each) for each in self.stage.parameters}
+        """Every parameter's value: the given one, one that the given imply, or its default."""
+        values = {each.name: self._value(each) for each in self.stage.parameters}
+        settled = set(self.given)
+        for each in self.stage.parameters:
+            for only in each.only if each.name in self.given else ():
+                if only.switch not in settled and len(only.words) == 1:
+                    values[only.switch] = only.words[0]
+                    settled.add(only.switch)
+        return values
 
     @property
     def files(self) -> dict[str, Path]:

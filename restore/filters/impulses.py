@@ -1,0 +1,112 @@
+"""Finds impulses (salt and pepper, hot and dead pixels, bit errors) and mends only those."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from relief_core.arrays import Array
+
+# In local median deviations. Gaussian noise passes it once in some 100,000 pixels.
+THRESHOLD = 6.0
+# Lone pixels at one end of the range, beyond this share, are salt or pepper and not the scene.
+LEAST_PINNED = 5e-4
+# A second look finds the impulses that hid behind their neighbours in the first.
+ROUNDS = 2
+# A pixel is far more like the four that share its sides than like those at its corners.
+NEAREST = np.array([[0.02, 1, 0.02], [1, 0, 1], [0.02, 1, 0.02]], np.float32)
+
+
+@dataclass(frozen=True)
+class ImpulseModel:
+    """`roughness` is how far a typical pixel lies from its local median. `pinned` has, for each
+    end of the range that impulses are stuck at, that value and their share of the pixels.
+    """
+
+    roughness: float
+    pinned: tuple[tuple[float, float], ...]
+
+    @staticmethod
+    def of(pieces: Array) -> "ImpulseModel":
+        """From N x height x width of one band."""
+        away = np.abs(pieces - [cv2.medianBlur(piece, 5) for piece in pieces])
+        ends = [float(pieces.min()), float(pieces.max())]
+        ordinary = away[~np.isin(pieces, ends)]
+        # The mean of the lower three quarters: unlike the median, it is seldom exactly zero.
+        lower = np.sort(ordinary)[: 3 * ordinary.size // 4]
+        roughness = float(lower.mean()) if lower.size else 0.0
+        span = float(np.ptp(np.percentile(pieces, [5, 95])))
+        roughness = max(roughness, 2e-3 * span)
+        pinned = []
+        for end in ends:
+            # Clipped highlights lie in patches, or among values that come close to them.
+            near = np.array(
+                [cv2.blur(np.float32(np.abs(p - end) < 0.1 * span), (5, 5)) for p in pieces]
+            )
+            share = float(
+                np.mean((pieces == end) & (near < 0.5) & (away > 2 * THRESHOLD * roughness))
+            )
+            if share > LEAST_PINNED:
+                pinned.append((end, share))
+        return ImpulseModel(roughness, tuple(pinned))
+
+
+def reach_of(size: int) -> int:
+    """How far the result of `without_impulses` depends on its neighbours."""
+    return size // 2 + (ROUNDS + 1) * (size // 2 + 1) + 4 * ROUNDS
+
+
+def without_impulses(
+    band: Array, model: ImpulseModel, size: int, threshold: float = THRESHOLD
+) -> tuple[Array, Array]:
+    """The mended band, and where it was mended. `size` is the widest window that is used."""
+    bad = np.zeros(band.shape, bool)
+    for value, share in model.pinned:
+        stuck = band == value
+        # A true black or white area fills most of its window.
+        bad |= stuck & (_mean(stuck, size) < 0.5 + share / 2)
+    mended = _mended(band, bad, size)
+    for _ in range(ROUNDS):
+        more = _outliers(mended, model.roughness, threshold) & ~bad
+        if not more.any():
+            break
+        bad |= more
+        mended = _mended(band, bad, size)
+    return mended, bad
+
+
+def _outliers(band: Array, roughness: float, threshold: float) -> Array:
+    """Pixels far from their median, for the texture about them, and not part of a line."""
+    away = np.abs(band - cv2.medianBlur(band, 3))
+    texture = cv2.medianBlur(np.abs(band - cv2.medianBlur(band, 5)), 5)
+    rows, columns = np.nonzero(away > threshold * (np.maximum(texture, roughness) + roughness / 2))
+    padded = np.pad(band, 1, mode="reflect")
+    own, half = band[rows, columns], away[rows, columns] / 2
+    alike = sum(np.abs(padded[rows + y, columns + x] - own) < half for y, x in np.ndindex(3, 3))
+    found = np.zeros(band.shape, bool)
+    found[rows, columns] = alike <= 2  # itself and one more
+    return found
+
+
+def _mended(band: Array, bad: Array, size: int) -> Array:
+    """Bad pixels from the good ones in the smallest window that has any."""
+    result, left = band.copy(), bad.copy()
+    good = (~bad).astype(np.float32)
+    for weights in (NEAREST, *(np.ones((n, n), np.float32) for n in range(5, size + 1, 2))):
+        if not left.any():
+            break
+        cover = _summed(good, weights)
+        reached = left & (cover > 0.01)
+        result[reached] = _summed(band * good, weights)[reached] / cover[reached]
+        left &= ~reached
+    return result
+
+
+def _summed(values: Array, weights: Array) -> Array:
+    if len(weights) > 3:
+        return cv2.boxFilter(values, -1, weights.shape, normalize=False)
+    return cv2.filter2D(values, -1, weights)
+
+
+def _mean(marks: Array, size: int) -> Array:
+    return cv2.blur(marks.astype(np.float32), (size, size))

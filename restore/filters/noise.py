@@ -1,0 +1,78 @@
+"""The level of white noise in an image, from the image alone.
+
+Small patches of a clean image lie close to a subspace of few dimensions, while white noise
+spreads evenly over all of them. So the lower eigenvalues of the patches' covariance are the
+noise variance, scattered evenly about it.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from relief_core.arrays import Array
+from restore.parameters import AMOUNT
+from restore.stage import Subject
+
+Noise = Annotated[float, AMOUNT] | None
+"""The type of a stage's `noise` parameter."""
+
+PATCH = 6
+# Enough for an error of about 1%.
+MOST_PATCHES = 20_000
+FEWEST_PATCHES = 30 * PATCH**2
+# Pure noise has a patch variance below this many times its own in 999 patches of 1000.
+QUIET = 1.9
+# The share of a patch that may sit at the image's extremes before clipping hides its noise.
+CLIPPED = 0.05
+
+
+def noise_levels(image: Subject, given: float | None = None) -> Array:
+    """The standard deviation of the noise in each band: `given`, or else estimated."""
+    if given is not None:
+        return np.full(image.bands, given)
+    pieces = noise_pieces(image)
+    return np.array([noise_level([p[..., band] for p in pieces]) for band in range(image.bands)])
+
+
+def noise_pieces(image: Subject) -> list[Array]:
+    """The parts of an image on which its noise is measured."""
+    return image.patches(64, 64)
+
+
+def noise_level(pieces: Sequence[Array]) -> float:
+    """The standard deviation of the noise in pieces of one band, each height x width."""
+    if min(pieces[0].shape) < PATCH:
+        return 0.0
+    stack = np.stack(pieces)
+    windows = sliding_window_view(stack, (PATCH, PATCH), axis=(1, 2))
+    total = int(np.prod(windows.shape[:3]))
+    chosen = np.random.default_rng(0).choice(total, min(total, MOST_PATCHES), replace=False)
+    patches = windows[np.unravel_index(np.sort(chosen), windows.shape[:3])].reshape(-1, PATCH**2)
+    extreme = ((patches == stack.min()) | (patches == stack.max())).mean(axis=1)
+    patches = patches - patches.mean(axis=1, keepdims=True, dtype=np.float64)
+    spread = (patches**2).sum(axis=1) / (PATCH**2 - 1)
+    usable = spread > 0  # a constant area is a fill or a burnt-out sky, and says nothing
+    if (usable & (extreme <= CLIPPED)).sum() >= max(FEWEST_PATCHES, usable.sum() / 10):
+        usable &= extreme <= CLIPPED
+    if not usable.any():
+        return 0.0
+    variance = _floor(patches[usable])
+    # Fine texture passes for noise, so look again at the patches that hold little else.
+    for _ in range(2):
+        quiet = usable & (spread < QUIET * variance)
+        if quiet.sum() < FEWEST_PATCHES:
+            break
+        variance = _floor(patches[quiet])
+    return float(np.sqrt(variance))
+
+
+def _floor(patches: Array) -> float:
+    """The mean of the longest run of lowest eigenvalues that has no outliers above it."""
+    covariance = np.einsum("ni,nj->ij", patches, patches) / len(patches)
+    values = np.linalg.eigvalsh(covariance)[1:]  # taking out each patch's mean zeroed the first
+    count = len(values)
+    while count > 2 and values[:count].mean() > np.median(values[:count]):
+        count -= 1
+    return max(float(values[:count].mean()), 0.0)

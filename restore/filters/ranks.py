@@ -1,0 +1,79 @@
+"""Filters that choose among the values of a window."""
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+from relief_core.arrays import Array
+from relief_core.jit import kernel
+
+
+def window_of(size: int, cross: bool = False) -> Array:
+    window = np.full((size, size), not cross)
+    window[size // 2] = window[:, size // 2] = True
+    return window
+
+
+def ranked(band: Array, window: Array, percentile: float) -> Array:
+    """The value at a percentile of each window: 0 erodes, 50 is the median, 100 dilates."""
+    if percentile in (0, 100):
+        return (cv2.dilate if percentile else cv2.erode)(band, window.astype(np.uint8))
+    if percentile == 50 and window.all():
+        if len(window) <= 5:
+            return cv2.medianBlur(band, len(window))
+        if np.array_equal(small := np.clip(band, 0, 255).astype(np.uint8), band):
+            return cv2.medianBlur(small, len(window)).astype(np.float32)
+    rank = round(percentile / 100 * (int(window.sum()) - 1))
+    return ndimage.rank_filter(band, rank, footprint=window)
+
+
+def classic_adaptive_median(band: Array, largest: int) -> Array:
+    """Each window grows until its median is not one of its extremes; then a pixel that is an
+    extreme becomes that median. Where no window will do, the largest gives its median.
+    """
+    result, unsettled = band.copy(), np.ones(band.shape, bool)
+    for size in range(3, largest + 1, 2):
+        least, middle, most = (ranked(band, window_of(size), each) for each in (0, 50, 100))
+        sound = (least < middle) & (middle < most)
+        extreme = (band == least) | (band == most)
+        replaced = unsettled & np.where(sound, extreme, size == largest)
+        result[replaced] = middle[replaced]
+        unsettled &= ~sound
+        if not unsettled.any():
+            break
+    return result
+
+
+def vector_median(pixels: Array, window: Array) -> Array:
+    """The colour in each window whose distances to the others have the least sum.
+
+    The rim, half a window wide, is left as it is.
+    """
+    offsets = np.argwhere(window) - len(window) // 2
+    # Ties go to the nearest, so that they move nothing.
+    offsets = offsets[np.argsort((offsets**2).sum(axis=1), kind="stable")]
+    result = pixels.copy()
+    _vector_median(pixels, offsets, len(window) // 2, result)
+    return result
+
+
+@kernel
+def _vector_median(pixels: Array, offsets: Array, rim: int, result: Array) -> None:
+    height, width, bands = pixels.shape
+    count = len(offsets)
+    colours, sums = np.empty((count, bands)), np.empty(count)
+    for y in range(rim, height - rim):
+        for x in range(rim, width - rim):
+            for i in range(count):
+                sums[i] = 0
+                for band in range(bands):
+                    colours[i, band] = pixels[y + offsets[i, 0], x + offsets[i, 1], band]
+                for j in range(i):
+                    square = 0.0
+                    for band in range(bands):
+                        square += (colours[i, band] - colours[j, band]) ** 2
+                    sums[i] += np.sqrt(square)
+                    sums[j] += np.sqrt(square)
+            best = np.argmin(sums)
+            for band in range(bands):
+                result[y, x, band] = colours[best, band]
