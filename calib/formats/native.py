@@ -1,6 +1,7 @@
 """The relief-rig JSON format."""
 
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,15 @@ from relief_core.units import METRES_IN, length_unit
 FORMAT, VERSION = "relief-rig", 1
 # A rotation typed to four decimals passes; a scaled, sheared or mistyped one does not.
 ROTATION_TOLERANCE = 1e-3
+# A focal length below this share of the image is in millimetres, or in widths of the image.
+LEAST_FOCAL = 0.02
+RIG_KEYS = ("format", "version", "units", "crs", "rms_px", "cameras", "covariance", "provenance")
+CAMERA_KEYS = ("name", "size", "model", "fx", "fy", "cx", "cy", "distortion", "rotation")
+CAMERA_KEYS += ("position", "sigma")
+# What people call the keys that may be absent. Passing over one would change the geometry.
+MEANT = {"unit": "units", "epsg": "crs", "srs": "crs", "r": "rotation", "t": "position"}
+MEANT |= dict.fromkeys(("translation", "center", "centre"), "position")
+MEANT |= dict.fromkeys(("k1", "dist", "dist_coeffs", "distortion_coefficients"), "distortion")
 
 
 def rig_document(rig: Rig) -> dict[str, Any]:
@@ -35,6 +45,7 @@ def rig_document(rig: Rig) -> dict[str, Any]:
 
 def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
     """Check plain data and make a rig of it. `name` is the file's, for messages."""
+    document = {str(key).strip().lower(): value for key, value in document.items()}
     version = document.get("version", VERSION)
     if document.get("format", FORMAT) != FORMAT:
         raise ReliefError(f'{name} is a "{document["format"]}" file, not a rig.')
@@ -52,6 +63,8 @@ def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
         raise ReliefError(f'{name} is not a rig file: it has no list of "cameras".')
     if len(entries) > limits.CAMERAS:
         raise ReliefError(f"{name} has more cameras than the limit of {limits.CAMERAS}.")
+    _check_keys(document, RIG_KEYS, name)
+    entries = [{str(key).strip().lower(): value for key, value in e.items()} for e in entries]
     cameras = tuple(_camera(entry, index, name) for index, entry in enumerate(entries))
     crs, rms = _crs(document.get("crs"), name), document.get("rms_px")
     provenance = document.get("provenance")
@@ -60,7 +73,7 @@ def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
         _units(document.get("units"), name),
         crs,
         None if rms is None else float(numbers(rms, (), f'{name}: "rms_px"')),
-        _covariance(document, Rig(cameras), name),
+        _covariance({**document, "cameras": entries}, Rig(cameras), name),
         provenance if isinstance(provenance, dict) else {},
     )
 
@@ -70,6 +83,8 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> Array:
     if value is None:
         raise ReliefError(f"{what} is missing.")
     try:
+        if any(isinstance(item, bool) for item in np.array(value, object).flat):
+            raise TypeError
         array = np.array(value, np.float64).reshape(shape)
     except (TypeError, ValueError, OverflowError):
         form = " x ".join(str(n) for n in shape).replace("-1", "a list of")
@@ -77,6 +92,27 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> Array:
     if not np.isfinite(array).all():
         raise ReliefError(f"{what} holds NaN or infinity. Calibrate again, or mend the file.")
     return array
+
+
+def rotation_matrix(value: Any, what: str) -> Array:
+    """The rotation that nine numbers give, freed of their rounding."""
+    given = numbers(value, (3, 3), what)
+    error = np.abs(nearest_rotation(given.clip(-2, 2)) - given).max()
+    if error > ROTATION_TOLERANCE:
+        raise ReliefError(
+            f"{what} is not a rotation. Its rows must be unit vectors at right angles, "
+            "in a right-handed order."
+        )
+    return nearest_rotation(given) if error > 1e-12 else given
+
+
+def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...], where: str) -> None:
+    """Keys of the user's own are let pass, unless one stands in for a key that is absent."""
+    absent = [key for key in known if entry.get(key) is None]
+    for key in entry:
+        meant = MEANT.get(key) or next(iter(get_close_matches(key, known, 1, 0.8)), None)
+        if key not in known and meant in absent:
+            raise ReliefError(f'{where}: "{key}" is not a key of a rig file. Give "{meant}".')
 
 
 def _camera_entry(camera: FrameCamera, sigma: dict[str, float]) -> dict[str, Any]:
@@ -98,6 +134,7 @@ def _labels(rig: Rig) -> list[str]:
 def _camera(entry: Mapping[str, Any], index: int, file: str) -> FrameCamera:
     name = str(entry.get("name", f"camera{index + 1}"))
     where = f'{file}, camera "{name}"'
+    _check_keys(entry, CAMERA_KEYS, where)
     posed = entry.get("rotation") is not None or entry.get("position") is not None
     return FrameCamera(name, _lens(entry, where), _pose(entry, where) if posed else None)
 
@@ -109,8 +146,8 @@ def _lens(entry: Mapping[str, Any], where: str) -> Lens:
     fx, fy, cx, cy = (
         float(numbers(entry.get(key), (), f'{where}: "{key}"')) for key in ("fx", "fy", "cx", "cy")
     )
-    if fx <= 0 or fy <= 0:
-        raise ReliefError(f"{where}: the focal lengths must be above 0, in pixels.")
+    if min(fx, fy) < LEAST_FOCAL * size.max():
+        raise ReliefError(f"{where}: a focal length of {min(fx, fy):g} cannot be in pixels.")
     distortion = numbers(entry.get("distortion") or [], (-1,), f'{where}: "distortion"').tolist()
     model = str(entry.get("model", "brown" if distortion else "pinhole")).strip().lower()
     if model not in COEFFICIENTS:
@@ -125,20 +162,13 @@ def _lens(entry: Mapping[str, Any], where: str) -> Lens:
 
 
 def _pose(entry: Mapping[str, Any], where: str) -> Pose:
-    rotation = numbers(entry.get("rotation"), (3, 3), f'{where}: "rotation"')
-    position = numbers(entry.get("position"), (3,), f'{where}: "position"')
-    error = np.abs(nearest_rotation(rotation) - rotation).max()
-    if error > ROTATION_TOLERANCE:
-        raise ReliefError(
-            f'{where}: "rotation" is not a rotation. Its rows must be unit vectors at right '
-            "angles, in a right-handed order."
-        )
-    return Pose(nearest_rotation(rotation) if error > 1e-12 else rotation, position)
+    rotation = rotation_matrix(entry.get("rotation"), f'{where}: "rotation"')
+    return Pose(rotation, numbers(entry.get("position"), (3,), f'{where}: "position"'))
 
 
 def _units(word: Any, name: str) -> str | None:
-    if word is None or word == UNSCALED:
-        return word
+    if word in (None, "", UNSCALED):
+        return word or None
     if units := length_unit(str(word)):
         return units
     raise ReliefError(f'{name}: "{word}" is no unit of length. {nearest(str(word), METRES_IN)}')
@@ -147,11 +177,14 @@ def _units(word: Any, name: str) -> str | None:
 def _crs(text: Any, name: str) -> str | None:
     if text is None or text == "":
         return None
-    from relief_core.crs import crs_from_text
+    from relief_core.crs import crs_from_text, is_geographic
 
-    if crs := crs_from_text(f"EPSG:{text}" if str(text).isdecimal() else str(text)):
-        return crs
-    raise ReliefError(f'{name}: "crs" is not a known CRS. Give an EPSG code, WKT or a PROJ string.')
+    crs = crs_from_text(f"EPSG:{text}" if str(text).isdecimal() else str(text))
+    if not crs:
+        raise ReliefError(f'{name}: "crs" is not known. Give an EPSG code, WKT or a PROJ string.')
+    if is_geographic(crs):
+        raise ReliefError(f'{name}: "crs" is in degrees. A rig needs a projected CRS, such as UTM.')
+    return crs
 
 
 def _covariance(document: Mapping[str, Any], rig: Rig, name: str) -> Array | None:

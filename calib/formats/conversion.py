@@ -1,0 +1,90 @@
+"""A rig from one format to another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+from calib.formats import colmap, kalibr, opencv, ros
+from calib.formats.files import read_any
+from calib.formats.foreign import Document, Files
+from calib.formats.native import rig_document
+from calib.formats.options import ConvertOptions
+from calib.rig import Rig
+from relief_core import progress
+from relief_core.arrays import Size
+from relief_core.errors import ReliefError
+from relief_core.options import takes
+from relief_core.output import atomic_files, json_text, plain
+from relief_core.progress import Notice
+
+WRITERS: dict[str, Callable[[Rig, Path], Files]] = {
+    "opencv": opencv.write,
+    "ros": ros.write,
+    "kalibr": kalibr.write,
+    "colmap": colmap.write,
+    "relief": lambda rig, _: {"": json_text(rig_document(rig))},
+}
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """What `convert` read and wrote. `warnings` tell what the new format could not hold."""
+
+    rig: Rig
+    source_format: str
+    target_format: str
+    files: tuple[Path, ...]
+    warnings: tuple[Notice, ...]
+
+    def summary(self) -> dict[str, Any]:
+        shown = ("source_format", "target_format", "files", "warnings")
+        cameras = [camera.name for camera in self.rig.cameras]
+        return {"cameras": cameras} | {name: plain(getattr(self, name)) for name in shown}
+
+
+@takes(ConvertOptions)
+def convert(options: ConvertOptions) -> Conversion:
+    """Write a rig, or the rig in a file of any known format, in the format `to`.
+
+    >>> calib.convert("rig.json", to="opencv", output="stereo.yml")
+    """
+    output = cast(Path, options.output)
+    with progress.listening(progress.Journal()) as journal:
+        kind, rig = _read(options.rig, cast(Size | None, options.size))
+        texts = WRITERS[options.to](rig, output)
+        if options.to != "relief":
+            _tell_what_stays_behind(rig)
+        folder = output
+        if "" in texts:
+            folder, texts = output.parent, {output.name: texts[""]}
+        with atomic_files(folder, list(texts), options.overwrite) as staging:
+            for name, text in texts.items():
+                (staging / name).write_text(text, encoding="utf-8", errors="replace")
+    files = tuple(folder / name for name in texts)
+    return Conversion(rig, kind, options.to, files, journal.warnings)
+
+
+def _read(given: Any, size: Size | None) -> tuple[str, Rig]:
+    def size_of(index: int, camera: Document) -> Size:
+        if size is None:
+            raise ReliefError(f"{given} does not state the size of its images. Add --size WxH.")
+        return size
+
+    kind, rig = ("relief", given) if isinstance(given, Rig) else read_any(given, size_of)
+    for camera in rig.cameras:
+        if size and camera.size != size:
+            raise ReliefError(
+                f'Camera "{camera.name}" was calibrated at {camera.size[0]} x {camera.size[1]}. '
+                "Leave out --size, which is for files that state none."
+            )
+    return kind, rig
+
+
+def _tell_what_stays_behind(rig: Rig) -> None:
+    caveats = rig.provenance.get("caveats")
+    for caveat in caveats if isinstance(caveats, list) else []:
+        if isinstance(caveat, dict) and caveat.get("message"):
+            progress.warn(str(caveat["message"]), str(caveat.get("remedy", "")))
+    if rig.covariance is not None:
+        progress.note("Only relief's own format holds the uncertainty; keep the original too.")
