@@ -12,11 +12,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from relief_core.arrays import Array
-from relief_core.sources import Source, reduced
+from relief_core.sources import Source
 from restore.correlation import THRESHOLD, correlate
 from restore.detail import detailed_points
 from restore.features import Pairs, consistent
-from restore.pairing import Overview, attempts, overviews
+from restore.pairing import Overview, attempts, overviews, rescaled, scaled
 from restore.patch_fit import inverse
 
 # About this many squares cover the reference, but none is so small that patches mostly overlap.
@@ -60,8 +60,7 @@ def find_correspondences(reference: Source, moving: Source) -> Correspondences:
         _Level(own, other, spacing),
     ]
     pairs = Pairs.joined()
-    for rough in attempts(own, other) if len(levels[-1].points) else ():
-        features = _rescaled(rough, own.factor, other.factor)
+    for features in attempts(own, other) if len(levels[-1].points) else ():
         pairs, seeds = Pairs.joined(), 0
         for level in levels:
             confirmed = level.confirmed(features)
@@ -70,7 +69,7 @@ def find_correspondences(reference: Source, moving: Source) -> Correspondences:
         enough = min(ENOUGH_MATCHES, len(levels[-1].points) / 4)
         if seeds >= ENOUGH_SEEDS and len(pairs) >= enough:
             break
-    return _refined(reference, moving, pairs, levels[-1])
+    return _refined(pairs, levels[-1])
 
 
 @dataclass(frozen=True)
@@ -127,19 +126,10 @@ class _Level:
         return Pairs(pairs.reference, found.positions, found.shapes)[found.found]
 
     def _inwards(self, pairs: Pairs) -> Pairs:
-        return _rescaled(pairs, 1 / self.own.factor, 1 / self.other.factor)
+        return rescaled(pairs, 1 / self.own.factor, 1 / self.other.factor)
 
     def _outwards(self, pairs: Pairs) -> Pairs:
-        return _rescaled(pairs, self.own.factor, self.other.factor)
-
-
-def _rescaled(pairs: Pairs, own: float, other: float) -> Pairs:
-    """The pairs in images that are so many times larger."""
-    return Pairs(
-        (pairs.reference + 0.5) * own - 0.5,
-        (pairs.moving + 0.5) * other - 0.5,
-        pairs.shapes * other / own,
-    )
+        return rescaled(pairs, self.own.factor, self.other.factor)
 
 
 def _distances(points: Array, others: Array) -> Array:
@@ -161,7 +151,7 @@ def _guessed(known: Pairs, points: Array, near: Array) -> Pairs:
     return Pairs(points, guesses, shapes)
 
 
-def _refined(reference: Source, moving: Source, pairs: Pairs, level: _Level) -> Correspondences:
+def _refined(pairs: Pairs, level: _Level) -> Correspondences:
     """Follow the pairs down to full size. Where that finds nothing, try coarser levels."""
     coarsest = level.own.factor
     positions = pairs.moving.copy()
@@ -171,10 +161,10 @@ def _refined(reference: Source, moving: Source, pairs: Pairs, level: _Level) -> 
         """Move the chosen positions, and give their sigmas: NaN where the fit failed."""
         other = max(1, int(factor * zoom + 0.25))
         start = Pairs(pairs.reference, positions, pairs.shapes)[chosen]
-        start = _rescaled(start, 1 / factor, 1 / other)
+        start = rescaled(start, 1 / factor, 1 / other)
         found = correlate(
-            _reduced(reference, level.own, factor),
-            _reduced(moving, level.other, other),
+            level.own.reduced(factor),
+            level.other.reduced(other),
             start.reference,
             start.moving,
             start.shapes,
@@ -183,7 +173,7 @@ def _refined(reference: Source, moving: Source, pairs: Pairs, level: _Level) -> 
             precision=0.01,
         )
         good = found.found & (found.sigma < WORST_SIGMA * factor * zoom / other)
-        positions[chosen[good]] = (found.positions[good] + 0.5) * other - 0.5
+        positions[chosen[good]] = scaled(found.positions[good], other)
         return np.where(good, np.hypot(found.sigma, LEAST_SIGMA) * other, np.nan)
 
     factor = coarsest
@@ -198,9 +188,3 @@ def _refined(reference: Source, moving: Source, pairs: Pairs, level: _Level) -> 
         sigma[chosen] = refine(chosen, factor, THRESHOLD)
     kept = np.isfinite(sigma)
     return Correspondences(pairs.reference[kept], positions[kept], sigma[kept])
-
-
-def _reduced(source: Source, overview: Overview, factor: int) -> Source:
-    if factor % overview.factor:
-        return reduced(source, factor)
-    return reduced(overview.source, factor // overview.factor)

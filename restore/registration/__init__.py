@@ -1,0 +1,1 @@
+"""Finding the transform that lays one image on another, and applying it."""
