@@ -1,0 +1,82 @@
+"""Whether an image is blurred or doubled, from a grey sample of it.
+
+A sample is one array or several, each height x width (x 1), at full resolution and in any units.
+`sample_of` takes a good one. NaN is nodata.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from relief_core.arrays import Array
+from restore.deconvolution.blur_fit import Blur, fitted_blur
+from restore.deconvolution.ghost_fit import fitted_ghost
+from restore.deconvolution.ghost_side import SURE, side_evidence
+from restore.deconvolution.psf import Shift
+from restore.nodata import filled
+from restore.stage import Subject
+
+# Sound photographs from a soft lens reach a sigma of 1.4 px.
+FAULTY_SIGMA = 1.45
+
+
+@dataclass(frozen=True)
+class Ghost:
+    """A copy, `ratio` times as bright as the image, `shift` (x, y) pixels away from it.
+
+    `confidence` is how sure the sign of the shift is, in standard errors.
+    """
+
+    shift: Shift
+    ratio: float
+    confidence: float
+
+    @property
+    def certain(self) -> bool:
+        """Whether the side is known. The wrong one would move the image by the whole shift."""
+        return self.confidence >= SURE
+
+    @property
+    def stage(self) -> str:
+        """The stage that removes it."""
+        x, y = self.shift
+        return f"deghost:shift={x:g}{f',shift-y={y:g}' if y else ''},ratio={self.ratio:g}"
+
+    @property
+    def opposite(self) -> "Ghost":
+        """The ghost on the other side, which gives the same spectrum."""
+        return Ghost((0.0 - self.shift[0], 0.0 - self.shift[1]), self.ratio, -self.confidence)
+
+
+def sample_of(image: Subject) -> list[Array]:
+    """About a megapixel of the image, in grey pieces of height x width."""
+    side, count = (1024, 1) if max(image.size) <= 1024 else (512, 4)
+    return [piece[..., 0] for piece in image.patches(side, count, in_grey=True)]
+
+
+def measure_blur(sample: Array | Sequence[Array]) -> Blur:
+    """The blur. Its `stage` is None unless it is more than a soft lens would give.
+
+    Look for a ghost first: a near one also reads as blur.
+    """
+    blur = fitted_blur(_pieces(sample))
+    return blur if blur.sigma >= FAULTY_SIGMA else Blur("none", blur.sigma)
+
+
+def find_ghost(sample: Array | Sequence[Array], image: Subject | None = None) -> Ghost | None:
+    """The weaker of two copies, if there are two. Apply its `stage` only if it is `certain`.
+
+    Give the `image` that the sample is of: in even texture, only its `other` shows the side.
+    """
+    pieces = _pieces(sample)
+    if not (found := fitted_ghost(pieces)):
+        return None
+    (x, y), ratio = found
+    ghost = Ghost((x + 0.0, y + 0.0), ratio, round(side_evidence(pieces, *found, image), 1))
+    return ghost if ghost.confidence >= 0 else ghost.opposite
+
+
+def _pieces(sample: Array | Sequence[Array]) -> list[Array]:
+    pieces = [sample] if isinstance(sample, np.ndarray) else sample
+    return [filled(np.atleast_3d(piece).astype(np.float32))[..., 0] for piece in pieces]
