@@ -12,10 +12,10 @@ from typing import Self
 import numpy as np
 
 from relief_core.arrays import Array, unit
-from relief_core.jit import kernel
+from relief_core.jit import kernel as compiled
 from relief_core.sources import Source, grey
 from relief_core.tiles import Window, in_parallel
-from restore.patch_fit import Rails, fit, inverse, patches
+from restore.patch_fit import Rails, Settings, fit, inverse, patches
 from restore.resample import sample
 
 # Two views of the same ground seldom score lower; unrelated patches of 15 x 15 seldom higher.
@@ -82,13 +82,14 @@ def correlate(
     search: int = 0,
     threshold: float = THRESHOLD,
     precision: float = 0.005,
+    kernel: str = "cubic",
     rails: Rails | None = None,
 ) -> Matches:
     """Find the patches about `points` of the reference, near `guesses` in the moving image.
 
     `shapes` is one 2 x 2 matrix or N, as in `Matches`. `radius` is the patch's and `search` the
     box's, both in the reference's pixels; with no search, a guess must be good to about a pixel.
-    The fit stops at steps under `precision`. `rails` holds each match to a line.
+    `precision` and `kernel` are the fit's `Settings`, and `rails` holds each match to a line.
     """
     reference, moving = grey(reference), grey(moving)
     shapes = np.broadcast_to(np.eye(2) if shapes is None else shapes, (len(points), 2, 2)) * 1.0
@@ -108,7 +109,9 @@ def correlate(
         templates = views[first[:, 1], first[:, 0]]
         held = rails and Rails(rails.directions[group], rails.slack)
         at, shape = starts[group] - corner, shapes[group]
-        found = _match(templates, other, at, shape, search, threshold, precision, held)
+        found = _match(
+            templates, other, at, shape, search, threshold, Settings(precision, kernel), held
+        )
         found.positions[...] += corner + (found.shapes @ offsets[group])[..., 0]
         return found
 
@@ -191,7 +194,7 @@ def _match(
     shapes: Array,
     search: int,
     threshold: float,
-    precision: float,
+    settings: Settings,
     rails: Rails | None,
 ) -> Matches:
     matches = Matches.none(len(starts))
@@ -206,7 +209,7 @@ def _match(
     if not len(live):
         return matches
     held = rails and Rails(rails.directions[live], rails.slack)
-    fitted = fit(templates[live], pixels, starts[live], shapes[live], precision, held)
+    fitted = fit(templates[live], pixels, starts[live], shapes[live], settings, held)
     back = inverse(shapes[live])
     drift = np.linalg.norm(back @ (fitted.positions - starts[live])[..., None], axis=(1, 2))
     deformation = np.linalg.norm(back @ fitted.shapes - np.eye(2), axis=(1, 2))
@@ -243,7 +246,7 @@ def _peaks(surfaces: Array, threshold: float) -> tuple[Array, Array, Array]:
     return steps, best, np.select(list(faults.values()), list(faults), Outcome.FOUND)
 
 
-@kernel
+@compiled
 def _correlations(templates: Array, areas: Array) -> Array:
     """The zero-mean normalised correlation of each square template at every place in its area."""
     count, side, _ = templates.shape

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.jit import kernel
+from relief_core.jit import kernel as compiled
 from restore.resample import sample
 
 # A shape that was fitted to neighbours is about this good. It holds where a patch has one corner.
@@ -23,6 +23,15 @@ MOST_ROUNDS = 12
 # No patch is flawless; this floor on the residual variance keeps the priors in force.
 LEAST_VARIANCE = 1e-6
 UNKNOWNS = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The fit stops at steps under `precision`. Cubic convolution is quick, but moves fine detail
+    by up to 0.02 px; the spline kernel does not."""
+
+    precision: float
+    kernel: str
 
 
 @dataclass(frozen=True)
@@ -43,10 +52,12 @@ class Fit:
     covariances: Array
 
 
-def patches(pixels: Array, centres: Array, shapes: Array, radius: int) -> Array:
+def patches(
+    pixels: Array, centres: Array, shapes: Array, radius: int, kernel: str = "cubic"
+) -> Array:
     """N x side x side values at `centre + shape @ (column, row)`, counted from the middle."""
     x, y = _patch_positions(np.ascontiguousarray(centres), np.ascontiguousarray(shapes), radius)
-    return sample(pixels, x, y)
+    return sample(pixels, x, y, kernel)
 
 
 def fit(
@@ -54,7 +65,7 @@ def fit(
     pixels: Array,
     guesses: Array,
     shapes: Array,
-    precision: float,
+    settings: Settings,
     rails: Rails | None = None,
 ) -> Fit:
     """Fit `templates`, which have a ring of one pixel for their gradients, to `pixels`."""
@@ -68,7 +79,7 @@ def fit(
     live = np.arange(len(guesses))
     for _ in range(MOST_ROUNDS):
         shape = fitted[live]
-        seen[live] = patch = patches(pixels, positions[live], shape, radius)
+        seen[live] = patch = patches(pixels, positions[live], shape, radius, settings.kernel)
         rows, weight = _design(templates[live], patch, window, 1.0)
         products = (rows @ rows.mT).astype(np.float64)
         variance = np.maximum(products[:, -1, -1] / weight, LEAST_VARIANCE)
@@ -93,7 +104,7 @@ def fit(
         change = step[:, 2:6].clip(-0.2, 0.2)
         positions[live] += (shape @ step[:, :2, None])[..., 0]
         fitted[live] += shape @ change.reshape(-1, 2, 2)
-        live = live[(length > precision) | (np.abs(change).max(axis=1) > precision)]
+        live = live[np.maximum(length, np.abs(change).max(axis=1)) > settings.precision]
         if not len(live):
             break
     scores, covariances = _quality(templates, seen, window, priors)
@@ -136,7 +147,7 @@ def _quality(templates: Array, seen: Array, window: Array, priors: Array) -> tup
     return np.where(covered, scores, np.nan), covariances
 
 
-@kernel
+@compiled
 def _patch_positions(centres: Array, shapes: Array, radius: int) -> tuple[Array, Array]:
     side = 2 * radius + 1
     x, y = np.empty((len(centres), side, side)), np.empty((len(centres), side, side))
@@ -149,7 +160,7 @@ def _patch_positions(centres: Array, shapes: Array, radius: int) -> tuple[Array,
     return x, y
 
 
-@kernel
+@compiled
 def _design(templates: Array, seen: Array, window: Array, sign: float) -> tuple[Array, Array]:
     """For each patch, a weighted row per unknown and one of residuals; and the window's weight.
 

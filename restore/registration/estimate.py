@@ -12,7 +12,7 @@ from relief_core.images import Image
 from restore.pairing import Overview, overviews
 from restore.registration.models import Model, Transform, robust_fit
 from restore.registration.starts import starts
-from restore.registration.tracking import OVERLAP_GRID, Track, overlap, track
+from restore.registration.tracking import OVERLAP_GRID, RADIUS, Track, overlap, track
 
 SMALLEST_SIDE = 48
 # With this share of the patches in agreement, no other start could do better.
@@ -58,24 +58,24 @@ def estimate(reference: Image, moving: Image, model: Model, method: str) -> Esti
             f"{residual:.0f} px apart. Choose a more flexible --model, such as projective."
         )
     shared = np.concatenate([overlap(transform, reference.size, moving.size), points[:1]])
-    sigma = _worst_sigma(model, transform, points, images, weights, shared)
+    sigma = _worst_sigma(model, transform, points, images, weights, shared, found.pixel)
 
     if residual > NOTABLE:
         progress.warn(
             f"The {model.name} model leaves {residual:.1f} px between {names}.",
             "A more flexible --model may fit better; none can remove the parallax of relief.",
         )
-    if found.share < CLEAR_SHARE:
+    if found.share < CLEAR_SHARE or found.agreeing < SUITED_SHARE * len(found.weights):
         progress.warn(
             f"Only {found.share:.0%} of the patches in the overlap agree with the transform.",
-            "The rest is blank, changed, or at another depth. Check the result there.",
+            "The rest is blank, changed, distorted or at another depth. Check the result there.",
         )
     if sigma > NOTABLE:
         progress.warn(
             f"Far from the matched patches the transform is uncertain by {sigma:.1f} px.",
             "A simpler --model is steadier.",
         )
-    covered = len(overlap(transform, reference.size, moving.size)) / OVERLAP_GRID**2
+    covered = (len(shared) - 1) / OVERLAP_GRID**2
     return Estimate(transform, used, residual, sigma, len(points), covered)
 
 
@@ -121,11 +121,21 @@ def _fitted(found: Track, model: Model) -> tuple[Transform, Array]:
 
 
 def _worst_sigma(
-    model: Model, transform: Transform, points: Array, images: Array, weights: Array, at: Array
+    model: Model,
+    transform: Transform,
+    points: Array,
+    images: Array,
+    weights: Array,
+    at: Array,
+    pixel: float,
 ) -> float:
-    """The largest scatter among `at` over refits in which the residuals change sign at random."""
+    """The largest scatter among `at` over refits in which the residuals change sign at random.
+
+    Neighbouring patches overlap and so err alike: those in one square share a sign.
+    """
     fitted = transform(points)
-    signs = np.random.default_rng(0).choice([-1, 1], (16, len(points), 1))
+    _, square = np.unique(images // (4 * RADIUS * pixel), axis=0, return_inverse=True)
+    signs = np.random.default_rng(0).choice([-1, 1], (24, len(points), 1))[:, square.ravel()]
     refits = (model.fit(points, fitted + each * (images - fitted), weights) for each in signs)
     moves = np.array([refit(at) for refit in refits]) - transform(at)
     return math.sqrt(np.nanmax(np.mean(np.sum(moves**2, axis=2), axis=0)))

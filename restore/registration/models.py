@@ -75,9 +75,9 @@ def robust_fit(
         near = misses < CUT_OFF * ceiling * pixel
         if near.sum() < 2 * model.least:
             return transform, np.zeros(len(points))
-        typical = np.median(misses[near]) / MEDIAN_DISTANCE
         # Each patch has its own error, and a share of what the model leaves unexplained.
-        errors = np.hypot(sigma, max(typical, 0.02 * pixel))
+        unexplained = np.median((misses[near] / MEDIAN_DISTANCE) ** 2 - sigma[near] ** 2)
+        errors = np.sqrt(sigma**2 + max(unexplained, (0.02 * pixel) ** 2))
         scales = ceiling * pixel if ceiling > 1 else np.minimum(errors, ceiling * pixel)
         weights = (1 - np.minimum(misses / (CUT_OFF * scales), 1) ** 2) ** 2 / errors**2
         if np.count_nonzero(weights) < 2 * model.least:

@@ -6,6 +6,7 @@ images shows as a large residual, and not as a good fit to one corner of them.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import cv2
 import numpy as np
@@ -119,21 +120,26 @@ class _Level:
         own, other = self.factor, max(1, int(self.factor * self.zoom + 0.25))
         ratio = self.zoom * own / other
         small = min(self.reference.image.size + self.moving.image.size) < SMALL_SIDE
-        found = correlate(
+        match = partial(
+            correlate,
             _smoothed(self.reference.reduced(own), SMOOTHING * max(1, 1 / ratio)),
             _smoothed(self.moving.reduced(other), SMOOTHING * max(1, ratio)),
             scaled(self.points, 1 / own),
-            scaled(guide(self.points), 1 / other),
-            local_shapes(guide, self.points) * own / other,
             radius=SMALL_RADIUS if small else RADIUS,
-            search=LATER_SEARCH if small else search,
             threshold=THRESHOLD,
-            precision=0.003 if own == 1 else 0.02,
         )
+        guesses = scaled(guide(self.points), 1 / other)
+        shapes = local_shapes(guide, self.points) * own / other
+        found = match(
+            guesses, shapes, search=min(search, LATER_SEARCH) if small else search, precision=0.03
+        )
+        tried = int(np.count_nonzero(found.outcomes != Outcome.OUTSIDE))
+        if min(own, other) == 1:
+            guesses = np.where(found.found[:, None], found.positions, np.nan)
+            found = match(guesses, found.shapes, kernel="spline")
         points, images = self.points[found.found], scaled(found.positions[found.found], other)
         sigma, pixel = found.sigma[found.found] * other, other * max(1, ratio)
         guide, weights = robust_fit(self._guide(len(points)), guide, points, images, sigma, pixel)
-        tried = int(np.count_nonzero(found.outcomes != Outcome.OUTSIDE))
         return Track(guide, points, images, sigma, weights, tried, pixel)
 
     def _guide(self, count: int) -> Model:
