@@ -1,0 +1,185 @@
+"""ChArUco boards: one flat board, or several as the faces of a solid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from calib.targets.completion import Pattern, completed
+from calib.targets.grid import GridMap, Patch
+from calib.targets.photo import Photo
+from calib.targets.subpixel import edge_blur
+from calib.targets.target import Detection, TargetNotFound
+from relief_core.arrays import Array
+from relief_core.sources import Source
+
+DICTIONARIES = {
+    name.upper(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")
+}
+# Markers are read on an image no longer than this first, and in full only if that fails.
+FIRST_SEARCH_PX = 2600
+# Fewer markers than this cannot check one another.
+LEAST_MARKERS = 4
+# In squares. A marker of the wrong layout is a whole square out, or more.
+MARKER_TOLERANCE = 0.25
+LEAST_AGREEING = 0.8
+LEAST_CORNERS = 6
+# The markers fill most of the light squares, so a corner is only a little like a chessboard's.
+LEAST_LIKENESS = 0.15
+MARKER_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+
+Vector = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Face:
+    """A board of `columns` x `rows` squares. As printed, x runs right and y down from `origin`."""
+
+    columns: int
+    rows: int
+    square: float
+    marker: float
+    first_id: int = 0
+    origin: Vector = (0.0, 0.0, 0.0)
+    x_axis: Vector = (1.0, 0.0, 0.0)
+    y_axis: Vector = (0.0, 1.0, 0.0)
+
+    def marker_squares(self, parity: int = 0) -> Array:
+        """The (column, row) of each marker, in the order of ids. Parity 1 is the legacy pattern."""
+        squares = [(u, v) for v in range(self.rows) for u in range(self.columns)]
+        return np.array([(u, v) for u, v in squares if (u + v + parity) % 2])
+
+    @property
+    def marker_count(self) -> int:
+        return self.columns * self.rows // 2
+
+    def place(self, nodes: Array) -> Array:
+        """Grid coordinates as points of the target."""
+        return self.origin + self.square * nodes @ np.array([self.x_axis, self.y_axis])
+
+
+@dataclass(frozen=True)
+class Charuco:
+    faces: tuple[Face, ...]
+    dictionary: str
+    units: str
+
+    @cached_property
+    def codes(self) -> "cv2.aruco.Dictionary":
+        return cv2.aruco.getPredefinedDictionary(DICTIONARIES[self.dictionary])
+
+    def detect(self, image: Source) -> Detection:
+        photo = Photo.read(image)
+        longest = max(photo.size)
+        first = min(1.0, FIRST_SEARCH_PX / longest)
+        failures = []
+        # Reducing sharpens a blurred view; tiny markers need every pixel.
+        for scale in dict.fromkeys((first, first / 2, 1.0)):
+            ids, quads = self._markers(photo, scale)
+            try:
+                return self._detection(photo, ids, quads)
+            except TargetNotFound as failure:
+                failures.append((len(ids), failure))
+        raise max(failures, key=lambda each: each[0])[1]
+
+    def relabellings(
+        self, detection: Detection, reference: Detection | None = None
+    ) -> list[Detection]:
+        return [detection]
+
+    def _markers(self, photo: Photo, scale: float) -> tuple[Array, Array]:
+        """The ids and the N x 4 x 2 corners of the markers that appear just once."""
+        size = tuple(round(side * scale) for side in photo.size)
+        values = cv2.resize(photo.values, size, interpolation=cv2.INTER_AREA)
+        settings = cv2.aruco.DetectorParameters()
+        settings.minMarkerPerimeterRate = 40 / max(size)
+        settings.minMarkerDistanceRate = 0.05  # a marker lies close inside its light square
+        detector = cv2.aruco.ArucoDetector(self.codes, settings)
+        quads, ids, _ = detector.detectMarkers(np.clip(values * 255, 0, 255).astype(np.uint8))
+        if ids is None:
+            return np.empty(0, int), np.empty((0, 4, 2))
+        pixels = (np.reshape(quads, (-1, 4, 2)) + 0.5) * np.divide(photo.size, size) - 0.5
+        ids, where, counts = np.unique(ids, return_index=True, return_counts=True)
+        return ids[counts == 1], pixels[where[counts == 1]]
+
+    def _detection(self, photo: Photo, ids: Array, quads: Array) -> Detection:
+        rough = {}
+        for index, face in enumerate(self.faces):
+            own = (ids >= face.first_id) & (ids < face.first_id + face.marker_count)
+            if own.sum() >= LEAST_MARKERS:
+                rough[index] = _rough_patch(face, ids[own] - face.first_id, quads[own])
+        placed = {index: patch for index, patch in rough.items() if patch is not None}
+        if not placed:
+            raise TargetNotFound(self._why_not(len(ids), bool(rough)))
+        smooth = photo.smoothed_for(max(placed.values(), key=len).square_px / 2)
+        found = {}
+        for index, start in placed.items():
+            face = self.faces[index]
+            bounds = (1, 1), (face.columns - 1, face.rows - 1)
+            patch = completed(smooth, start, bounds, self._pattern(face))
+            if patch is not None and len(patch) >= LEAST_CORNERS:
+                found[index] = patch.only(np.lexsort(patch.nodes.T))
+        if not found:
+            raise TargetNotFound(
+                "The markers can be read, but too few corners between them can be measured. "
+                "Check the focus, and hold the target still."
+            )
+        main = max(found, key=lambda index: len(found[index]))
+        reach = self._pattern(self.faces[main]).clear
+        return Detection(
+            tuple(f"{k}:{u},{v}" for k, patch in found.items() for u, v in patch.nodes.tolist()),
+            np.vstack([self.faces[k].place(patch.nodes) for k, patch in found.items()]),
+            np.vstack([patch.pixels for patch in found.values()]),
+            np.repeat(list(found), [len(patch) for patch in found.values()]),
+            edge_blur(smooth, found[main], reach),
+        )
+
+    def _pattern(self, face: Face) -> Pattern:
+        """All is symmetric but the markers' bits: read up to the middle of their black border."""
+        ratio = face.marker / face.square
+        return Pattern((1 - ratio) / 2 + ratio / (self.codes.markerSize + 2) / 2, LEAST_LIKENESS)
+
+    def _why_not(self, markers: int, misplaced: bool) -> str:
+        if misplaced:
+            face = self.faces[0]
+            return (
+                f"The {markers} markers in view do not lie as on a board of {face.columns} x "
+                f"{face.rows} squares. Count squares, not corners, and give the columns first."
+            )
+        return (
+            f"Too few of the target's {self.dictionary} markers can be read ({markers} in all; a "
+            f"face needs {LEAST_MARKERS}). Check the dictionary and the focus, and that the image "
+            "is not mirrored."
+        )
+
+
+def _rough_patch(face: Face, ids: Array, quads: Array) -> Patch | None:
+    """The corners around the markers, in whichever pattern the markers bear out; else None."""
+    fits = []
+    # OpenCV's legacy pattern differs only on boards with an even number of rows.
+    for parity in (0, 1) if face.rows % 2 == 0 else (0,):
+        squares = face.marker_squares(parity)[ids]
+        places = squares[:, None] + 0.5 + MARKER_CORNERS * face.marker / face.square
+        good = _agreeing(places, quads)
+        # Markers from even rows alone would fit both patterns, one square apart.
+        if good.mean() >= LEAST_AGREEING and len(set(squares[good, 1] % 2)) == 2:
+            grid = GridMap.fit(places[good].reshape(-1, 2), quads[good].reshape(-1, 2))
+            around = squares[good, None] + (MARKER_CORNERS + 0.5).astype(int)
+            nodes = np.unique(around.reshape(-1, 2), axis=0)
+            patch = Patch(nodes, grid.to_pixels(nodes), parity)
+            fits.append(patch.only(np.isfinite(patch.pixels).all(axis=1)))
+    return fits[0] if len(fits) == 1 and len(fits[0]) >= LEAST_CORNERS else None
+
+
+def _agreeing(places: Array, quads: Array) -> Array:
+    """Which markers lie on one grid, after the worst have been dropped one by one."""
+    good = np.ones(len(places), bool)
+    while good.sum() >= max(LEAST_MARKERS, LEAST_AGREEING * len(places)):
+        grid = GridMap.fit(places[good].reshape(-1, 2), quads[good].reshape(-1, 2))
+        errors = np.linalg.norm(grid.to_grid(quads) - places, axis=-1).max(axis=1)
+        errors = np.where(good, np.nan_to_num(errors, nan=np.inf), 0)
+        if errors.max() < MARKER_TOLERANCE:
+            return good
+        good[errors.argmax()] = False
+    return np.zeros(len(places), bool)

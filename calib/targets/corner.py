@@ -1,0 +1,160 @@
+"""Two or three plain checkered faces at right angles, convex or concave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.targets.completion import completed, ends_at
+from calib.targets.corner_fit import AXES, CornerFit, fit_corner
+from calib.targets.corner_labels import CornerDetection, Sheet, labellings
+from calib.targets.folds import Assembly, assemblies
+from calib.targets.grid import Patch
+from calib.targets.patches import searches
+from calib.targets.photo import Photo
+from calib.targets.subpixel import edge_blur
+from calib.targets.target import Detection, TargetNotFound
+from relief_core.arrays import Array
+from relief_core.sources import Source
+
+ASSEMBLIES_TRIED = 4
+# In squares. Home-made corners behind action cameras fit to about 0.01.
+MOST_MISFIT = 0.05
+MOST_SKEW_DEGREES = 15
+# The mirror image must fit this many times worse, or the corner could be either.
+LEAST_MIRROR_COST = 2.0
+# Corners nearer to a fold than this, in squares, have a window that bends round it.
+FOLD_CLEARANCE = 0.45
+# A first line up to this much short of a whole square from its fold was trimmed. One that is
+# further short is taken to have a margin before it, and gets the lower number.
+MOST_TRIM = 0.3
+LEAST_CORNERS = 6
+
+
+@dataclass(frozen=True)
+class Corner:
+    """The faces are planes of the target's frame, and its coordinates count from the folds.
+
+    Of the labellings that symmetry leaves, `detect` gives the one whose z points most nearly up
+    in the image. Two faces meet along z, which is 1 on their lowest line of corners.
+    """
+
+    square: float
+    units: str
+
+    def detect(self, image: Source) -> Detection:
+        photo = Photo.read(image)
+        failure, largest = None, 0
+        for patches in searches(photo):
+            largest = max([largest, *map(len, patches)])
+            for assembly in assemblies(patches)[:ASSEMBLIES_TRIED]:
+                try:
+                    return self._detection(photo, assembly)
+                except TargetNotFound as error:
+                    failure = failure or error
+        raise failure or TargetNotFound(
+            "Checkered squares are in view, but not two faces that meet along a fold. Show two or "
+            "three faces, each with 4 x 4 squares or more; a flat board is a chessboard target."
+            if largest >= 2 * LEAST_CORNERS
+            else "No checkered corner is in view. Check that it is sharp and well lit, and that "
+            "its squares are 8 pixels wide or more."
+        )
+
+    def relabellings(
+        self, detection: Detection, reference: Detection | None = None
+    ) -> list[Detection]:
+        """`detection` and `reference` must be whole, as `detect` or this method gave them."""
+        assert isinstance(detection, CornerDetection)
+        assert isinstance(reference, CornerDetection | None)
+        return labellings(detection, reference, self.square)
+
+    def _detection(self, photo: Photo, rough: Assembly) -> Detection:
+        fit = _convex_or_concave(rough, photo)
+        smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
+        assembly = _completed(smooth, rough, fit.origins)
+        fit = _checked(fit_corner(assembly, photo.size, fit.convex))
+        faces, offsets = _numbered_from_folds(assembly.faces, fit.origins)
+        sheets = [
+            _sheet(smooth, face, offset, axes, len(faces))
+            for face, offset, axes in zip(faces, offsets, AXES[fit.convex], strict=False)
+        ]
+        pixels = np.vstack([face.pixels for face in faces])
+        blur = float(np.median([edge_blur(smooth, face) for face in faces]))
+        return CornerDetection.of(_upright(sheets, pixels), pixels, self.square, blur, fit.convex)
+
+
+def _convex_or_concave(assembly: Assembly, photo: Photo) -> CornerFit:
+    fits = (fit_corner(assembly, photo.size, convex) for convex in (False, True))
+    best, mirror = sorted(fits, key=lambda fit: fit.cost)
+    if mirror.cost < LEAST_MIRROR_COST * _checked(best).cost:
+        raise TargetNotFound(
+            "The corner shows too little perspective to tell convex from concave. Move closer, "
+            "so that it fills more of the frame."
+        )
+    return best
+
+
+def _checked(fit: CornerFit) -> CornerFit:
+    if not (fit.misfit < MOST_MISFIT and fit.skew < MOST_SKEW_DEGREES):
+        raise TargetNotFound(
+            "The checkered faces in view do not form a square corner. They must be flat, at "
+            "right angles, and have squares of one size."
+        )
+    return fit
+
+
+def _across(face: int, count: int) -> Array:
+    """Which of a face's (u, v) run away from a fold."""
+    return np.eye(2, dtype=bool)[face] if count == 2 else np.ones(2, bool)
+
+
+def _completed(photo: Photo, rough: Assembly, origins: Array) -> Assembly:
+    faces = []
+    for index, (face, origin) in enumerate(zip(rough.faces, origins, strict=True)):
+        low = np.where(_across(index, len(origins)), origin + FOLD_CLEARANCE, -np.inf)
+        whole = completed(photo, face, (tuple(low), (np.inf, np.inf)))
+        if whole is None or len(whole) < LEAST_CORNERS:
+            raise TargetNotFound(
+                "A face of the corner shows too few clear squares. Check the focus and the "
+                "light, and face the corner more squarely."
+            )
+        faces.append(whole.only(np.lexsort(whole.nodes.T)))
+    return Assembly(tuple(faces), origins)
+
+
+def _numbered_from_folds(faces: tuple[Patch, ...], origins: Array) -> tuple[list[Patch], Array]:
+    """The faces with each fold at line 0, and how far each lies from those whole numbers."""
+    first_lines = np.array([face.nodes.min(axis=0) for face in faces])
+    steps = np.maximum(np.floor(first_lines - origins + MOST_TRIM), 1).astype(int) - first_lines
+    offsets = -origins - steps
+    if len(faces) == 2:
+        slide = origins[1, 0] - origins[0, 1]
+        steps[0, 1], steps[1, 0] = 0, -round(slide)
+        offsets[0, 1], offsets[1, 0] = (slide - round(slide)) / 2, (round(slide) - slide) / 2
+    return [face.shifted(step) for face, step in zip(faces, steps, strict=True)], offsets
+
+
+def _sheet(photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], count: int) -> Sheet:
+    basis = np.eye(3, dtype=int)[list(axes)]
+    ends = []
+    for axis in (0, 1) if count == 3 else (axes.index(2),):
+        for sign in (-1, 1):
+            # At the apex the fold itself is the end, and squares of another face lie beyond.
+            last = 1 if count == 3 and sign < 0 else ends_at(photo, face, axis, sign)
+            if last is not None:
+                ends.append((sign * basis[axis], last * basis[axis]))
+    dark = np.array([0.5 + face.parity, 0.5]) @ basis
+    return Sheet(3 - sum(axes), face.nodes @ basis, dark, tuple(ends), offset @ basis)
+
+
+def _upright(sheets: list[Sheet], pixels: Array) -> list[Sheet]:
+    """Turned so that z points up in the image."""
+    nodes = np.vstack([sheet.nodes for sheet in sheets])
+    ways = np.linalg.lstsq(np.column_stack([nodes, np.ones(len(nodes))]), pixels)[0][:3]
+    rises = -ways[:, 1] / np.hypot(*ways.T)
+    if len(sheets) == 3:
+        rotation = np.roll(np.eye(3, dtype=int), 2 - rises.argmax(), axis=0)
+        return [sheet.moved(rotation, np.zeros(3, int)) for sheet in sheets]
+    flip = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
+    rotation = np.eye(3, dtype=int) if rises[2] > 0 else flip
+    lowest = (nodes @ rotation[2]).min()
+    return [sheet.moved(rotation, np.array([0, 0, 1 - lowest])) for sheet in sheets]

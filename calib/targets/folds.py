@@ -1,0 +1,118 @@
+"""Finds the patches that meet along folds, and so may be the faces of a corner.
+
+Faces are put in a cycle in which each one's v axis is the next one's u axis, with the apex, or
+the fold, at low u and v. Each is numbered so that the fold is near line 0.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations, product
+
+import numpy as np
+
+from calib.targets.grid import GridMap, Patch
+from relief_core.arrays import Array, nmad
+
+PATCHES_TRIED = 7
+# Where the fold may be, in squares from a patch's first line. Past 0, that line is the fold's own.
+FOLD_PLACES = np.arange(-4.0, 0.61, 0.1)
+# How closely the two faces must agree on the fold, in squares.
+MOST_MISFIT = 0.15
+# Folds that fit alike are told apart by how evenly they lie between the faces; per square.
+UNEVENNESS_COST = 0.01
+# One flat grid fits two faces this many times worse than each fits its own.
+LEAST_BEND = 3.0
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The line u = `first_at` of one patch, which is v = `second_at` of another, after turning.
+
+    Along it, the second's u is the first's v plus `slide`.
+    """
+
+    first_turn: int
+    second_turn: int
+    first_at: float
+    second_at: float
+    slide: float
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """Faces in their cycle, and for each the grid coordinates of the corner's origin."""
+
+    faces: tuple[Patch, ...]
+    origins: Array
+
+    def __len__(self) -> int:
+        return sum(map(len, self.faces))
+
+
+def assemblies(patches: list[Patch]) -> list[Assembly]:
+    """Every corner that the patches could form: of three faces first, then the largest."""
+    turns = [[patch.turned(k) for k in range(4)] for patch in patches[:PATCHES_TRIED]]
+    folds = {}
+    for a, b in permutations(range(len(turns)), 2):
+        if a < b and (fold := _fold(turns[a], turns[b])):
+            folds[a, b], folds[b, a] = fold, _reversed(fold, turns[a], turns[b])
+    found = []
+    for (a, b), fold in folds.items():
+        first, second = turns[a][fold.first_turn], turns[b][fold.second_turn]
+        if a < b:
+            middle = first.extent[1] // 2
+            origins = [(fold.first_at, middle), (middle + fold.slide, fold.second_at)]
+            found.append(Assembly((first, second), np.array(origins)))
+        for c in range(a + 1, len(turns)):
+            if a < b and (b, c) in folds and (c, a) in folds:
+                leaving = fold, folds[b, c], folds[c, a]
+                pairs = list(zip(leaving, leaving[-1:] + leaving[:-1], strict=True))
+                if all(out.first_turn == back.second_turn for out, back in pairs):
+                    turned = zip((a, b, c), leaving, strict=True)
+                    faces = tuple(turns[k][out.first_turn] for k, out in turned)
+                    apexes = [(out.first_at, back.second_at) for out, back in pairs]
+                    found.append(Assembly(faces, np.array(apexes)))
+    return sorted(found, key=lambda each: (len(each.faces), len(each)), reverse=True)
+
+
+def _reversed(fold: Fold, first: list[Patch], second: list[Patch]) -> Fold:
+    """The same fold with its other end up, so that the faces change places."""
+    lengths = first[fold.first_turn].extent[1], second[fold.second_turn].extent[0]
+    slide = lengths[0] - lengths[1] + fold.slide
+    turns = (fold.second_turn - 1) % 4, (fold.first_turn + 1) % 4
+    return Fold(*turns, fold.second_at, fold.first_at, slide)
+
+
+def _fold(firsts: list[Patch], seconds: list[Patch]) -> Fold | None:
+    """The line along which two grids agree, over all the ways to turn them."""
+    best, least = None, MOST_MISFIT
+    for (a, first), (b, second) in product(enumerate(firsts), enumerate(seconds)):
+        rows = first.nodes[first.nodes[:, 0] <= 1, 1]
+        along = np.linspace(rows.min(), rows.max(), 5)
+        lines = np.stack(np.broadcast_arrays(FOLD_PLACES[:, None], along), axis=-1)
+        mapped = second.map.to_grid(first.map.to_pixels(lines))
+        across, slide = mapped[..., 1], mapped[..., 0] - along
+        at = across.mean(axis=1)
+        misfit = np.sqrt(across.var(axis=1) + slide.var(axis=1))
+        misfit += UNEVENNESS_COST * np.abs(at - FOLD_PLACES)
+        beside = (mapped[:, -1, 0] > 0) & (mapped[:, 0, 0] < second.extent[0] - 1)
+        misfit[~(beside & (at >= FOLD_PLACES[0]) & (at <= FOLD_PLACES[-1]))] = np.inf
+        k = misfit.argmin()
+        if misfit[k] < least:
+            best, least = Fold(a, b, FOLD_PLACES[k], at[k], slide[k].mean()), misfit[k]
+    if best is None or _one_plane(firsts[best.first_turn], seconds[best.second_turn]):
+        return None
+    return best
+
+
+def _one_plane(first: Patch, second: Patch) -> bool:
+    """Whether the second patch merely goes on with the first one's grid, as past a shadow."""
+    unfolded = np.stack([-second.nodes[:, 1], second.nodes[:, 0]], axis=1)
+    nearest = second.nodes[:, 1] == 0
+    shift = np.median(first.map.to_grid(second.pixels[nearest]) - unfolded[nearest], axis=0)
+    if not np.isfinite(shift).all():
+        return False
+    nodes = np.vstack([first.nodes, unfolded + np.round(shift)])
+    pixels = np.vstack([first.pixels, second.pixels])
+    apart = np.vstack([each.map.to_grid(each.pixels) - each.nodes for each in (first, second)])
+    together = GridMap.fit(nodes, pixels).to_grid(pixels) - nodes
+    return nmad(together) < LEAST_BEND * max(nmad(apart), 0.002)
