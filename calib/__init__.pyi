@@ -4,5 +4,8 @@ from .formats.conversion import convert as convert
 from .formats.files import read_rig as read_rig
 from .formats.files import write_rig as write_rig
 from .lens import Lens as Lens
+from .orientation.result import Orientation as Orientation
+from .orientation.result import PointResidual as PointResidual
+from .orientation.run import orient as orient
 from .pose import Pose as Pose
 from .rig import Rig as Rig

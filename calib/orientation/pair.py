@@ -1,0 +1,140 @@
+"""From two images and their ties to two posed cameras."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calib.control import control_readings
+from calib.orientation import gps, placing, verdict
+from calib.orientation.absolute import on_control
+from calib.orientation.control_start import require_enough
+from calib.orientation.coplanarity import Pair, difference, epipolar_errors
+from calib.orientation.degenerate import refuse_without_ties
+from calib.orientation.gimbal import Ups, gimbal_ups
+from calib.orientation.lenses import Lenses, lenses_of
+from calib.orientation.placing import Placing
+from calib.orientation.propagation import surface_error
+from calib.orientation.relative import Relative, forwardness, relative_orientations
+from calib.orientation.result import Orientation
+from calib.rig import Rig
+from calib.ties import Ties
+from relief_core import progress
+from relief_core.errors import ReliefError
+from relief_core.images import Image
+from relief_core.output import PathLike
+from relief_core.progress import Notice
+from relief_core.units import parse_length
+
+# Of a plane's two solutions, one is taken as the sideways step if its `forwardness` is this
+# much lower.
+CLEARLY_SIDEWAYS = 0.2
+
+
+def orient_pair(
+    left: Image,
+    right: Image,
+    rig: Rig | None,
+    ties: Ties,
+    *,
+    gcp: PathLike | None = None,
+    baseline: str | float | None = None,
+    crs: str | None = None,
+    reorient: bool = False,
+    calibrated: Rig | None = None,
+) -> Orientation:
+    """Orient a pair, then scale and place it by control, the rig's poses, GPS or `baseline`.
+
+    `rig` is from `rig_for_pair`, and `calibrated` is the rig that went into it: control pixels
+    may refer to its sizes. `crs` is that of control that states none, or else the one wanted.
+    """
+    with progress.step("Orienting the pair"):
+        names = f"{left.name} and {right.name}"
+        refuse_without_ties(left, right, ties)
+        lenses, ups = lenses_of(left, right, rig), gimbal_ups(left, right)
+        given = (rig.cameras[0], rig.cameras[1]) if rig and rig.posed else None
+        length = None if baseline is None else parse_length(str(baseline))
+        if given and not reorient:
+            progress.note("The rig's poses are replaced by those that the images give.")
+        if gcp is not None:
+            sizes = [camera.size for camera in calibrated.cameras] if calibrated else []
+            readings = control_readings(gcp, left, right, crs=crs, sizes=sizes)
+            require_enough(readings[0])
+        solutions = relative_orientations(names, lenses, ties, ups, given)
+        if gcp is not None:
+            fit = on_control(solutions, lenses, readings)
+            world = (fit.control.units, fit.control.crs, "control", "control")
+            placed = Placing(fit.model, *world, points=fit.points, caveats=fit.caveats)
+            if length:
+                progress.note("--baseline is not used: the control points give the scale.")
+        else:
+            fixes = None if given else gps.read_fixes(left, right, crs)
+            relative, doubts = _chosen(names, solutions, given, fixes, ups)
+            if rig and given:
+                placed = placing.by_rig(relative.model, rig, length, crs)
+            elif fixes:
+                placed = placing.by_gps(relative.model, fixes, ups, length)
+            elif length:
+                placed = placing.by_baseline(relative.model, length)
+            else:
+                placed = placing.by_nothing(relative.model)
+            placed = replace(placed, caveats=doubts + placed.caveats)
+        if crs and not placed.crs:
+            progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
+        return _orientation(names, placed, lenses, len(ties))
+
+
+def _chosen(
+    names: str,
+    solutions: list[Relative],
+    given: Pair | None,
+    fixes: gps.Fixes | None,
+    ups: list[Ups],
+) -> tuple[Relative, list[Notice]]:
+    """One of the solutions that fit the ties equally well, and any doubt about the choice."""
+    if given:
+        return min(solutions, key=lambda each: sum(difference(each.model.pair, given))), []
+    if ups:
+        solutions = [
+            s for s in solutions if gps.misfit(s.model.pair, fixes, ups[0]) < 1
+        ] or solutions
+    first, *others = sorted(solutions, key=lambda each: forwardness(each.model))
+    if not others:
+        return first, []
+    cause = f"The tie points of {names} are nearly on one plane, and two orientations fit them."
+    remedy = "Give control points with --gcp, or use a pair with more overlap or more relief."
+    if forwardness(others[0].model) - forwardness(first.model) < CLEARLY_SIDEWAYS:
+        raise ReliefError(f"{cause} {remedy}")
+    choice = "The one in which the camera moved sideways, and not towards the scene, was taken."
+    return first, [Notice(f"{cause} {choice}", f"If that is wrong: {remedy.lower()}")]
+
+
+def _orientation(names: str, placed: Placing, lenses: Lenses, found: int) -> Orientation:
+    model, error = placed.model, surface_error(placed.model)
+    residuals = epipolar_errors(model.pair, model.ties)
+    caveats = verdict.caveats(names, placed, lenses, error, found) + placed.caveats
+    for caveat in caveats:
+        progress.warn(caveat.message, caveat.remedy)
+    told = [{"message": caveat.message, "remedy": caveat.remedy} for caveat in caveats]
+    inherited = [each for each in lenses.rig.provenance.get("caveats", []) if each not in told]
+    provenance = {
+        "method": "orient",
+        "ties": len(model.ties),
+        "scaled_by": placed.scaled_by,
+        "placed_by": placed.placed_by,
+        "caveats": inherited + told,
+    }
+    named = zip(model.pair, lenses.rig.cameras, strict=True)
+    cameras = tuple(replace(camera, name=own.name) for camera, own in named)
+    rms_px = float(np.sqrt(np.mean(residuals**2)))
+    return Orientation(
+        Rig(cameras, placed.units, placed.crs, rms_px, model.covariance, provenance),
+        model.ties,
+        residuals,
+        found,
+        placed.points,
+        placed.scaled_by,
+        placed.placed_by,
+        placed.levelled_by,
+        lenses.calibrated,
+        error.position,
+    )
