@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import fft
 from scipy.optimize import minimize
 
 from relief_core.arrays import Array
@@ -32,7 +31,7 @@ SHAPES: dict[str, Callable[..., Array]] = {
 
 @dataclass(frozen=True)
 class Blur:
-    """`kind` is none, gaussian, defocus or motion, and `parameters` are those of `deblur`.
+    """`kind` is none, shake or a `psf` of `deblur`, and `parameters` are those of `deblur`.
 
     `sigma` is the standard deviation in pixels of the whole blur, the lens's included, along its
     widest direction. It compares blurs of any kind, and sharp images too.
@@ -49,6 +48,8 @@ class Blur:
     @property
     def stage(self) -> str | None:
         """The stage that removes it."""
+        if self.kind == "shake":
+            return "blind-deblur"
         settings = "".join(f",{key}={value:g}" for key, value in self.parameters.items())
         return f"deblur:psf={self.kind}{settings}" if settings else None
 
@@ -105,9 +106,7 @@ def _best(spectrum: Spectrum, kinds: Sequence[str]) -> Blur:
 
 def _motions(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:
     """Evenly spaced zeros make a pit in the cepstrum, as far out as the motion is long."""
-    rest = np.log(spectrum.power / (smooth.scene(spectrum.shape) + smooth.noise**2))
-    cepstrum = fft.irfft2(rest, spectrum.shape)
-    y, x = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in spectrum.shape), indexing="ij")
+    cepstrum, y, x = spectrum.cepstrum(smooth)
     length = np.hypot(x, y)
     cepstrum[(length < SHORTEST_MOTION) | (length > 0.4 * min(spectrum.shape)) | (y > 0)] = np.inf
     guesses: list[tuple[float, ...]] = []

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array
+from restore.deconvolution import shake
 from restore.deconvolution.blur_fit import Blur, fitted_blur
 from restore.deconvolution.ghost_fit import fitted_ghost
 from restore.deconvolution.ghost_side import SURE, side_evidence
-from restore.deconvolution.psf import Shift
+from restore.deconvolution.psf import Shift, width
 from restore.nodata import filled
 from restore.stage import Subject
 
@@ -60,7 +61,12 @@ def measure_blur(sample: Array | Sequence[Array]) -> Blur:
 
     Look for a ghost first: a near one also reads as blur.
     """
-    blur = fitted_blur(_pieces(sample))
+    pieces = _pieces(sample)
+    blur = fitted_blur(pieces)
+    if blur.kind == "none" and shake.may_be_shaken(pieces):
+        found = shake.fitted_shake(pieces, blur, shake.USUAL_SIZE)
+        if found.misfit < shake.FOUND:
+            blur = Blur("shake", width(found.psf))
     return blur if blur.sigma >= FAULTY_SIGMA else Blur("none", blur.sigma)
 
 

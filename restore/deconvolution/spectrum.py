@@ -134,6 +134,12 @@ class Spectrum:
         correlation = fft.irfft2(np.abs(transfer(psf, self.shape)).astype(float) ** 2, self.shape)
         return np.maximum(fft.rfft2(correlation * self._overlap).real, 1e-12)
 
+    def cepstrum(self, model: Model) -> tuple[Array, Array, Array]:
+        """The cepstrum of what a smooth `model` leaves over, and its lags in y and in x."""
+        rest = np.log(self.power / (model.scene(self.shape) + model.noise**2))
+        y, x = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self.shape), indexing="ij")
+        return fft.irfft2(rest, self.shape), y, x
+
     def fit(
         self,
         psf: Array | None = None,
