@@ -14,7 +14,11 @@ from relief_core.text import read_text
 SEPARATORS = ("\t", ";", ",", "|", " ")
 # Enough lines to get past any title and to see the data.
 LINES_TO_JUDGE_BY = 100
-_COMMENT = re.compile(r"""\s*"?(#+|//|%)""")
+# A quoted cell may go on for this many lines; a quote that stays open longer is a stray one.
+LINES_IN_A_CELL = 20
+# A spreadsheet's #REF! or #N/A at the start of a row is a damaged value, not a comment.
+_COMMENT = re.compile(r"""\s*"?(?!#[A-Z/0]{2,8}[!?]|#N/A|#NV\b|#{3,}[,;\t]+[-\d])(#+|//|%)""")
+_LABEL = re.compile(r"(?i)\s*(columns?|fields|format|header)\s*[:=]")
 _WORD = re.compile(r""""([^"]*)"(?!\S)|'([^']*)'(?!\S)|(\S+(?:[ ][(\[][^)\]]{1,12}[)\]](?!\S))?)""")
 
 
@@ -34,14 +38,31 @@ def read_rows(path: PathLike, headers_in: Callable[[list[str]], int]) -> tuple[l
     if text.count("\n") > limits.TABLE_ROWS:
         raise ReliefError(f"{path} has more rows than the limit of {limits.TABLE_ROWS:,}.")
     lines = text.split("\n")
+    if max(map(len, lines)) > limits.LINE_CHARACTERS:
+        raise ReliefError(
+            f"{path} has a line longer than the limit of {limits.LINE_CHARACTERS:,} characters."
+        )
     head = [line for line in lines[: 10 * LINES_TO_JUDGE_BY] if line.strip()][:LINES_TO_JUDGE_BY]
-    if any(line.count(each) > 50 * limits.TABLE_COLUMNS for line in head for each in SEPARATORS):
-        raise ReliefError(f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}.")
-    separator = max(SEPARATORS, key=lambda each: _merit(_split(head, each), headers_in))
+    too_wide = ReliefError(f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}.")
+    if any(line.count(each) > 2 * limits.TABLE_COLUMNS for line in head for each in "\t;,|"):
+        raise too_wide
+    if any(len(line.split()) > 2 * limits.TABLE_COLUMNS for line in head):
+        raise too_wide
+    separator = _separator({each: _split(head, each) for each in SEPARATORS}, headers_in)
     rows = _split(lines, separator)
     if any(len(row.cells) > limits.TABLE_COLUMNS for row in rows):
-        raise ReliefError(f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}.")
+        raise too_wide
     return rows, separator
+
+
+def _separator(splits: dict[str, list[Row]], headers_in: Callable[[list[str]], int]) -> str:
+    merits = {each: _merit(rows, headers_in) for each, rows in splits.items()}
+    best = max(SEPARATORS, key=lambda each: merits[each])
+    if best != " ":
+        return best
+    # Spaces find a number more in a name such as "GCP 4". That must not outvote a real separator.
+    real = (each for each in "\t;|" if merits[each][0] >= merits[" "][0])
+    return next((each for each in real if _separates(splits[each], splits[" "])), best)
 
 
 def _merit(rows: list[Row], headers_in: Callable[[list[str]], int]) -> tuple[int, float]:
@@ -49,23 +70,44 @@ def _merit(rows: list[Row], headers_in: Callable[[list[str]], int]) -> tuple[int
     headers = max((headers_in(row.cells) for row in rows if len(row.cells) > 1), default=0)
     data = [row.cells for row in rows if not row.comment]
     cells = [cell for each in data if len(each) > 1 for cell in each if cell]
-    numbers = sum(numeral(cell) is not None for cell in cells)
+    numbers = sum(" " not in cell and numeral(cell) is not None for cell in cells)
     unsplit = sum(len(each) == 1 for each in data)
     return (headers if headers > 1 else 0), numbers - 0.5 * (len(cells) - numbers) - 2 * unsplit
 
 
+def _separates(rows: list[Row], by_spaces: list[Row]) -> bool:
+    """Whether the rows are split throughout, with no two numbers left in one cell."""
+    data = [row for row in rows if not row.comment and len(row.cells) > 1]
+    lines = {row.line for row in data}
+    others = [row for row in by_spaces if row.line not in lines and not row.comment]
+    if sum(sum(numeral(c) is not None for c in row.cells) > 1 for row in others) >= len(data):
+        return False
+    spaced = [cell for row in data for cell in row.cells if " " in cell]
+    joined = [cell for cell in spaced if all(map(numeral, cell.split()))]
+    if not all(map(numeral, joined)):
+        return False
+    # What is left reads as 12 500 and as 12500. Thousands show in a leading 0, or uneven rows.
+    uneven = len({len(row.cells) for row in by_spaces if row.line in lines}) > 1
+    return not joined or uneven or any(re.search(r" 0\d\d", cell) for cell in joined)
+
+
 def _split(lines: list[str], separator: str) -> list[Row]:
-    rows = []
-    following = iter(enumerate(lines, 1))
-    for number, line in following:
-        mark = _COMMENT.match(line)
-        while not mark and separator != " " and _ends_in_quotes(line, separator):
-            if (more := next(following, None)) is None:
-                break
-            line += "\n" + more[1]
-        bare = line.replace(mark[1], "", 1) if mark else line
-        if mark and bare.startswith(separator) and separator != " " and mark[1] == "#":
-            bare = line  # "#" alone is a usual heading for the ids
+    rows, taken = [], 0
+    for number, line in enumerate(lines, 1):
+        if number <= taken:
+            continue
+        bare, mark = line, _COMMENT.match(line)
+        if mark:
+            bare = _uncommented(line, mark[1], separator)
+        elif separator != " " and _ends_in_quotes(line, separator):
+            more = lines[number : number + LINES_IN_A_CELL]
+            count = next((n for n, each in enumerate(more, 1) if each.count('"') % 2), 0)
+            closed = count and re.match(
+                rf'([^"]|"")*+" *({re.escape(separator)}|$)', more[count - 1]
+            )
+            if closed:
+                line = bare = "\n".join([line, *more[:count]])
+                taken = number + count
         cells = _cells(bare, separator)
         while cells and not cells[-1]:
             cells.pop()
@@ -74,9 +116,16 @@ def _split(lines: list[str], separator: str) -> list[Row]:
     return rows
 
 
+def _uncommented(line: str, mark: str, separator: str) -> str:
+    bare = line.replace(mark, "", 1)
+    if mark == "#" and separator != " " and bare.removeprefix('""').startswith(separator):
+        return line  # "#" alone is a usual heading for the ids
+    label = _LABEL.match(bare)
+    return bare[label.end() :] if label else bare
+
+
 def _ends_in_quotes(line: str, separator: str) -> bool:
-    """Whether a quoted cell goes on in the next line. A stray quote swallows only so much."""
-    if line.count('"') % 2 == 0 or line.count("\n") > 20:
+    if line.count('"') % 2 == 0:
         return False
     return bool(re.search(rf'(^|{re.escape(separator)}) *"([^"]|"")*+\Z', line))
 

@@ -9,6 +9,7 @@ import pyproj
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
+from relief_core import limits
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
 from relief_core.output import PathLike
@@ -16,6 +17,11 @@ from relief_core.text import read_text
 from relief_core.units import METRES_IN
 
 WGS84 = "EPSG:4326"
+_NAMES_A_PATH = re.compile(
+    r"""(init|grids|file|model)\s*=\s*(\S*|"[^"]*)[/\\]|PARAMETERFILE\s*[\[(][^\]]*[/\\]"""
+    r"""|"value"\s*:\s*"[^"]*[/\\]""",
+    re.IGNORECASE,
+)
 
 pyproj.network.set_network_enabled(False)
 
@@ -41,11 +47,13 @@ def crs_from_text(text: str) -> str | None:
     It opens no file, so it is the one to use on what a file says.
     """
     text = text.strip()
+    if len(text) > limits.LINE_CHARACTERS // 5:
+        return None
     if zone := re.fullmatch(r"WGS ?84 UTM (\d{1,2}) ?([NS])", text, re.IGNORECASE):
         text = f"EPSG:{(32600 if zone[2].upper() == 'N' else 32700) + int(zone[1])}"
     text = re.sub(r"^(?:\+init=)?epsg\s*[: ]\s*(\d+)$", r"EPSG:\1", text, flags=re.IGNORECASE)
     # PROJ takes a bare word for part of a name, and follows paths in +init and grid settings.
-    if not re.search(r"[:=\[]", text) or re.search(r"(init|grids|file)\s*=\s*\S*[/\\]", text):
+    if not re.search(r"[:=\[]", text) or _NAMES_A_PATH.search(text):
         return None
     try:
         crs = CRS.from_user_input(text)

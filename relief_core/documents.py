@@ -110,17 +110,19 @@ def _xml(text: str) -> Any:
 
 
 def _check_size(document: Any) -> None:
-    waiting, seen = [(document, 0)], 0
-    while waiting:
-        value, depth = waiting.pop()
+    counted: dict[tuple[int, int], int] = {}  # an alias is walked once, and counts every time
+
+    def count(value: Any, depth: int) -> int:
         if depth > limits.NESTING:
             raise RecursionError
-        if isinstance(value, dict | list | tuple):
-            seen += len(value)
-            if seen > MOST_VALUES:
-                raise ValueError(f"it holds more than the limit of {MOST_VALUES:,} values")
+        if (id(value), depth) not in counted:
             items = value.values() if isinstance(value, dict) else value
-            waiting += [(i, depth + 1) for i in items if isinstance(i, dict | list | tuple)]
+            inner = (count(i, depth + 1) for i in items if isinstance(i, dict | list | tuple))
+            counted[id(value), depth] = len(value) + sum(inner)
+        return counted[id(value), depth]
+
+    if isinstance(document, dict | list) and count(document, 0) > MOST_VALUES:
+        raise ValueError(f"it holds more than the limit of {MOST_VALUES:,} values")
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {

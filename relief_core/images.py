@@ -10,7 +10,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioError
 from rasterio.windows import Window as GdalWindow
 
-from relief_core import gdal
+from relief_core import gdal, progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 from relief_core.options import DEFAULT_MEMORY, memory_bytes
@@ -111,7 +111,7 @@ def _as_float(raw: Array, valid: Array | None, nodata: float | None = None) -> A
         pixels = raw.astype(np.float32, order="C")
     if raw.dtype.kind == "f":
         pixels[~(np.abs(pixels) < LARGEST_REAL_VALUE).all(axis=2)] = np.nan
-    if nodata is not None and not np.isnan(nodata):
+    if nodata is not None and abs(nodata) < LARGEST_REAL_VALUE:
         void = pixels[..., 0] == np.float32(nodata)
         for band in range(1, pixels.shape[2]):  # a pure red pixel is not nodata 0
             void &= pixels[..., band] == np.float32(nodata)
@@ -150,12 +150,16 @@ class _FileImage(Image):
     path: Path
 
     def __init__(self, path: PathLike, memory: int) -> None:
-        self._dataset = dataset = gdal.open_dataset(path)
-        self._memory, self._lock = memory, threading.RLock()
+        self._strict = True
+        try:
+            self._dataset = gdal.open_dataset(path)
+        except ReliefError as error:
+            self._reopen_if_untidy(path, error)
+        dataset, self._memory, self._lock = self._dataset, memory, threading.RLock()
         self._decoded: tuple[Store, Store | None] | None = None
         self.path, self.name = Path(path), Path(path).name
         self.size, self.dtype = (dataset.width, dataset.height), np.dtype(dataset.dtypes[0])
-        with gdal.settings():
+        with gdal.settings(self._strict):
             kinds = list(dataset.colorinterp)
             self.nodata = dataset.nodata
             self.transform = None if dataset.transform.is_identity else dataset.transform
@@ -177,8 +181,15 @@ class _FileImage(Image):
         self._in_place = in_blocks and stored_bytes > memory / 32
 
     def metadata(self, domain: str | None = None) -> dict[str, str]:
-        with self._lock, gdal.settings():
+        with self._lock, gdal.settings(self._strict):
             return dict(self._dataset.tags(ns=domain))
+
+    def _reopen_if_untidy(self, path: PathLike, error: ReliefError) -> None:
+        if not self._strict or not gdal.is_untidy_jpeg(path, error):
+            raise error
+        self._strict, self._dataset = False, gdal.open_dataset(path, strict=False)
+        remedy = "Some cameras write such files; if the picture looks damaged, copy it again."
+        progress.warn(f"{path} departs from the JPEG standard, but decodes to its end.", remedy)
 
     def _read_palette(self) -> Array:
         palette = np.zeros((np.iinfo(self.dtype).max + 1, 4), np.uint8)
@@ -198,18 +209,28 @@ class _FileImage(Image):
     def _stores(self) -> tuple[Store, Store | None]:
         with self._lock:
             if self._decoded is None:
-                pixels, mask = Store(self.size, self.bands, self._memory, self.dtype), None
-                block = self._dataset.block_shapes[0][0]
-                rows = STRIP_BYTES // (self.size[0] * self.bands * self.dtype.itemsize) + 1
-                rows = rows if block > 1024 else max(rows // block, 1) * block
-                for strip in tile_windows(self.size, self.size[0], rows):
-                    raw, valid = self._decode(strip)
-                    pixels.write(strip, raw)
-                    if valid is not None:
-                        mask = mask or Store(self.size, 1, self._memory, bool)
-                        mask.write(strip, valid)
-                self._decoded = pixels, mask
+                try:
+                    self._decoded = self._decode_all()
+                except ReliefError as error:
+                    self._reopen_if_untidy(self.path, error)
+                    self._decoded = self._decode_all()
             return self._decoded
+
+    def _decode_all(self) -> tuple[Store, Store | None]:
+        block = self._dataset.block_shapes[0][0]
+        rows = STRIP_BYTES // (self.size[0] * self.bands * self.dtype.itemsize) + 1
+        rows = rows if block > 1024 else max(rows // block, 1) * block
+        pixels = mask = None
+        for strip in tile_windows(self.size, self.size[0], rows):
+            raw, valid = self._decode(strip)
+            # Only now, so that a header that claims a vast image takes no space.
+            pixels = pixels or Store(self.size, self.bands, self._memory, self.dtype)
+            pixels.write(strip, raw)
+            if valid is not None:
+                mask = mask or Store(self.size, 1, self._memory, bool)
+                mask.write(strip, valid)
+        assert pixels
+        return pixels, mask
 
     def _decode(self, window: Window) -> tuple[Array, Array | None]:
         """Pixels in their own type, and where they are valid if the file says so apart."""
@@ -217,7 +238,7 @@ class _FileImage(Image):
         indexes = [*self._indexes, self._alpha] if self._alpha else self._indexes
         raw = np.empty((window.height, window.width, len(indexes)), dataset.dtypes[0])
         try:
-            with self._lock, gdal.settings():
+            with self._lock, gdal.settings(self._strict):
                 dataset.read(indexes, window=part, out=raw.transpose(2, 0, 1))
                 if self._masked and not self._alpha:
                     valid = dataset.read_masks(1, window=part) > 0

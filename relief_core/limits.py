@@ -6,8 +6,10 @@ IMAGE_BANDS = 256
 TEXT_BYTES = 64_000_000
 TABLE_ROWS = 1_000_000
 TABLE_COLUMNS = 1_000
+LINE_CHARACTERS = 100_000
 NESTING = 32
 CAMERAS = 10_000
+JOBS = 100_000
 DEM_CELLS = 4_000_000_000
 # A cell this many times finer than a pixel on the ground is a slip of the decimal point.
 DEM_OVERSAMPLING = 20

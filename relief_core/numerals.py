@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
+_TIDY |= str.maketrans({"\u2009": " ", "D": "e"})  # Fortran writes 1.5D+03
+_TIDY |= {0xFEE0 + code: chr(code) for code in b"+,-.0123456789"}  # full-width forms
 _NUMERAL = re.compile(r"[-+]?(\d[\d.,]*(?<![.,])|\d+\.|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[-+]?\d{1,3}([ ']\d{3})+([.,]\d*)?")
 # 1,234 is a little over one in half of the world, and over a thousand in the rest.
@@ -16,7 +18,9 @@ def numeral(cell: str) -> str | None:
     text = cell.translate(_TIDY).strip().removesuffix("°")
     if _SPACED.fullmatch(text):
         text = text.replace(" ", "").replace("'", "")
-    return text if _NUMERAL.fullmatch(text) else None
+    if "D" in cell and not re.search(r"\.\d*D[-+]", cell):
+        return None
+    return text if len(text) < 400 and _NUMERAL.fullmatch(text) else None
 
 
 def decimal_marks(numerals: Iterable[str]) -> set[str]:

@@ -68,9 +68,13 @@ def write_raster(
                     file.update_tags(ns=domain, **items)
                 for window, values in in_parallel(encode, tiles, f"Writing {path.name}"):
                     file.write(values, window=GdalWindow(*window))
-                if factors:
+            _check_whole(path, 0)
+            if factors:
+                # GDAL can crash if the disk fills while it lays out overviews.
+                _try_growing(path, path.stat().st_size // 2 + 100_000)
+                with rasterio.open(path.resolve(), "r+", driver="GTiff") as file:
                     file.build_overviews(factors, Resampling.average)
-            _check_whole(path, len(factors))
+                _check_whole(path, len(factors))
     except (RasterioError, CPLE_BaseError) as error:
         raise _failure(path) from error
 
@@ -103,6 +107,23 @@ def _check_whole(path: Path, overviews: int) -> None:
                     raise _failure(path)
 
 
+def _try_growing(path: Path, count: int) -> None:
+    """Raise the system's own error if the file cannot grow by `count` bytes."""
+    with path.open("ab", buffering=0) as file:
+        length = file.seek(0, os.SEEK_END)
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), length, count)
+            elif shutil.disk_usage(path.parent).free < count:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        finally:
+            file.truncate(length)
+
+
 def _failure(path: Path) -> OSError:
-    code = errno.ENOSPC if shutil.disk_usage(path.parent).free < 10_000_000 else errno.EIO
-    return OSError(code, os.strerror(code))
+    """GDAL does not pass on why a write failed, so ask the system again."""
+    try:
+        _try_growing(path, 10_000_000)
+    except OSError as error:
+        return error
+    return OSError(errno.EIO, os.strerror(errno.EIO))

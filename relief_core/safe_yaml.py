@@ -58,10 +58,12 @@ def load_all(text: str) -> list[Any]:
     text = re.sub(r"^[ \t]*+%YAML[: ]+1\.\d|!!opencv-[\w-]+|!!python/tuple", "", text, flags=re.M)
     text = re.sub(r"^([ \t]*+\w++):(?=[\[\d\"-])", r"\1: ", text, flags=re.M)  # data:[1, 2]
     text = re.sub(r"\\(\\)|\\(')", lambda found: found[2] or found[0], text)
+    text = re.sub(r"^([ \t]++)|[\t\xa0]", lambda found: found[1] or " ", text, flags=re.M)
     try:
-        return list(yaml.load_all(text.expandtabs(4), _Loader))
+        return list(yaml.load_all(re.sub(r"^[ \t]++$", "", text, flags=re.M), _Loader))
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise ValueError(f"{error.problem}{line}") from error
+        advice = ". Indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        raise ValueError(f"{error.problem}{line}{advice}") from error
     except (yaml.YAMLError, KeyError, AttributeError, IndexError) as error:  # a misused !!tag
         raise ValueError(str(error)) from error

@@ -45,6 +45,10 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
     height = first("PixelYDimension") or first("ExifImageHeight")
     resolution, altitude = first("FocalPlaneXResolution"), first("GPSAltitude")
     unit = MM_IN_UNIT.get(int(first("FocalPlaneResolutionUnit") or 2), 25.4)
+    latitude, longitude = _degrees(exif, "GPSLatitude", "S"), _degrees(exif, "GPSLongitude", "W")
+    # A receiver with no fix writes zeros.
+    if not (latitude or longitude) or abs(latitude or 0) > 90 or abs(longitude or 0) > 360:
+        latitude = longitude = None
     return CameraTags(
         make=str(exif.get("Make", "")).strip("\0 "),
         model=str(exif.get("Model", "")).strip("\0 "),
@@ -53,8 +57,8 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
         focal_35mm=first("FocalLengthIn35mmFilm") or None,
         pixels_per_mm=resolution / unit if resolution else None,
         recorded_size=(int(width), int(height)) if width and height else None,
-        latitude=_degrees(exif, "GPSLatitude", "S"),
-        longitude=_degrees(exif, "GPSLongitude", "W"),
+        latitude=latitude,
+        longitude=longitude,
         altitude=-altitude if altitude and first("GPSAltitudeRef") == 1 else altitude,
         relative_altitude=_from_xmp(packet, "RelativeAltitude"),
         gimbal_pitch=_from_xmp(packet, "GimbalPitchDegree"),

@@ -2,12 +2,13 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PureWindowsPath
 
-from relief_core import limits
+from relief_core import limits, progress
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
 
@@ -24,6 +25,8 @@ NOT_TEXT = {
     b"II*\0": "a TIFF image",
     b"MM\0*": "a TIFF image",
     b"II+\0": "a TIFF image",
+    b"MM\0+": "a TIFF image",
+    b"\x1f\x8b": "a compressed file",
     b"%PDF": "a PDF",
     b"PK\3\4": "a workbook or ZIP archive",
     b"\xd0\xcf\x11\xe0": "a workbook",
@@ -60,31 +63,52 @@ def read_text(path: PathLike) -> str:
             raise ReliefError(f"{file} is {kind}, but a text file (CSV, JSON) is wanted here.")
     if len(raw) > limits.TEXT_BYTES:
         raise ReliefError(f"{file} is over the limit of {limits.TEXT_BYTES // 10**6} MB of text.")
-    text = _decoded(raw)
+    text = _decoded(raw, file)
     if text is None or "\0" in text.rstrip("\0"):
         raise ReliefError(f"{file} is not a text file, or is cut short. Save it as UTF-8 text.")
-    return text.rstrip("\0\x1a").replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    if text.lstrip().startswith("```"):  # pasted from a page, with its code fence
+        text = re.sub(r"^```[\w+-]*[ \t]*$", "", text, flags=re.MULTILINE)
+    return text
 
 
-def _decoded(raw: bytes) -> str | None:
+def _decoded(raw: bytes, file: Path) -> str | None:
     encoding = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    head = raw[:4096]
+    head = raw[:4096].rstrip(b"\0")
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        return None if encoding else _in_code_page(raw)
+        if encoding == "utf-8-sig":
+            return _with_stray_bytes(raw)
+        return None if encoding or 0 in head else _in_code_page(raw, file)
 
 
-def _in_code_page(raw: bytes) -> str:
+def _in_code_page(raw: bytes, file: Path) -> str:
     """Only names can be misread here, and a misread name matches no file and is reported."""
     from charset_normalizer import from_bytes
 
+    if declared := re.match(rb"""<\?xml[^>]{0,99}encoding=["']([\w-]+)""", raw):
+        with suppress(LookupError, UnicodeError):
+            return raw.decode(declared[1].decode())
+    words = b" ".join(w for w in re.split(rb"[\s,;]", raw[:1_000_000]) if not w.isascii())[:20_000]
+    as_utf8 = words.decode(errors="replace")
+    if len(re.findall(r"[^\0-\x7f]", as_utf8)) > 3 * as_utf8.count("\ufffd"):
+        return _with_stray_bytes(raw)
     # Western text has its accents one or two at a time, which is too little for a detector.
-    runs = b"".join(b"x" if byte > 127 else b" " for byte in raw[:100_000])
-    guess = from_bytes(raw, cp_isolation=CODE_PAGES).best() if b"xxx" in runs else None
-    return str(guess) if guess else raw.decode("cp1252", errors="replace")
+    if re.search(rb"[\x80-\xff]{3}", words):
+        guess = from_bytes(words, cp_isolation=CODE_PAGES).best()
+        if guess and guess.encoding != "cp1252":
+            progress.note(f"{file} is not UTF-8, and is read as {guess.encoding}.")
+            return raw.decode(guess.encoding, errors="replace")
+    return raw.decode("cp1252", errors="replace")
+
+
+def _with_stray_bytes(raw: bytes) -> str:
+    """UTF-8 into which another editor has put a few letters of its own."""
+    strays = {0xDC00 + n: bytes([n]).decode("cp1252", errors="replace") for n in range(128, 256)}
+    return raw.decode(errors="surrogateescape").translate(strays)
 
 
 def names_image(written: str, image: PathLike) -> int:

@@ -14,7 +14,11 @@ METRES_IN = {
     "us-ft": 1200 / 3937,
 }
 SPELLINGS = {
-    "µm": "um",
+    "\xb5m": "um",
+    "\u03bcm": "um",
+    "micron": "um",
+    "micrometre": "um",
+    "decimetre": "dm",
     "millimetre": "mm",
     "centimetre": "cm",
     "metre": "m",
@@ -37,6 +41,8 @@ def length_unit(word: str) -> str | None:
 
 def parse_length(text: str) -> tuple[float, str | None]:
     """A length above 0 and its unit, from text such as 25mm or 1.5 in. The unit may be absent."""
+    if re.match(r"\s*[1-9]\d{0,2},\d{3}(?!\d)", text):
+        raise ValueError("its comma could mark decimals or thousands; use a point, or no mark.")
     found = re.fullmatch(r"\s*(\d*[.,]?\d+(?:e[-+]?\d{1,2})?)\s*(\D*)", text.lower())
     value = float(found[1].replace(",", ".")) if found else 0.0
     if not found or value <= 0 or (found[2] and not length_unit(found[2])):

@@ -5,6 +5,7 @@ Each writer gives the text of its files, and warns of whatever they cannot hold.
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,7 @@ BROWN_NAMES += ("rational", "rationalpolynomial", "opencv", "standard", "none")
 
 def bare(word: Any) -> str:
     """A key or a name in lower case, with letters and digits only."""
-    return re.sub(r"[\W_]", "", str(word).lower())
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(word)).lower())
 
 
 def bare_keys(mapping: Mapping[Any, Any]) -> Document:

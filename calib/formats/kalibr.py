@@ -15,8 +15,9 @@ from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 
-# Kalibr has no k3. A lens of its own kinds may stand in if it is nowhere further off than this.
-LARGEST_REFIT_PX = 0.5
+# Kalibr has no k3. A lens of its own kinds stands in, with a warning, if it is nowhere further
+# off than this. The worst place is a corner, where a calibration is seldom better itself.
+LARGEST_REFIT_PX = 2.0
 
 
 def holds(document: Document) -> bool:
@@ -102,11 +103,9 @@ def _held(lens: Lens, name: str) -> Lens:
     directions = lens.directions(pixels)
     seen = np.isfinite(directions).all(axis=1)
     fits = [_fitted(lens, model, directions[seen], pixels[seen]) for model in ("brown", "fisheye")]
-    # Kalibr's usual model comes first whenever it is good enough.
-    good = [fit for fit in fits if fit[1] <= LARGEST_REFIT_PX]
-    fitted, worst = good[0] if good else min(fits, key=lambda fit: fit[1])
+    fitted, worst = min(fits, key=lambda fit: fit[1])
     lacking = f'Kalibr has no lens with the k3 or higher terms of camera "{name}"'
-    if not good:
+    if worst > LARGEST_REFIT_PX:
         raise ReliefError(
             f"{lacking}, and its nearest is up to {worst:.2g} px off. "
             "Calibrate again without those terms, or use --to opencv."
