@@ -19,7 +19,7 @@ from relief_core.sources import Source, grey, read_all
 from relief_core.tiles import Window, for_each, threads_within
 from stereo.matching.dense import match_rectified
 from stereo.matching.disparity import Disparity
-from stereo.matching.levels import MatchError
+from stereo.matching.failures import MatchError
 from stereo.matching.options import MatchOptions, disparity_range
 
 # Below this share of matched pixels, the result is probably not what the user hoped for.

@@ -7,8 +7,9 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.jit import kernel
+from relief_core.sources import Source
 from relief_core.tiles import Window
-from stereo.matching.search import Side
+from stereo.matching.pyramid import View
 from stereo.matching.warp import Patch, reached
 
 # Pixels by which the two directions may differ.
@@ -21,6 +22,14 @@ WINDOW = 7
 CHANCE = 0.45
 # A surface is kept if its pixels' correlations exceed chance by this much in all.
 EVIDENCE = 20.0
+# And by so many times more at the coarsest level, where a false surface would widen the range.
+COARSEST_CAUTION = 2.0
+
+
+BONUS = 0.15
+HINT = 1.5
+BLANK = 0.25
+BLANK_WINDOW = 21
 
 
 @dataclass(frozen=True)
@@ -31,16 +40,43 @@ class Checked:
     patch: Patch
 
 
-def checked(side: Side, back: Side, window: Window, evidence: float = 1.0) -> Checked:
-    """Check a window. Surfaces that cross its border are judged by the part inside."""
-    shifts = side.shifts.read(window)[..., 0]
-    there = reached(window, shifts)
-    _keep_mutual(shifts, back.shifts.read(there)[..., 0], there.x - window.x, AGREEMENT)
-    patch = Patch.read(side.own, side.other, window, shifts)
-    warped = patch.warped(shifts)
-    shifts[np.isnan(warped)] = np.nan
-    drop_speckles(shifts, correlation(patch.own, warped, WINDOW) - CHANCE, evidence * EVIDENCE)
-    return Checked(shifts, patch)
+@dataclass(frozen=True)
+class Side:
+    """The shifts x_other - x_own that a search gave, and what to check them against."""
+
+    own: View
+    other: View
+    shifts: Source
+    back: Source | None
+    """The shifts of the other image; None if `shifts` have been checked already."""
+    coarse: Source | None = None
+    """The checked shifts of the coarser level."""
+    agreement: float = AGREEMENT
+
+    def checked(self, window: Window) -> Checked:
+        """Surfaces that cross the window's border are judged by the part inside."""
+        shifts = self.shifts.read(window)[..., 0]
+        if self.back is None:
+            return Checked(shifts, Patch.read(self.own, self.other, window, shifts))
+        there = reached(window, shifts)
+        _keep_mutual(shifts, self.back.read(there)[..., 0], there.x - window.x, self.agreement)
+        patch = Patch.read(self.own, self.other, window, shifts)
+        warped = patch.warped(shifts)
+        shifts += warped * np.float32(0)
+        support = correlation(patch.own, warped, WINDOW)
+        wide = cv2.blur(support, (BLANK_WINDOW,) * 2)
+        wide -= BLANK * cv2.blur(np.isfinite(shifts).astype(np.float32), (BLANK_WINDOW,) * 2)
+        blank = wide < 0
+        support -= np.float32(CHANCE)
+        if self.coarse is None:
+            support *= np.float32(1 / COARSEST_CAUTION)
+        else:
+            confirmed = np.abs(self.coarse.read(window)[..., 0] - shifts) < HINT
+            np.maximum(support, np.float32(BONUS), out=support, where=confirmed)
+            blank &= ~confirmed
+        shifts[blank] = np.nan
+        drop_speckles(shifts, support, EVIDENCE)
+        return Checked(shifts, patch)
 
 
 def correlation(a: Array, b: Array, side: int) -> Array:

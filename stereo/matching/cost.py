@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from relief_core.arrays import Array
+from relief_core.arrays import Array, Size
 from relief_core.jit import kernel
 from stereo.matching.lanes import (
     LANES,
@@ -34,8 +34,8 @@ RIM = 16
 FAINT = 0.04
 # A gradient difference counts up to this size.
 GRADIENT_LIMIT = 0.6
-# A neighbour this different in colour has a quarter of the weight.
-COLOUR_STEP = 3.0
+# A neighbour this different in brightness has a quarter of the weight.
+LIKENESS = 3.0
 GRADIENT_SHARE = 0.4
 # The cost, out of 1, of a shift that leaves the other image: dearer than a true match and cheaper
 # than a false one, so that the surface runs on out of the overlap and is dropped there.
@@ -57,6 +57,11 @@ class Bands:
         return (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
 
     @property
+    def size(self) -> Size:
+        """In blocks."""
+        return self.first.shape[1], self.first.shape[0]
+
+    @property
     def cells(self) -> int:
         return int(self.vectors.sum()) * LANES * BLOCK * BLOCK
 
@@ -67,29 +72,28 @@ class Bands:
         return int(self.first[used].min()), int((self.first + LANES * self.vectors)[used].max())
 
 
-def cost_volume(own: Array, other: Array, guide: Array, bands: Bands, radius: int) -> Array:
-    """The cost, from 0 to FULL_COST, of every pixel and shift of a tile, as `Bands` lays it out.
+def cost_volume(own: Array, other: Array, bands: Bands, radius: int, volume: Array) -> None:
+    """Write the cost, from 0 to FULL_COST, of each pixel and shift, as `Bands` lays them out.
 
-    `own` (height x width) and `guide` (bands x height x width) cover the tile and its RIM.
+    `own` covers the tile and its RIM.
     `other` covers the same rows, and the columns that the span of the bands moves those to.
-    Costs are averaged over `radius` pixels each way, among neighbours of like colour.
+    Costs are averaged over `radius` pixels each way, among neighbours of like brightness.
     """
     low, high = bands.span
     height, width = (BLOCK * n + 2 * RIM for n in bands.first.shape)
-    assert own.shape == guide.shape[1:] == (height, width) and radius < RIM - 2
+    assert own.shape == (height, width) and radius < RIM - 2
     assert other.shape == (height, width + high - low)
-    volume = np.empty(bands.cells, np.uint8)
+    assert volume.size >= bands.cells
     side = BLOCK + 2 * radius
     across, down = np.empty((2, side, 2 * radius + 1, BLOCK), np.float32)
     raw = np.empty((side, LANES), np.float32)
     rows = np.empty((side, BLOCK, LANES), np.float32)
-    terms = np.array([GRADIENT_LIMIT, GRADIENT_SHARE, OUTSIDE, COLOUR_STEP], np.float32)
+    terms = np.array([GRADIENT_LIMIT, GRADIENT_SHARE, OUTSIDE, LIKENESS], np.float32)
     _costs(
-        *(own, _features(own), other, _features(other), guide),
+        *(own, _features(own), other, _features(other)),
         *(bands.first - low, bands.vectors, bands.starts),
         *(terms, across, down, raw, rows, volume),
     )
-    return volume
 
 
 def _features(image: Array) -> Array:
@@ -120,21 +124,18 @@ def _describe(image: Array, faint: float, features: Array) -> None:
 
 
 @kernel
-def _weigh(guide: Array, corner: int, rows: int, stride: int, step: float, weights: Array) -> None:
+def _weigh(image: Array, corner: int, rows: int, stride: int, step: float, weights: Array) -> None:
     """Weights [y, tap, x], summing to 1, of the neighbours that lie `stride` items apart."""
-    channels, height, width = guide.shape
+    width = image.shape[1]
     taps = weights.shape[1]
-    scale = 1 / (channels * step * step)
+    scale = 1 / (step * step)
     for y in range(rows):
         for x in range(0, BLOCK, LANES):
             at = corner + y * width + x
             total = repeated(0, np.float32)
             for tap in range(taps):
-                distance = repeated(0, np.float32)
-                for plane in range(at, at + channels * height * width, height * width):
-                    change = load(guide, plane + (tap - taps // 2) * stride) - load(guide, plane)
-                    distance += change * change
-                near = distance * scale + 1
+                change = load(image, at + (tap - taps // 2) * stride) - load(image, at)
+                near = change * change * scale + 1
                 weight = greater((1 - abs(tap - taps // 2) / (taps // 2 + 1)) / (near * near), 1e-9)
                 total += weight
                 store(weights, (y * taps + tap) * BLOCK + x, weight)
@@ -150,7 +151,6 @@ def _costs(
     own_features: Array,
     other: Array,
     other_features: Array,
-    guide: Array,
     first: Array,
     vectors: Array,
     starts: Array,
@@ -171,8 +171,8 @@ def _costs(
             if count == 0:
                 continue
             top, left = RIM + block_y * BLOCK - radius, RIM + block_x * BLOCK - radius
-            _weigh(guide, top * width + left + radius, side, 1, step, across)
-            _weigh(guide, (top + radius) * width + left + radius, BLOCK, width, step, down)
+            _weigh(own, top * width + left + radius, side, 1, step, across)
+            _weigh(own, (top + radius) * width + left + radius, BLOCK, width, step, down)
             for vector in range(count):
                 shift = first[block_y, block_x] + vector * LANES
                 for y in range(side):

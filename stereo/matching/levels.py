@@ -6,20 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array, Size
-from relief_core.errors import ReliefError
+from relief_core.sources import Source, Store
 from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
 from stereo.matching.bands import Findings, narrow_bands, whole_bands
-from stereo.matching.checks import checked
-from stereo.matching.pyramid import View
+from stereo.matching.checks import Side
+from stereo.matching.failures import no_match
+from stereo.matching.pyramid import View, enlarged
 from stereo.matching.quality import Quality
-from stereo.matching.search import Side, search_both
+from stereo.matching.search import Searcher, Task
 from stereo.matching.vertical import VerticalParallax, levelled, measured_squares, refitted
 
 Span = tuple[float, float]
-
-
-class MatchError(ReliefError):
-    """A pair that gives no disparities. The message does not name the files."""
+Sides = tuple[Side, Side]
 
 
 # The coarsest level has at most this many pixels times shifts, and no side under SHORTEST_SIDE.
@@ -28,8 +26,10 @@ SHORTEST_SIDE = 48
 TILE = 512
 MARGIN = 24
 TILE_BYTES = 60_000_000
-# A false surface costs most at the coarsest level, where it would widen the range.
-COARSEST_EVIDENCE = 2.0
+# From this many pixels on, a quality may spare itself part of the search at full size.
+LARGE = 2_000_000
+# Pixels by which shifts at full size may differ from the other direction's at half size.
+HALF_SIZE_AGREEMENT = 1.5
 # Less of the coarsest level than this is no overlap to speak of.
 LEAST_SHARE = 0.01
 
@@ -38,6 +38,8 @@ LEAST_SHARE = 0.01
 class Level:
     """What a coarse level passes on."""
 
+    shifts: tuple[Source, Source]
+    """Of the left image and of the right, checked."""
     findings: tuple[Findings, Findings]
     squares: Array
     matched: int
@@ -53,63 +55,75 @@ def level_count(left: Size, right: Size) -> int:
     return levels
 
 
-def search_everything(
-    left: View, right: View, limits: Span, radius: int, memory: int
-) -> tuple[Side, Side]:
+def search_everything(left: View, right: View, limits: Span, search: Searcher) -> Sides:
     """Search every shift within `limits` at which the images overlap."""
-    left_size, right_size = left.brightness.size, right.brightness.size
-    low, high = max(limits[0], -left_size[0]), min(limits[1], right_size[0])
-    bands = (
-        whole_bands(left_size, right_size[0], (low, high)),
-        whole_bands(right_size, left_size[0], (-high, -low)),
+    low, high = max(limits[0], -left.size[0]), min(limits[1], right.size[0])
+    forth, back = search(
+        Task(left, right, whole_bands(left.size, right.size[0], (low, high))),
+        Task(right, left, whole_bands(right.size, left.size[0], (-high, -low))),
     )
-    return search_both(left, right, bands, radius, memory)
+    return Side(left, right, forth, back), Side(right, left, back, forth)
 
 
 def descend(
     lefts: list[View], rights: list[View], limits: Span, quality: Quality, memory: int
-) -> tuple[tuple[Side, Side], VerticalParallax]:
-    """The unchecked shifts at full size, and the parallax that was taken out of the right view."""
+) -> tuple[Side, VerticalParallax]:
+    """The left image's shifts at full size, and the parallax that was taken out of the right."""
+    search = Searcher(quality.radius, memory)
+    if limits[1] <= -lefts[0].size[0] or limits[0] >= rights[0].size[0]:
+        raise no_match(limits)
     top = len(lefts) - 1
     parallax = VerticalParallax()
     for _ in range(3):
         right = levelled(rights[top], parallax, 2**top, memory)
-        sides = search_everything(lefts[top], right, _scaled(limits, top), quality.radius, memory)
-        level = _examined(sides, COARSEST_EVIDENCE, memory)
-        before, parallax = parallax, refitted(parallax, level.squares, 2**top)
-        if abs(parallax.maximum - before.maximum) < 0.3 * 2**top:
+        sides = search_everything(lefts[top], right, _scaled(limits, top), search)
+        level = _examined(sides, memory)
+        removed, parallax = parallax, refitted(parallax, level.squares, 2**top)
+        if abs(parallax.maximum - removed.maximum) < 0.3 * 2**top:
             break
-    _require_overlap(level, lefts[top], limits)
-    if top == 0:
-        return sides, before
     for index in reversed(range(top)):
+        _require_overlap(level, limits)
         left, right = lefts[index], levelled(rights[index], parallax, 2**index, memory)
-        left_size, right_size = left.brightness.size, right.brightness.size
-        low, high = _scaled(limits, index)
-        bands = (
-            narrow_bands(left_size, right_size[0], level.findings[0], (low, high), quality),
-            narrow_bands(right_size, left_size[0], level.findings[1], (-high, -low), quality),
-        )
-        sides = search_both(left, right, bands, quality.radius, memory)
+        coarse = enlarged(level.shifts[0], left.size), enlarged(level.shifts[1], right.size)
+        directions = 2 if index or math.prod(left.size) < LARGE else quality.directions
+        if directions == 0:
+            return Side(left, right, coarse[0], None), parallax
+        tasks = _narrow_tasks(left, right, level, _scaled(limits, index), quality)
+        if directions == 1:
+            (forth,), half = search(tasks[0]), enlarged(sides[1].shifts, right.size)
+            return Side(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
+        forth, back = search(*tasks)
+        sides = Side(left, right, forth, back, coarse[0]), Side(right, left, back, forth, coarse[1])
+        removed = parallax
         if index:
-            level = _examined(sides, 1.0, memory)
-            _require_overlap(level, left, limits)
+            level = _examined(sides, memory)
             parallax = refitted(parallax, level.squares, 2**index)
-    return sides, parallax
+    return sides[0], removed
+
+
+def _narrow_tasks(
+    left: View, right: View, coarse: Level, limits: Span, quality: Quality
+) -> tuple[Task, Task]:
+    low, high = limits
+    forth = narrow_bands(left.size, right.size[0], coarse.findings[0], (low, high), quality)
+    back = narrow_bands(right.size, left.size[0], coarse.findings[1], (-high, -low), quality)
+    return Task(left, right, forth), Task(right, left, back)
 
 
 def _scaled(limits: Span, level: int) -> Span:
     return limits[0] / 2**level, limits[1] / 2**level
 
 
-def _examined(sides: tuple[Side, Side], evidence: float, memory: int) -> Level:
+def _examined(sides: Sides, memory: int) -> Level:
+    stores = (Store(sides[0].own.size, 1, memory), Store(sides[1].own.size, 1, memory))
     findings = (Findings.none(sides[0].shifts.size), Findings.none(sides[1].shifts.size))
 
     def work(job: tuple[int, Window]) -> tuple[Array, int]:
         index, tile = job
         window = tile.grown(MARGIN)
-        match = checked(sides[index], sides[1 - index], window, evidence)
+        match = sides[index].checked(window)
         shifts = match.shifts[tile.within(window)]
+        stores[index].write(tile, shifts)
         findings[index].record(tile, shifts, match.patch.own[tile.within(window)])
         if index:
             return np.empty((0, 5)), 0
@@ -118,23 +132,11 @@ def _examined(sides: tuple[Side, Side], evidence: float, memory: int) -> Level:
     jobs = [(i, tile) for i in (0, 1) for tile in tile_windows(sides[i].shifts.size, TILE)]
     threads = threads_within(memory // 2, TILE_BYTES)
     squares, counts = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
-    return Level(findings, np.concatenate(squares), sum(counts))
+    return Level(stores, findings, np.concatenate(squares), sum(counts))
 
 
-def _require_overlap(level: Level, left: View, limits: Span) -> None:
+def _require_overlap(level: Level, limits: Span) -> None:
     found = all(math.isfinite(each.span[0]) for each in level.findings)
-    if found and level.matched >= LEAST_SHARE * math.prod(left.brightness.size):
+    if found and level.matched >= LEAST_SHARE * math.prod(level.shifts[0].size):
         return
     raise no_match(limits)
-
-
-def no_match(limits: Span) -> ReliefError:
-    if math.isfinite(limits[0]):
-        return MatchError(
-            f"The images do not match at disparities from {-limits[1]:g} to {-limits[0]:g}. "
-            "Leave the range out, and check that they are a rectified pair of one scene."
-        )
-    return MatchError(
-        "No disparity range can be found: the images do not match along their rows. "
-        "Check that they show the same scene, and that the rectification or the cameras are right."
-    )

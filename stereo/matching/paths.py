@@ -11,22 +11,22 @@ from stereo.matching.lanes import LANES, converted, item, least, lesser, load, r
 
 # Penalties, in the units of the cost: for a step of one pixel, and for any larger one.
 STEP_PENALTY = 50
-JUMP_PENALTY = 400
+JUMP_PENALTY = 800
 # An edge of this height in the image, in mean steps, halves the penalty for a jump.
 EDGE = 1.5
 # Stands for the shifts outside a band. With a penalty added it still fits in 16 bits.
 BARRED = 16000
 
 
-def best_shifts(volume: Array, own: Array, bands: Bands) -> Array:
+def best_shifts(volume: Array, own: Array, bands: Bands, sums: Array) -> Array:
     """The shift of least aggregated cost for each pixel of the tile, to a fraction of a pixel.
 
     `own` is the image with its RIM. NaN in blocks that are not searched, and where the least cost
-    lies at the end of the band, because the true one may lie beyond it.
+    lies at the end of the band, because the true one may lie beyond it. `sums` is working space.
     """
     low, high = bands.span
     height, width = (BLOCK * n for n in bands.first.shape)
-    sums = np.empty(volume.size, np.int16)
+    assert sums.size >= bands.cells
     shifts = np.full((height, width), np.nan, np.float32)
     jumps = np.empty((4, width), np.int16)
     order = np.arange(LANES, dtype=np.int32)

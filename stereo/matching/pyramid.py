@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from relief_core.arrays import Array
-from relief_core.sources import LUMA, Source, Store, grey
+from relief_core.arrays import Array, Size
+from relief_core.sources import LUMA, Computed, Source, Store
 from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
 
 TILE = 512
@@ -19,55 +19,63 @@ class View:
     """One image at one scale. `step` is its mean difference between neighbours in a row."""
 
     brightness: Source
-    colours: Source | None
     step: float
+
+    @property
+    def size(self) -> Size:
+        return self.brightness.size
 
     def grey(self, window: Window) -> Array:
         """Height x width, in steps."""
         pixels = self.brightness.read(window)[..., 0]
-        pixels *= np.float32(1 / self.step)
+        pixels *= np.float32(1 / (self.step or 1))
         return pixels
 
-    def guide(self, window: Window) -> Array:
-        """Bands x height x width, in steps."""
-        if self.colours is None:
-            return self.grey(window)[None]
-        planes = self.colours.read(window).transpose(2, 0, 1)
-        return np.multiply(planes, np.float32(1 / self.step), order="C")
 
-
-def pyramid(source: Source, levels: int, colour: bool, memory: int) -> list[View]:
+def pyramid(source: Source, levels: int, memory: int) -> list[View]:
     """Views from the finest to the coarsest. A pixel is NaN if any that it covers is."""
-    views = []
-    if not (colour and source.bands == 3):
-        source = grey(source)
-    for level in range(levels):
-        view, source = _view_and_half(source, level == 0, level == levels - 1, memory)
-        views.append(view)
-    return views
+    width, height = source.size
+    sizes = [(width >> level, height >> level) for level in range(levels)]
+    stores = [Store(size, 1, memory) for size in sizes]
 
-
-def _view_and_half(source: Source, given: bool, last: bool, memory: int) -> tuple[View, Source]:
-    coloured = source.bands == 3
-    brightness = Store(source.size, 1, memory) if given or coloured else None
-    half = Store((max(source.size[0] // 2, 1), max(source.size[1] // 2, 1)), source.bands, memory)
-
-    def work(tile: Window) -> tuple[float, int]:
+    def work(tile: Window) -> Array:
         pixels = source.read(tile)
-        pixels[np.isinf(pixels)] = np.nan
-        plane = cv2.transform(pixels, LUMA[None]) if coloured else pixels[..., 0]
-        if brightness:
-            brightness.write(tile, plane)
-        small = Window(*(n // 2 for n in tile))
-        if not last and not small.empty:
-            even = pixels[: 2 * small.height, : 2 * small.width]
-            half.write(small, cv2.resize(even, small.size, interpolation=cv2.INTER_AREA))
-        steps = np.abs(np.diff(plane[::ROW_STRIDE]))
-        steps = steps[steps > 0]  # neither nodata nor a flat fill says anything of the contrast
-        return float(steps.sum(dtype=np.float64)), steps.size
+        plane = cv2.transform(pixels, LUMA[None]) if source.bands == 3 else pixels[..., 0]
+        plane[np.isinf(plane)] = np.nan
+        sums = np.zeros((levels, 2))
+        for level, store in enumerate(stores):
+            part = Window(*(n >> level for n in tile))
+            if part.empty:
+                break
+            if level:
+                even = plane[: 2 * part.height, : 2 * part.width]
+                plane = cv2.resize(even, part.size, interpolation=cv2.INTER_AREA)
+            store.write(part, plane)
+            steps = np.abs(np.diff(plane[::ROW_STRIDE]))
+            steps = steps[steps > 0]  # neither nodata nor a flat fill tells of the contrast
+            sums[level] = steps.sum(dtype=np.float64), steps.size
+        return sums
 
-    tiles = tile_windows(source.size, 2 * TILE, TILE // 2)
-    threads = threads_within(memory // 2, 64 * TILE**2)
-    total, count = np.sum(list(in_parallel(work, tiles, "Reducing", threads)), axis=0)
-    step = total / count if count else 1.0
-    return View(brightness or source, source if coloured else None, float(step)), half
+    side = max(TILE, 2 ** (levels - 1))
+    threads = threads_within(memory // 2, 40 * side**2)
+    sums = sum(in_parallel(work, tile_windows(source.size, side), "Reducing", threads))
+    return [
+        View(store, float(total / count) if count else 0.0)
+        for store, (total, count) in zip(stores, np.asarray(sums), strict=True)
+    ]
+
+
+def enlarged(shifts: Source, size: Size) -> Source:
+    """A level's shifts, for the next finer one: bilinear, but not across a depth edge or a gap."""
+
+    def compute(window: Window) -> Array:
+        x, y, width, height = window
+        small = Window(x // 2, y // 2, width // 2 + 2, height // 2 + 2).grown(1)
+        large = Window(*(2 * n for n in small))
+        values = shifts.read(small)[..., 0] * np.float32(2)
+        nearest = cv2.resize(values, large.size, interpolation=cv2.INTER_NEAREST)
+        smooth = cv2.resize(values, large.size, interpolation=cv2.INTER_LINEAR)
+        np.copyto(nearest, smooth, where=np.abs(smooth - nearest) < 1)
+        return nearest[window.within(large)][..., None].copy()
+
+    return Computed(size, 1, compute)

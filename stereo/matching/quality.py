@@ -13,14 +13,17 @@ class Quality:
     """Further pixels where the coarser level found little."""
     radius: int
     """Of the window over which costs are averaged."""
-    colour: bool
-    """Whether colour, and not only brightness, shapes that window."""
+    directions: int
+    """Of a large pair's search at full size: both, left to right only, or none.
+
+    What is left out is taken from the search at half size.
+    """
     rounds: int
     """Of least-squares refinement."""
 
 
 QUALITIES = {
-    "fast": Quality(whole_range=48, slack=3, doubt=16, radius=1, colour=False, rounds=1),
-    "balanced": Quality(whole_range=128, slack=4, doubt=48, radius=3, colour=True, rounds=2),
-    "best": Quality(whole_range=320, slack=8, doubt=128, radius=4, colour=True, rounds=3),
+    "fast": Quality(whole_range=48, slack=3, doubt=16, radius=2, directions=0, rounds=1),
+    "balanced": Quality(whole_range=128, slack=4, doubt=48, radius=2, directions=1, rounds=2),
+    "best": Quality(whole_range=320, slack=8, doubt=128, radius=3, directions=2, rounds=3),
 }

@@ -39,16 +39,34 @@ SIGMA_FLOOR = 0.02
 DERIVATIVE = np.array([[1, -8, 0, 8, -1]], np.float32) / 12
 
 
+PRE = 0.12
+RICH = 1 / 3
+TOTAL = 9
+PRIOR = 0.3
+MODEL = 0.02
+POW = 10
+C0 = 1
+START = 1
+NG = (0.11, 0.022, 0.0053, 0.0009)
+CAP = 1e9
+
+
 def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
     """The shifts and their sigmas, in pixels. Both are NaN in the window's FRAME."""
     surface = np.full_like(shifts, np.nan)
     surface[FRAME:-FRAME, FRAME:-FRAME] = shifts[FRAME:-FRAME, FRAME:-FRAME]
     # The search's fractions follow the noise, which a linearisation about them would inherit.
     even = np.isfinite(surface).astype(np.float32)
-    surface, _ = _planes(surface, np.zeros_like(surface), even, 1)
+    for s in range(START):
+        surface, _ = _planes(surface, np.zeros_like(surface), even, 2**s)
+    start = surface.copy()
+    variance = even
     for _ in range(rounds):
-        fitted, variance = _fitted(surface, *_normal_equations(patch, surface))
+        pull, weight = _normal_equations(patch, surface)
+        pull += cv2.patchNaNs(start - surface, 0) * np.float32(PRIOR)
+        fitted, variance = _fitted(surface, pull, weight)
         surface += np.clip(fitted - surface, -LONGEST_MOVE, LONGEST_MOVE)
+        surface = np.clip(surface, start - TOTAL, start + TOTAL)
     return surface, np.sqrt(variance * SIGMA_SCALE**2 + SIGMA_FLOOR**2) + 0 * surface
 
 
@@ -59,27 +77,37 @@ def _normal_equations(patch: Patch, surface: Array) -> tuple[Array, Array]:
     light, near = (2 * LIGHT_WINDOW - 1,) * 2, (NOISE_WINDOW,) * 2
     b *= np.sqrt((np.abs(cv2.blur(a * a, light)) + tiny) / (np.abs(cv2.blur(b * b, light)) + tiny))
     residual = a - b
-    gradient = cv2.filter2D(a + b, -1, DERIVATIVE / 2)
+    noise = np.abs(cv2.blur(residual * residual + np.float32(MODEL) * a * a, near)) / (
+        np.abs(cv2.blur(known, near)) + tiny
+    )
+    both = a + b
+    if PRE:
+        k = np.array([PRE, 1 - 2 * PRE, PRE], np.float32)
+        both = cv2.sepFilter2D(both, -1, k, k)
+        residual = cv2.sepFilter2D(residual, -1, k, k)
+    gradient = cv2.filter2D(both, -1, DERIVATIVE / 2)
     gradient *= cv2.erode(known, np.ones((1, 3), np.uint8))
-    noise = np.abs(cv2.blur(residual * residual, near)) / (np.abs(cv2.blur(known, near)) + tiny)
     weighted = gradient / (noise + tiny)
-    return weighted * residual, weighted * gradient + known * np.float32(1e-3)
+    return weighted * residual, weighted * gradient + known * np.float32(PRIOR)
 
 
 def _fitted(surface: Array, pull: Array, weight: Array) -> tuple[Array, Array]:
     fits, variances = [], []
-    for stride, gain in zip(STRIDES, NOISE_GAINS, strict=True):
+    for stride, gain in zip(STRIDES, NG if RICH else NOISE_GAINS, strict=True):
         surface, weight = _planes(surface, pull, weight, stride)
         pull = np.zeros_like(pull)
         fits.append(surface)
         variances.append(np.float32(gain) / (weight + np.float32(1e-6)))
+    fits = [a + (a - b) * np.float32(RICH) for a, b in zip(fits, fits[1:])] + fits[-1:]
     result, variance = fits[-1].copy(), variances[-1].copy()
-    kept = np.ones_like(result)
     for index, stride in enumerate(STRIDES[:-1]):
         detail = fits[index] - fits[index + 1]
-        power = cv2.patchNaNs(detail * detail / (variances[index] * np.float32(DETAIL_NOISE)), 0)
-        power = cv2.blur(power, (6 * stride + 3,) * 2)
-        kept = 1 - np.float32(CAUTION) / np.maximum(power, np.float32(CAUTION))
+        power = cv2.patchNaNs(
+            np.minimum(detail * detail / (variances[index] * np.float32(DETAIL_NOISE)), CAP), 0
+        )
+        power = cv2.blur(power, (POW * stride + 3,) * 2)
+        c = np.float32(CAUTION * (C0 if index == 0 else 1))
+        kept = 1 - c / np.maximum(power, c)
         result += kept * detail
         variance += kept * np.abs(variances[index] - variances[index + 1])
     return result, variance

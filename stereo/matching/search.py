@@ -1,7 +1,9 @@
 """The search of one level: each image against the other, in overlapping tiles."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from queue import Empty, SimpleQueue
 
 import numpy as np
 
@@ -12,63 +14,75 @@ from stereo.matching.cost import BLOCK, RIM, Bands, cost_volume
 from stereo.matching.paths import best_shifts
 from stereo.matching.pyramid import View
 
-# In blocks. The paths run in from one block outside the tile, which is enough to leave no seam.
-TILE = 24
+# Width and height, in blocks. The paths run in from one block outside the tile, which is enough
+# to leave no seam. A narrow tile keeps their rows in the processor's cache.
+TILE = (16, 32)
 # A tile with more cells is halved. This is fixed so that `memory` does not change the result.
-MOST_CELLS = 40_000_000
+MOST_CELLS = 32_000_000
 # A cell takes 3 bytes; the rest is the images and their features.
 TILE_BYTES = 3 * MOST_CELLS + 50_000_000
 
 
 @dataclass(frozen=True)
-class Side:
-    """One image, the other, and the shifts x_other - x_own of least cost, not yet checked."""
+class Task:
+    """An image, the one to look for its pixels in, and where to look."""
 
     own: View
     other: View
-    shifts: Store
+    bands: Bands
 
 
-def search_both(
-    left: View, right: View, bands: tuple[Bands, Bands], radius: int, memory: int
-) -> tuple[Side, Side]:
-    sides = (
-        Side(left, right, Store(left.brightness.size, 1, memory)),
-        Side(right, left, Store(right.brightness.size, 1, memory)),
-    )
+class Searcher:
+    """Runs tasks. It keeps each thread's volumes, because fresh memory is slow to touch."""
 
-    def work(job: tuple[int, Window]) -> None:
-        side, blocks = sides[job[0]], job[1]
-        tile = _pixels(blocks).clipped(side.shifts.size)
-        outer = _with_margin(blocks, bands[job[0]])
-        shifts = _search(side, _pixels(outer), _part(bands[job[0]], outer), radius)
-        side.shifts.write(tile, shifts[tile.within(_pixels(outer))])
+    def __init__(self, radius: int, memory: int) -> None:
+        self._radius, self._memory = radius, memory
+        self._spare: SimpleQueue[tuple[Array, Array]] = SimpleQueue()
 
-    jobs = [
-        (index, part)
-        for index, each in enumerate(bands)
-        for blocks in tile_windows((each.first.shape[1], each.first.shape[0]), TILE)
-        for part in _small_enough(blocks, each)
-    ]
-    for_each(work, jobs, "Searching", threads_within(memory // 2, TILE_BYTES))
-    return sides
+    def __call__(self, *tasks: Task) -> list[Store]:
+        """For each task, the shifts x_other - x_own of least cost, not yet checked."""
+        stores = [Store(task.own.size, 1, self._memory) for task in tasks]
 
+        def work(job: tuple[Task, Store, Window]) -> None:
+            task, store, blocks = job
+            tile, outer = _pixels(blocks).clipped(store.size), _with_margin(blocks, task.bands)
+            store.write(tile, self._search(task, outer)[tile.within(_pixels(outer))])
 
-def _search(side: Side, area: Window, bands: Bands, radius: int) -> Array:
-    window = area.grown(RIM)
-    own = side.own.grey(window)
-    present = np.isfinite(own[area.within(window)])
-    rows, columns = bands.first.shape
-    occupied = present.reshape(rows, BLOCK, -1).any(axis=1).reshape(rows, columns, -1).any(axis=2)
-    bands = Bands(bands.first, bands.vectors * occupied)
-    if not bands.cells:
-        return np.full(present.shape, np.nan, np.float32)
-    low, high = bands.span
-    other = side.other.grey(window._replace(x=window.x + low, width=window.width + high - low))
-    guide = own[None] if side.own.colours is None else side.own.guide(window)
-    shifts = best_shifts(cost_volume(own, other, guide, bands, radius), own, bands)
-    shifts[~present] = np.nan
-    return shifts
+        jobs = [
+            (task, store, part)
+            for task, store in zip(tasks, stores, strict=True)
+            for blocks in tile_windows(task.bands.size, *TILE)
+            for part in _small_enough(blocks, task.bands)
+        ]
+        for_each(work, jobs, "Searching", threads_within(self._memory // 2, TILE_BYTES))
+        return stores
+
+    def _search(self, task: Task, blocks: Window) -> Array:
+        area, bands = _pixels(blocks), _part(task.bands, blocks)
+        window = area.grown(RIM)
+        own = task.own.grey(window)
+        present = np.isfinite(own[area.within(window)])
+        strips = present.reshape(blocks.height, BLOCK, -1).any(axis=1)
+        occupied = strips.reshape(blocks.height, blocks.width, BLOCK).any(axis=2)
+        bands = Bands(bands.first, bands.vectors * occupied)
+        if not bands.cells:
+            return np.full(present.shape, np.nan, np.float32)
+        low, high = bands.span
+        other = task.other.grey(window._replace(x=window.x + low, width=window.width + high - low))
+        volume, sums = self._volumes(bands.cells)
+        cost_volume(own, other, bands, self._radius, volume)
+        shifts = best_shifts(volume, own, bands, sums)
+        self._spare.put((volume, sums))
+        shifts[~present] = np.nan
+        return shifts
+
+    def _volumes(self, cells: int) -> tuple[Array, Array]:
+        with suppress(Empty):
+            if cells <= MOST_CELLS:
+                return self._spare.get_nowait()
+        return np.empty(max(cells, MOST_CELLS), np.uint8), np.empty(
+            max(cells, MOST_CELLS), np.int16
+        )
 
 
 def _small_enough(blocks: Window, bands: Bands) -> Iterator[Window]:
@@ -84,7 +98,7 @@ def _small_enough(blocks: Window, bands: Bands) -> Iterator[Window]:
 
 
 def _with_margin(blocks: Window, bands: Bands) -> Window:
-    return blocks.grown(1).clipped((bands.first.shape[1], bands.first.shape[0]))
+    return blocks.grown(1).clipped(bands.size)
 
 
 def _part(bands: Bands, blocks: Window) -> Bands:

@@ -1,7 +1,6 @@
 """The vertical parallax that rectification leaves: measuring it, and taking it out."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import cv2
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.polynomial.chebyshev import chebval2d, chebvander2d
 
 from relief_core.arrays import Array, nmad
 from relief_core.jit import kernel
-from relief_core.sources import Computed, Source, Store
+from relief_core.sources import Store
 from relief_core.tiles import Window, for_each, threads_within, tile_windows
 from stereo.matching.checks import Checked, centred
 from stereo.matching.pyramid import View
@@ -150,43 +149,35 @@ def levelled(right: View, parallax: VerticalParallax, scale: int, memory: int) -
     if parallax.maximum < 0.02 * scale:
         return right
 
-    def moved(source: Source, window: Window) -> Array:
-        x, y = np.arange(window.width), np.arange(window.height)
+    def move(tile: Window) -> None:
+        x, y = np.arange(tile.width), np.arange(tile.height)
         offset = (scale - 1) / 2
-        dy = parallax.on_grid(scale * (x + window.x) + offset, scale * (y + window.y) + offset)
+        dy = parallax.on_grid(scale * (x + tile.x) + offset, scale * (y + tile.y) + offset)
         dy /= scale
         above, below = int(np.floor(dy.min())) - 4, int(np.ceil(dy.max())) + 4
-        around = Window(window.x, window.y + above, window.width, window.height + below - above)
+        around = tile._replace(y=tile.y + above, height=tile.height + below - above)
         dy += (y - above).astype(np.float32)[:, None]
-        pixels = source.read(around)
-        result = np.empty((window.height, window.width, source.bands), np.float32)
-        _sample_columns(pixels, dy, WEIGHTS, result)
-        return result
+        result = np.empty_like(dy)
+        _sample_columns(right.brightness.read(around)[..., 0], dy, WEIGHTS, result)
+        store.write(tile, result)
 
     size = right.brightness.size
     store = Store(size, 1, memory)
-    for_each(
-        lambda tile: store.write(tile, moved(right.brightness, tile)),
-        tile_windows(size, 1024, 256),
-        "Registering",
-        threads_within(memory // 2, 20_000_000),
-    )
-    colours = right.colours
-    if colours is not None and parallax.maximum > 0.5 * scale:
-        colours = Computed(size, 3, partial(moved, colours))
-    return View(store, colours, right.step)
+    threads = threads_within(memory // 2, 20_000_000)
+    for_each(move, tile_windows(size, 1024, 256), "Registering", threads)
+    return View(store, right.step)
 
 
 @kernel
 def _sample_columns(image: Array, rows: Array, weights: Array, result: Array) -> None:
     for y in range(rows.shape[0]):
         for x in range(rows.shape[1]):
-            fine = int(np.float64(rows[y, x]) * PHASES + 0.5)
-            row, phase = fine // PHASES, fine % PHASES
-            for band in range(image.shape[2]):
-                value = np.float32(0)
-                for tap in range(6):
-                    value += weights[phase, tap] * image[row + tap - 2, x, band]
-                if value != value:  # beside nodata, make do with the nearest
-                    value = image[row + 2 * phase // PHASES, x, band]
-                result[y, x, band] = value
+            fine = np.uint64(np.float64(rows[y, x]) * PHASES + 0.5)
+            row, phase = fine // np.uint64(PHASES), fine % np.uint64(PHASES)
+            value = np.float32(0)
+            for tap in range(6):
+                value += weights[phase, tap] * image[row + np.uint64(tap) - np.uint64(2), x]
+            if value != value:  # beside nodata, make do with the two nearest
+                above, below = image[row, x], image[row + np.uint64(1), x]
+                value = above + np.float32(phase) / np.float32(PHASES) * (below - above)
+            result[y, x] = value

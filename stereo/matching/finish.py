@@ -1,0 +1,106 @@
+"""From the search at full size to the result: check, refine, close gaps, and count."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from relief_core.arrays import Array
+from relief_core.sources import Store
+from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
+from stereo.matching.checks import Side
+from stereo.matching.disparity import Disparity
+from stereo.matching.failures import no_match, same_view
+from stereo.matching.fill import fill_all
+from stereo.matching.gaps import bridge_small_gaps
+from stereo.matching.refine import FRAME, refined
+from stereo.matching.vertical import VerticalParallax
+
+TILE = 512
+# Beyond its frame, the refinement's widest window gives next to no weight to what lies further.
+MARGIN = FRAME + 24
+TILE_BYTES = 70_000_000
+FRACTION_BINS = 20
+# About this many pixels are kept for the medians.
+SAMPLE = 200_000
+# A result may pass the given range by this many pixels.
+RANGE_TOLERANCE = 1.0
+# A pair is one view if nine tenths of its disparities are under this many pixels.
+NO_PARALLAX = 0.05
+# Less of the left image than this is no surface to speak of.
+LEAST_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """One tile's counts of pixels, and figures of the measured ones."""
+
+    valid: int
+    measured: int
+    bridged: int
+    low: float
+    high: float
+    fractions: Array
+    sample: Array
+    """N x (disparity, sigma)."""
+
+
+def finished(
+    side: Side,
+    parallax: VerticalParallax,
+    limits: tuple[float, float],
+    rounds: int,
+    fill: bool,
+    memory: int,
+) -> Disparity:
+    size = side.own.size
+    values, sigma = Store(size, 1, memory), Store(size, 1, memory)
+    interpolated = Store(size, 1, memory, np.uint8)
+    stride = size[0] * size[1] // SAMPLE | 1
+
+    def work(tile: Window) -> _Tally:
+        window = tile.grown(MARGIN)
+        inside = tile.within(window)
+        match = side.checked(window)
+        shifts, sigmas = refined(match.patch, match.shifts, rounds)
+        if np.isfinite(limits).all():
+            beyond = (shifts < limits[0] - RANGE_TOLERANCE) | (shifts > limits[1] + RANGE_TOLERANCE)
+            shifts[beyond] = sigmas[beyond] = np.nan
+        bridged, sigmas = bridge_small_gaps(shifts, sigmas, match.patch.own)
+        measured = np.isfinite(shifts[inside])
+        gaps = np.isfinite(bridged[inside]) & ~measured
+        values.write(tile, -bridged[inside])
+        sigma.write(tile, sigmas[inside])
+        interpolated.write(tile, gaps)
+        found = -shifts[inside][measured]
+        bins = ((found - np.floor(found)) * (FRACTION_BINS * 0.99999)).astype(np.intp)
+        return _Tally(
+            int(np.count_nonzero(np.isfinite(match.patch.own[inside]))),
+            found.size,
+            int(np.count_nonzero(gaps)),
+            float(found.min(initial=np.inf)),
+            float(found.max(initial=-np.inf)),
+            np.bincount(bins, minlength=FRACTION_BINS),
+            np.column_stack([found[::stride], sigmas[inside][measured][::stride]]),
+        )
+
+    threads = threads_within(memory // 2, TILE_BYTES)
+    tallies = list(in_parallel(work, tile_windows(size, TILE), "Refining", threads))
+    valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
+    if measured <= LEAST_SHARE * valid:
+        raise no_match(limits)
+    sample = np.concatenate([each.sample for each in tallies])
+    if np.quantile(np.abs(sample[:, 0]), 0.9) < NO_PARALLAX:
+        raise same_view()
+    if fill:
+        fill_all(values, sigma, interpolated, side.own, memory)
+    return Disparity(
+        values,
+        sigma,
+        interpolated,
+        parallax,
+        range=(min(each.low for each in tallies), max(each.high for each in tallies)),
+        matched_share=measured / valid,
+        interpolated_share=(valid - measured if fill else sum(t.bridged for t in tallies)) / valid,
+        median_sigma=float(np.median(sample[:, 1])),
+        fractions=tuple(np.sum([each.fractions for each in tallies], axis=0).tolist()),
+    )
