@@ -9,6 +9,7 @@ import numpy as np
 from calib.camera import FrameCamera
 from calib.pose import Pose
 from relief_core.arrays import Array, Size
+from relief_core.progress import Notice
 
 UNSCALED = "unscaled"
 """The `units` of a rig whose base was set to 1 for want of any measure of length."""
@@ -32,6 +33,16 @@ class Rig:
     @property
     def posed(self) -> bool:
         return len(self.cameras) > 1 and all(camera.pose for camera in self.cameras)
+
+    @property
+    def caveats(self) -> list[Notice]:
+        listed = self.provenance.get("caveats")
+        entries = (
+            [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
+        )
+        return [
+            Notice(str(each.get("message", "")), str(each.get("remedy", ""))) for each in entries
+        ]
 
     def span(self, index: int) -> Array:
         """The rows of `covariance` that belong to one camera."""

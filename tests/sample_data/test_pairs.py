@@ -21,7 +21,9 @@ def test_rays_end_on_the_stated_heights_and_buildings_hide_ground():
     pixels = np.random.default_rng(0).uniform(0, 59, (500, 2))
     points = pair.terrain.meet(pair.rig.cameras[0].rays(pixels))
     above = pair.terrain.heights(points[:, 0], points[:, 1]) - points[:, 2]
-    assert np.mean(np.abs(above) < 1e-4) > 0.9  # the rest are on walls
-    assert above.min() > -1e-4
+    x, y, z = points[np.abs(above) > 1e-4].T
+    beside = [pair.terrain.heights(x + step, y + step) for step in (-1e-3, 1e-3)]
+    assert 0 < len(z) < 50  # these are on walls, between a roof and the ground
+    assert ((np.minimum(*beside) < z) & (z < np.maximum(*beside))).all()
     x, y = np.meshgrid(*(np.linspace(c - 100, c + 100, 200) for c in pair.terrain.centre[:2]))
     assert 0.8 < pair.seen_by_both(x, y).mean() < 0.999

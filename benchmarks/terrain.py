@@ -1,0 +1,103 @@
+"""Real terrain against its reference, beside OpenCV's SGBM on the same rectified pair."""
+
+import sys
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+import stereo
+from benchmarks.harness import DATA, table
+from benchmarks.scoring import differences, on_reference
+from relief_core.arrays import nmad
+from relief_core.rasters import write_raster
+from relief_core.sources import from_array, read_all
+from stereo.matching.vertical import VerticalParallax
+from stereo.surface.dem import grid_surface
+from stereo.surface.points import triangulate_surface
+
+
+@dataclass(frozen=True)
+class Site:
+    """Paths are within the site's folder. `good` and `gross` are errors in metres."""
+
+    folder: str
+    images: tuple[str, str]
+    reference: str
+    good: float
+    gross: float
+    poses: str | None = None
+    crs: str | None = None
+
+    def reconstruct(self, data: Path, output: Path, **options: Any) -> stereo.Reconstruction:
+        folder = data / self.folder
+        if self.poses:
+            known = {"rig": folder / "camera.json", "poses": folder / self.poses, "crs": self.crs}
+            options = known | options
+        left, right = (folder / image for image in self.images)
+        return stereo.reconstruct(left, right, output=output, **{"products": "dem,sigma"} | options)
+
+
+NGI_IMAGES = "3324c_2015_1004_05_0182_RGB.tif", "3324c_2015_1004_05_0184_RGB.tif"
+TUNIU_IMAGES = "100_0005_0140.tif", "100_0005_0142.tif"
+SITES = {
+    "ngi": Site("terrain/ngi", NGI_IMAGES, "dem.tif", 10, 30, "ngi_xyz_opk.csv"),
+    "tuniu": Site("terrain/tuniu", TUNIU_IMAGES, "dsm.tif", 1, 10, "odm_xyz_opk.csv", "EPSG:32651"),
+    "reunion": Site("satellite/reunion", ("img_01.tif", "img_02.tif"), "s2p_dsm.tif", 1, 10),
+}
+
+
+def scores(dem: Path, site: Site) -> list[object]:
+    errors = differences(dem, DATA / site.folder / site.reference)
+    errors = errors[np.isfinite(errors)]
+    good, gross = np.sum(np.abs(errors) < site.good), np.mean(np.abs(errors) > site.gross)
+    return [float(np.median(errors)), nmad(errors), f"{good:,} in {site.good} m", f"{gross:.2%}"]
+
+
+def write_peer(result: stereo.Reconstruction, path: Path) -> None:
+    """Only the matcher differs. SGBM is even told the range that relief found."""
+    made, memory = result._evidence, 2**31
+    width = max(made.pair.left.size[0], made.pair.right.size[0])
+    least = int(made.disparity.range[0]) - 8
+    count = int(made.disparity.range[1] - least) // 16 * 16 + 32
+    left, right = (read_all(each)[..., 0] for each in (made.pair.left, made.pair.right))
+    low, high = np.nanpercentile(left, [0.1, 99.9])
+    pad = count + abs(least)  # SGBM leaves a margin as wide as its range unmatched
+    padded = (
+        np.pad(
+            np.nan_to_num((each - low) * 255 / (high - low)).clip(0, 255).astype(np.uint8),
+            ((0, 0), (pad, pad + width - each.shape[1])),
+        )
+        for each in (left, right)
+    )
+    matcher = cv2.StereoSGBM_create(least, count, 5, 200, 800, 1, 0, 10, 100, 2, 1)
+    found = matcher.compute(*padded)[:, pad : pad + left.shape[1]] / 16
+    values = from_array(np.where((found >= least) & np.isfinite(left), found, np.nan))
+    sigma = from_array(np.ones_like(left))
+    disparity = replace(made.disparity, values=values, sigma=sigma, vertical=VerticalParallax())
+    surface = triangulate_surface(made.geometry.cameras, made.pair, disparity, None, memory)
+    dem = grid_surface(surface, result.dem.crs, None, memory)
+    write_raster(path, dem.sources["heights"], transform=dem.transform, crs=dem.crs)
+
+
+def main(names: list[str]) -> None:
+    rows = []
+    for name in names or SITES:
+        site = SITES[name]
+        with tempfile.TemporaryDirectory() as temporary:
+            out, reference = Path(temporary), DATA / site.folder / site.reference
+            write_peer(site.reconstruct(DATA, out), out / "peer.tif")
+            ratios = differences(out / "dem.tif", reference)
+            ratios /= on_reference(out / "dem_sigma.tif", reference)
+            within = np.mean(np.abs(ratios[np.isfinite(ratios)]) < 1.96)
+            rows.append([name, "relief", *scores(out / "dem.tif", site), f"{within:.1%}"])
+            rows.append([name, "SGBM", *scores(out / "peer.tif", site), ""])
+    header = ["pair", "matcher", "median, m", "NMAD, m", "good cells", "gross", "in 1.96 sigma"]
+    table("The DEM less the reference, on the reference's cells", header, rows)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

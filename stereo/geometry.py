@@ -1,0 +1,141 @@
+"""Settles the cameras of a pair: checks given poses by the images, or finds or corrects them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from calib.control import read_control
+from calib.rig import Rig
+from calib.rpc import RpcCamera
+from calib.ties import Ties, find_ties, read_ties
+from relief_core import progress
+from relief_core.arrays import Array
+from relief_core.crs import parse_crs
+from relief_core.errors import ReliefError, UsageError
+from relief_core.sources import grey
+from stereo.cameras import CameraPair
+from stereo.options import ReconstructOptions
+from stereo.pictures import Picture
+from stereo.satellite.pointing import on_control, tied_together
+
+# Fewer ties than this cannot speak for the poses, or against them.
+LEAST_TIES = 12
+# Ties that miss their epipolar lines by this many pixels earn a warning, and by that a refusal.
+# On large images each is a share of the side instead, if that is more.
+DOUBTFUL_MISS, WRONG_MISS = 1.0, 4.0
+PIXELS_OF_SIDE = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """`ties` are those that agree with the cameras, and `misses` by how many pixels they fail to.
+
+    `method` is "given", "oriented" or "rpc"; `details` is what that method has to tell.
+    """
+
+    cameras: CameraPair
+    ties: Ties
+    method: str
+    details: dict[str, Any]
+
+    @property
+    def misses(self) -> Array:
+        return self.cameras.misses(self.ties.left, self.ties.right)
+
+
+def settle_geometry(
+    given: CameraPair | Rig | None, left: Picture, right: Picture, options: ReconstructOptions
+) -> Geometry:
+    if options.ties is None:
+        found = find_ties(grey(left.prepared), grey(right.prepared))
+        ties = Ties(found.left + left.corner, found.right + right.corner, found.sigma)
+    else:
+        ties = options.ties if isinstance(options.ties, Ties) else read_ties(options.ties)
+    with progress.step("Orienting"):
+        if isinstance(given, CameraPair) and given.rig is None:
+            return _pointed(given, left, right, ties, options)
+        correct = options.reorient or options.gcp is not None or options.baseline is not None
+        if isinstance(given, CameraPair) and not correct:
+            return _checked(given, ties, f"{left.image.name} and {right.image.name}")
+        rig = given.rig if isinstance(given, CameraPair) else given
+        return _oriented(rig, left, right, ties, options)
+
+
+def _oriented(
+    rig: Rig | None, left: Picture, right: Picture, ties: Ties, options: ReconstructOptions
+) -> Geometry:
+    from calib.orientation.pair import orient_pair
+
+    found = orient_pair(
+        left.image,
+        right.image,
+        rig,
+        ties,
+        gcp=options.gcp,
+        baseline=options.baseline,
+        crs=None if options.crs is None else parse_crs(options.crs),
+        reorient=options.reorient,
+    )
+    return Geometry(CameraPair.of(found.rig), found.ties, "oriented", found.summary())
+
+
+def _pointed(
+    given: CameraPair, left: Picture, right: Picture, ties: Ties, options: ReconstructOptions
+) -> Geometry:
+    assert isinstance(given.left, RpcCamera) and isinstance(given.right, RpcCamera)
+    if options.baseline is not None:
+        raise UsageError("--baseline does not apply to a satellite pair. Leave it out.")
+    names = f"{left.image.name} and {right.image.name}"
+    pointing = tied_together(given.left, given.right, ties, names)
+    if options.gcp is None:
+        progress.note(
+            "With no control, the whole surface may be shifted by the satellite's pointing error, "
+            "usually some metres. The sigma allows for it; --gcp removes it."
+        )
+    else:
+        control = read_control(options.gcp, left.image, right.image, crs=given.crs)
+        pointing = on_control(pointing, control, given.units or "m")
+    cameras = replace(
+        given, left=pointing.left, right=pointing.right, covariance=pointing.covariance
+    )
+    return Geometry(cameras, pointing.ties, "rpc", pointing.summary())
+
+
+def _checked(cameras: CameraPair, ties: Ties, names: str) -> Geometry:
+    """Wrong poses can still give a smooth surface, so the ties must bear them out first."""
+    assert cameras.rig
+    for caveat in cameras.rig.caveats:
+        progress.warn(caveat.message, caveat.remedy)
+    if cameras.covariance is None:
+        progress.note("The rig states no uncertainty, so the sigma leaves out most of its error.")
+    if len(ties) < LEAST_TIES:
+        progress.warn(
+            f"{names} have only {len(ties)} tie points, too few to check the cameras by.",
+            "Compare the surface with something that you know.",
+        )
+        return Geometry(cameras, ties[np.zeros(len(ties), bool)], "given", {})
+    scale = max(1.0, max(cameras.right.size) / PIXELS_OF_SIDE)
+    misses = np.nan_to_num(cameras.misses(ties.left, ties.right), nan=np.inf)
+    miss = float(np.median(misses))
+    if miss > WRONG_MISS * scale:
+        raise ReliefError(_misfit(cameras, ties, names, miss, WRONG_MISS * scale))
+    if miss > DOUBTFUL_MISS * scale:
+        progress.warn(
+            f"The tie points miss the cameras' epipolar lines by {miss:.1f} pixels, so the heights "
+            "may be out by as much disparity.",
+            "Add --reorient, or calibrate again.",
+        )
+    return Geometry(cameras, ties[misses < 3 * max(miss, DOUBTFUL_MISS)], "given", {})
+
+
+def _misfit(cameras: CameraPair, ties: Ties, names: str, miss: float, allowed: float) -> str:
+    exchanged = np.nan_to_num(cameras.misses(ties.right, ties.left), nan=np.inf)
+    if np.median(exchanged) < allowed:
+        return f"{names} fit the cameras only the other way round. Swap the two images."
+    how = f"their tie points miss by {miss:.1f} pixels"
+    return (
+        f"{names} do not fit the cameras: {how if np.isfinite(miss) else 'their rays never meet'}. "
+        "The poses may be another pair's, or an image turned. If the rig was only knocked, "
+        "add --reorient."
+    )

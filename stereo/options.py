@@ -1,0 +1,111 @@
+"""The options of `relief reconstruct` and `stereo.reconstruct`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from calib.orientation.options import PairOptions
+from relief_core.errors import UsageError
+from relief_core.options import (
+    OneOf,
+    count,
+    input_file,
+    memory_option,
+    number,
+    option,
+    output_path,
+    overwrite_option,
+    positive,
+)
+from relief_core.output import PathLike
+from stereo.matching.options import fill_option, quality_option
+
+PRODUCTS = {
+    "mesh": "mesh.ply",
+    "dem": "dem.tif",
+    "sigma": "dem_sigma.tif",
+    "ortho": "ortho.tif",
+    "cloud": "cloud.laz",
+    "report": "report.html",
+    "obj": "mesh.obj",
+    "glb": "mesh.glb",
+    "stl": "mesh.stl",
+}
+USUAL_PRODUCTS = "mesh,dem,sigma,ortho,cloud,report"
+OTHER_NAMES = {"ply": "mesh", "dem_sigma": "sigma", "dem-sigma": "sigma", "laz": "cloud"}
+OTHER_NAMES |= {file: product for product, file in PRODUCTS.items()}
+LONLAT = "lonlat:"
+
+
+def _words(value: Any) -> list[Any]:
+    return re.split(r"[\s,;]+", value.strip(" ,;")) if isinstance(value, str) else list(value)
+
+
+def product_names(value: Any) -> tuple[str, ...]:
+    """The products in a list, or in text with commas between them; `all` is every one."""
+    words = [OTHER_NAMES.get(str(word).lower(), word) for word in _words(value)]
+    chosen = set(map(OneOf((*PRODUCTS, "all")), words))
+    return tuple(product for product in PRODUCTS if chosen & {product, "all"})
+
+
+def region(value: Any) -> str:
+    """An area as text: X,Y,WIDTH,HEIGHT in pixels, or lonlat:WEST,SOUTH,EAST,NORTH."""
+    prefix = LONLAT if str(value).lower().startswith(LONLAT) else ""
+    numbers = [number(word) for word in _words(value[len(prefix) :] if prefix else value)]
+    if len(numbers) != 4:
+        raise ValueError(f"give X,Y,WIDTH,HEIGHT in pixels, or {LONLAT}WEST,SOUTH,EAST,NORTH.")
+    if not (-90 <= numbers[1] < numbers[3] <= 90 if prefix else min(numbers[2:]) >= 1):
+        raise ValueError("that area is empty.")
+    return prefix + ",".join(f"{each:.12g}" for each in numbers)
+
+
+@dataclass(frozen=True)
+class ReconstructOptions(PairOptions):
+    """Turn a stereo pair into a mesh, a DEM with its error, an orthophoto, a cloud and a report."""
+
+    _: KW_ONLY
+    output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
+    poses: PathLike | None = option(
+        None, "A table of image, x, y, z, omega, phi, kappa for the rig's cameras.", input_file
+    )
+    roi: str | Sequence[float] | None = option(
+        None,
+        f"Only this area: X,Y,WIDTH,HEIGHT in the left image's pixels or, for a satellite pair, "
+        f"{LONLAT}WEST,SOUTH,EAST,NORTH.",
+        region,
+        metavar="AREA",
+    )
+    geoid: PathLike | None = option(
+        None, "A grid of the geoid's height, to turn ellipsoidal heights into its own.", input_file
+    )
+    quality: str = quality_option()
+    fill: bool = fill_option()
+    cell_size: float | None = option(
+        None,
+        "The DEM's cell, in the result's units. By default about a pixel on the ground.",
+        positive,
+        metavar="SIZE",
+    )
+    products: str | Sequence[str] = option(
+        USUAL_PRODUCTS,
+        f"What to write, with commas between: {', '.join(PRODUCTS)}, or all.",
+        product_names,
+        metavar="LIST",
+    )
+    mesher: str = option(
+        "grid",
+        "How the mesh is made: from the pixel grid, or by Poisson's method, for objects.",
+        OneOf(("grid", "poisson")),
+    )
+    max_faces: int | None = option(
+        None, "Simplify the mesh to this many faces.", count, metavar="N"
+    )
+    memory: int | str = memory_option()
+    overwrite: bool = overwrite_option()
+
+    def check(self) -> None:
+        if self.poses is not None and self.rig is None:
+            raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
+        if self.reorient and self.rig is None:
+            raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")

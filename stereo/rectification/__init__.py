@@ -1,0 +1,1 @@
+"""Resamples a pair so that its epipolar lines become rows."""

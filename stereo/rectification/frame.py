@@ -1,0 +1,129 @@
+"""Rectifies frame cameras: both are turned to one attitude, with x along the base."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from calib.camera import FrameCamera, Rays, pixel_grid
+from relief_core.arrays import Array, unit
+from relief_core.errors import ReliefError
+from relief_core.tiles import Window
+from stereo.rectification.view import View
+
+# A plane stretches without end towards 90 degrees. Past this angle, angles are the coordinates.
+WIDEST_PLANAR = np.radians(62)
+# Rays this near the base meet at so flat an angle that they tell no depth.
+NEAREST_TO_BASE = np.radians(15)
+# The grid follows the coarser camera, but keeps this much more of a finer one's detail.
+MOST_UPSAMPLING = 1.25
+SAMPLES = 65
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Between directions in the rectified frame and its coordinates, in focal lengths.
+
+    In each, y depends only on the plane through the base that a direction lies in.
+    """
+
+    flatten: Callable[[Array], Array]
+    lift: Callable[[Array], Array]
+    smooth: int
+
+
+def _angles(directions: Array) -> Array:
+    x, y, z = directions.T
+    return np.column_stack([np.arctan2(x, np.hypot(y, z)), np.arctan2(y, z)])
+
+
+def _from_angles(angles: Array) -> Array:
+    along, about = angles.T
+    off_base = np.cos(along)
+    return np.column_stack([np.sin(along), off_base * np.sin(about), off_base * np.cos(about)])
+
+
+PLANAR = Projection(
+    lambda directions: directions[:, :2] / directions[:, 2:],
+    lambda points: np.column_stack([points, np.ones(len(points))]),
+    smooth=16,
+)
+ANGULAR = Projection(_angles, _from_angles, smooth=4)
+
+
+def rectify_frames(
+    cameras: tuple[FrameCamera, FrameCamera], areas: tuple[Window, Window]
+) -> tuple[View, View]:
+    """Views of these areas of two images, over the rows that both have."""
+    pixels = [pixel_grid(area.size, SAMPLES) + area[:2] for area in areas]
+    seen = [camera.rays(at).directions for camera, at in zip(cameras, pixels, strict=True)]
+    rectified_from_world = _attitude(cameras, seen)
+    shared = _in_shared_rows([_angles(each @ rectified_from_world.T) for each in seen])
+    directions = [
+        each[kept] @ rectified_from_world.T for each, kept in zip(seen, shared, strict=True)
+    ]
+    off_axis = np.abs(np.concatenate([_angles(each) for each in directions])).max()
+    projection = PLANAR if off_axis < WIDEST_PLANAR else ANGULAR
+
+    def flat(camera: FrameCamera, at: Array) -> Array:
+        return projection.flatten(camera.rays(at).directions @ rectified_from_world.T)
+
+    places, focals = [], []
+    for camera, at, kept in zip(cameras, pixels, shared, strict=True):
+        here, right, below = (flat(camera, at[kept] + step) for step in np.eye(3, 2, k=-1))
+        pixel_areas = np.abs(
+            np.linalg.det(np.nan_to_num(np.stack([right - here, below - here], 1)))
+        )
+        places.append(here)
+        focals.append(np.median(pixel_areas) ** -0.5)
+    focal = min(np.sqrt(np.prod(focals)), MOST_UPSAMPLING * min(focals))
+    # The samples lie a step apart, so the overlap may reach that much further than they do.
+    margin = 1.5 * max(*areas[0].size, *areas[1].size) / (SAMPLES - 1)
+    top = int(focal * min(each[:, 1].min() for each in places) - margin)
+    height = int(focal * max(each[:, 1].max() for each in places) + margin) - top
+
+    def view(camera: FrameCamera, columns: Array) -> View:
+        pose = camera.camera_from_world
+        camera_from_rectified = pose.rotation @ rectified_from_world.T
+
+        def to_image(points: Array) -> Array:
+            return camera.lens.project(projection.lift(points / focal) @ camera_from_rectified.T)
+
+        def to_rays(points: Array) -> Rays:
+            lifted = projection.lift(points / focal) @ rectified_from_world
+            return Rays(np.broadcast_to(pose.position, lifted.shape), lifted)
+
+        start, end = int(focal * columns.min() - margin), int(focal * columns.max() + margin)
+        return View(Window(start, top, end - start, height), to_image, to_rays, projection.smooth)
+
+    return view(cameras[0], places[0][:, 0]), view(cameras[1], places[1][:, 0])
+
+
+def _attitude(cameras: tuple[FrameCamera, FrameCamera], seen: list[Array]) -> Array:
+    """rectified_from_world: x runs from left to right, and z midway between the two views."""
+    left, right = (camera.camera_from_world for camera in cameras)
+    base = unit(right.position - left.position)
+    if abs(unit(left.rotation[2] + right.rotation[2]) @ base) > np.cos(NEAREST_TO_BASE):
+        raise ReliefError(
+            "The camera moved along its own line of sight, which shows no depth in the middle of "
+            "the picture. Take the second photograph from beside the first."
+        )
+    down = unit(np.cross(sum(unit(np.nanmean(each, axis=0)) for each in seen), base))
+    return np.array([base, down, np.cross(base, down)])
+
+
+def _in_shared_rows(angles: list[Array]) -> list[Array]:
+    """Which samples of each image lie in planes through the base that the other sees too."""
+    usable = [np.abs(each[:, 0]) < np.pi / 2 - NEAREST_TO_BASE for each in angles]
+    abouts = [each[kept, 1] for each, kept in zip(angles, usable, strict=True)]
+    first = max(each.min(initial=np.inf) for each in abouts)
+    last = min(each.max(initial=-np.inf) for each in abouts)
+    shared = [
+        k & (a[:, 1] >= first) & (a[:, 1] <= last) for a, k in zip(angles, usable, strict=True)
+    ]
+    if min(each.sum() for each in shared) < SAMPLES:
+        raise ReliefError(
+            "By their poses, the two cameras look at different places. Check the poses, and "
+            "that they belong to these images."
+        )
+    return shared

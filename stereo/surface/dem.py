@@ -1,0 +1,168 @@
+"""The DEM, its sigma and the orthophoto: the highest surface over each cell of one grid.
+
+All three come from the same triangles, so ground that the cameras could not see has no colour
+in the orthophoto, rather than the colour of what hid it.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from affine import Affine
+
+from relief_core import limits, progress
+from relief_core.arrays import Array, Size
+from relief_core.errors import ReliefError
+from relief_core.sources import Computed, Source, Store, read_all
+from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
+from stereo.surface.dem_kernel import draw
+from stereo.surface.point_kernels import JOINED
+from stereo.surface.points import BLOCK, Surface
+
+ROUND_CELLS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
+TILE = 512
+TILE_BYTES = 30_000_000
+# A cell is the mean of at most this many nodes a side, and is known if half of them are.
+MOST_NODES = 256
+# Stray far points must not set the grid: it reaches this many times the span of the middle 98%
+# beyond it, on each side.
+OUTSKIRTS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Dem:
+    """Three rasters on one north-up grid, with NaN where unknown. Each is read when first used."""
+
+    size: Size
+    cell_size: float
+    transform: Affine
+    """From (column, row) to (x, y), with (0, 0) the outer corner of the first cell, as in GDAL."""
+    crs: str | None
+    cells: int
+    """How many have a height."""
+    height_range: tuple[float, float]
+    median_sigma: float
+    sources: dict[str, Source] = field(repr=False)
+    """"heights", "sigma" and "ortho", for reading a window at a time."""
+
+    @cached_property
+    def heights(self) -> Array:
+        return read_all(self.sources["heights"])[..., 0]
+
+    @cached_property
+    def sigma(self) -> Array:
+        """The standard deviation of each height."""
+        return read_all(self.sources["sigma"])[..., 0]
+
+    @cached_property
+    def ortho(self) -> Array:
+        """Rows x columns x 3, from 0 to 255."""
+        return read_all(self.sources["ortho"])
+
+    def centres(self) -> tuple[Array, Array]:
+        """x and y of every cell's centre."""
+        columns, rows = np.meshgrid(*(np.arange(side) + 0.5 for side in self.size))
+        return self.transform.c + self.cell_size * columns, self.transform.f - self.cell_size * rows
+
+
+def check_cell_size(cell_size: float | None, ground_sample: float) -> None:
+    if cell_size is not None and cell_size * limits.DEM_OVERSAMPLING < ground_sample:
+        raise ReliefError(
+            f"--cell-size {cell_size:g} is {ground_sample / cell_size:.0f} times finer than a "
+            f"pixel on the ground, which is {ground_sample:.3g}; the limit is "
+            f"{limits.DEM_OVERSAMPLING} times. Check its unit, or leave it out."
+        )
+
+
+def grid_surface(surface: Surface, crs: str | None, cell_size: float | None, memory: int) -> Dem:
+    check_cell_size(cell_size, surface.ground_sample)
+    cell = cell_size or _round_up(surface.ground_sample)
+    west, north, size = _extent(surface, cell)
+    nodes = min(max(round(cell / surface.ground_sample), 1), MOST_NODES)
+    heights, sigma = Store(size, 1, memory), Store(size, 1, memory)
+    colours = Store(size, 3, memory, np.uint8)
+    corner = west - surface.origin[0], north - surface.origin[1]
+
+    def work(tile: Window) -> tuple[int, float, float, Array]:
+        x, y = corner[0] + tile.x * cell, corner[1] - tile.y * cell
+        drawn = _drawn(surface, x, y, cell / nodes, (tile.width * nodes, tile.height * nodes))
+        values = _means(drawn, nodes)
+        height = (values[..., 0] + surface.origin[2]).astype(np.float32)
+        heights.write(tile, height)
+        sigma.write(tile, values[..., 1])
+        colours.write(tile, np.fmax(values[..., 2:] + 0.5, 0))
+        known = np.isfinite(height)
+        low, high = (most.reduce(height, axis=None) for most in (np.fmin, np.fmax))
+        return int(known.sum()), float(low), float(high), values[..., 1][known][::101]
+
+    tiles, threads = tile_windows(size, TILE // nodes), threads_within(memory // 2, TILE_BYTES)
+    counts, lows, highs, sigmas = zip(*in_parallel(work, tiles, "Gridding", threads), strict=True)
+    if not sum(counts):
+        remedy = "Give a smaller --cell-size." if cell_size else "Check that the images overlap."
+        raise ReliefError(f"The surface does not cover half of any cell of {cell:g}. {remedy}")
+
+    def ortho(window: Window) -> Array:
+        return colours.read(window) + 0 * heights.read(window)  # NaN where there is no height
+
+    return Dem(
+        size,
+        cell,
+        Affine(cell, 0, west, 0, -cell, north),
+        crs,
+        sum(counts),
+        (float(np.nanmin(lows)), float(np.nanmax(highs))),
+        float(np.median(np.concatenate(sigmas))),
+        {"heights": heights, "sigma": sigma, "ortho": Computed(size, 3, ortho)},
+    )
+
+
+def _round_up(length: float) -> float:
+    power = math.floor(math.log10(length))
+    return float(f"{next(c for c in ROUND_CELLS if c * 10.0**power > 0.97 * length)}e{power}")
+
+
+def _extent(surface: Surface, cell: float) -> tuple[float, float, Size]:
+    """The grid's west and north edges, which are whole cells from zero, and its size."""
+    bounds = surface.bounds.reshape(-1, 3)[:, :2] + surface.origin[:2]
+    everything = np.array([np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)])
+    low, high = np.percentile(surface.sketch.points[:, :2], [1, 99], axis=0)
+    margin = OUTSKIRTS * (high - low).max()
+    kept = np.clip(everything, low - margin, high + margin)
+    if (kept != everything).any():
+        progress.note("A few points lie far beyond the rest, and are left off the DEM.")
+    first, last = np.floor(kept / cell)
+    width, height = last - first + 1
+    if width * height > limits.DEM_CELLS or max(width, height) > limits.IMAGE_SIDE:
+        raise ReliefError(
+            f"A DEM of {width:,.0f} x {height:,.0f} cells is over the limit of "
+            f"{limits.DEM_CELLS:,} cells and {limits.IMAGE_SIDE:,} a side. Raise --cell-size."
+        )
+    return float(first[0] * cell), float((last[1] + 1) * cell), (int(width), int(height))
+
+
+def _drawn(surface: Surface, west: float, north: float, spacing: float, size: Size) -> Array:
+    """Height, sigma and colour at the centres of a grid with this outer corner."""
+    drawn = np.full((size[1], size[0], 5), np.nan, np.float32)
+    low, high = surface.bounds[:, :, 0], surface.bounds[:, :, 1]
+    near = (high[..., 0] >= west) & (low[..., 0] <= west + size[0] * spacing)
+    near &= (low[..., 1] <= north) & (high[..., 1] >= north - size[1] * spacing)
+    for row in np.flatnonzero(near.any(axis=1)):
+        edges = np.flatnonzero(np.diff(near[row], prepend=False, append=False))
+        for start, end in edges.reshape(-1, 2).tolist():
+            run = Window(start * BLOCK, int(row) * BLOCK, (end - start) * BLOCK + 1, BLOCK + 1)
+            run = run.clipped(surface.size)
+            points, looks = surface.points.read_raw(run), surface.looks.read_raw(run)
+            draw(points, looks, JOINED, west + spacing / 2, north - spacing / 2, spacing, drawn)
+    return drawn
+
+
+def _means(drawn: Array, nodes: int) -> Array:
+    """Errors of neighbouring points go together, so a cell's sigma is their mean, not less."""
+    if nodes == 1:
+        return drawn
+    rows, columns = drawn.shape[0] // nodes, drawn.shape[1] // nodes
+    counts = np.isfinite(drawn[..., 0]).reshape(rows, nodes, columns, nodes).sum(axis=(1, 3))
+    strips = np.nan_to_num(drawn, copy=False).reshape(rows, nodes, -1).sum(axis=1, dtype=np.float64)
+    sums = strips.reshape(rows, columns, nodes, -1).sum(axis=2)
+    return sums / np.where(2 * counts >= nodes**2, counts, np.nan)[..., None]

@@ -1,0 +1,112 @@
+"""A few thousand points of the surface, from which all that varies slowly over it is taken."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from calib.pose import Pose
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.sources import sampled
+from restore.resample import sample
+from stereo.cameras import CameraPair
+from stereo.matching.disparity import Disparity
+from stereo.rectification.view import View
+from stereo.surface.datum import Geoid
+from stereo.uncertainty import camera_covariance
+
+SIDE = 72
+LEAST_POINTS = 12
+# Matches behind the cameras are rare flukes, unless the cameras are wrong.
+MOST_BEHIND = 0.5
+UPPER_TRIANGLE = np.triu_indices(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """`points` are N x 3 in the DEM's frame, and the other N-arrays belong to them."""
+
+    points: Array
+    footprints: Array
+    """The size of a pixel there."""
+    height_per_pixel: Array
+    """The height that a pixel of disparity stands for."""
+    matching_sigma: Array
+    camera_sigma: Array
+    """The two parts of the height's error on level ground."""
+    stride: int
+    fields: Array
+    """On a grid of that stride over the left view: the upper triangle of the cameras'
+    covariance, over the squared move per pixel of disparity, and the geoid's height."""
+
+    def fields_at(self, points: Array) -> Array:
+        rows, columns, _ = self.fields.shape
+        x, y = np.clip(points / self.stride, 0, (columns - 1, rows - 1)).T
+        return sample(self.fields, x, y, "bilinear")
+
+
+def sketch_surface(
+    cameras: CameraPair,
+    views: tuple[View, View],
+    disparity: Disparity,
+    dem_from_world: Pose,
+    geoid: Geoid | None,
+) -> Sketch:
+    stride = math.ceil(math.sqrt(math.prod(views[0].size)) / SIDE)
+    values, sigmas = (sampled(each, stride)[..., 0] for each in (disparity.values, disparity.sigma))
+    rows, columns = np.nonzero(np.isfinite(values))
+    in_left = stride * np.column_stack([columns, rows]).astype(np.float64)
+    in_right = in_left + np.column_stack([-values[rows, columns], disparity.vertical(in_left)])
+    left, right = views[0].pixels(in_left), views[1].pixels(in_right)
+    points = cameras.points(left, right)
+    _check_in_front(points)
+    per_pixel = (cameras.points(left, views[1].pixels(in_right - (0.1, 0))) - points) / 0.1
+    turn = dem_from_world.rotation
+    covariance = turn @ camera_covariance(cameras, left, right) @ turn.T
+    relative = covariance[:, *UPPER_TRIANGLE] / np.sum(per_pixel**2, axis=1, keepdims=True)
+    sizes = footprints(cameras, left, points)
+    kept = np.isfinite(relative).all(axis=1) & np.isfinite(sizes)
+    _check_in_front(np.where(kept[:, None], points, np.nan))
+    undulation = geoid.heights(points[kept]) if geoid else np.zeros(kept.sum())
+    fields = np.full((*values.shape, 7), np.nan, np.float32)
+    fields[rows[kept], columns[kept]] = np.column_stack([relative[kept], undulation])
+    height_per_pixel = np.abs(per_pixel[kept] @ turn[2])
+    return Sketch(
+        dem_from_world.apply(points[kept]) - np.outer(undulation, (0, 0, 1)),
+        sizes[kept],
+        height_per_pixel,
+        height_per_pixel * sigmas[rows, columns][kept],
+        np.sqrt(covariance[kept, 2, 2]),
+        stride,
+        _filled_from_nearest(fields),
+    )
+
+
+def footprints(cameras: CameraPair, pixels: Array, points: Array) -> Array:
+    """How far the rays of the neighbouring pixels pass from each point."""
+    sides = []
+    for step in np.eye(2):
+        rays = cameras.left.rays(pixels + step)
+        sides.append(np.linalg.norm(np.cross(points - rays.origins, rays.directions), axis=1))
+    return np.sqrt(sides[0] * sides[1])
+
+
+def _check_in_front(points: Array) -> None:
+    in_front = int(np.isfinite(points[:, 0]).sum())
+    if len(points) < LEAST_POINTS:
+        raise ReliefError("Almost nothing of the pair could be matched. Check that it overlaps.")
+    if in_front < max(LEAST_POINTS, (1 - MOST_BEHIND) * len(points)):
+        raise ReliefError(
+            "The matched rays meet behind the cameras. Left and right may be swapped, or the "
+            "poses belong to other images."
+        )
+
+
+def _filled_from_nearest(fields: Array) -> Array:
+    void = np.isnan(fields[..., 0])
+    _, nearest = cv2.distanceTransformWithLabels(
+        void.astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
+    )
+    return fields[~void][nearest - 1]
