@@ -140,7 +140,7 @@ def _write_tiff(
         nodata=like.nodata,
         alpha=alpha,
         overviews=False,
-        metadata={None: general, "RPC": grid.metadata("RPC"), "xml:XMP": grid.metadata("xml:XMP")},
+        metadata={None: general, "RPC": grid.metadata("RPC")},
     )
     with gdal.settings(), rasterio.open(path.resolve(), "r+", driver="GTiff") as file:
         colours = layout.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]

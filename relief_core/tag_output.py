@@ -8,6 +8,7 @@ import shutil
 import struct
 import warnings
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -37,33 +38,45 @@ class TagBlocks:
 
 
 def read_blocks(path: Path | None) -> TagBlocks:
-    readers = (JpegImagePlugin.JpegImageFile, PngImagePlugin.PngImageFile)
-    for reader in (*readers, TiffImagePlugin.TiffImageFile) if path else ():
-        try:
-            with warnings.catch_warnings(action="ignore"), reader(str(path)) as file:
-                exif = Image.Image.getexif(file)  # PNG's own would decode every pixel
-                tags = {int(tag): exif[tag] for tag in DESCRIPTIVE if tag in exif}
-                for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
-                    if inner := dict(exif.get_ifd(directory)):
-                        inner.pop(ExifTags.IFD.Interop, None)  # an offset into the old file
-                        tags[int(directory)] = inner
-                xmp, profile = (file.info.get(key) or b"" for key in ("xmp", "icc_profile"))
-                return TagBlocks(tags, xmp.encode() if isinstance(xmp, str) else xmp, profile)
-        except Exception:  # another format, or broken tags: the pixels may still be good
-            continue
+    for reader in (JpegImagePlugin.JpegImageFile, PngImagePlugin.PngImageFile, None):
+        # Another format, or broken tags: the pixels may still be good.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            return _blocks(path, reader) if path else TagBlocks()
     return TagBlocks()
 
 
-def add_to_tiff(path: Path, blocks: TagBlocks) -> None:
-    """Append the tags, and a new first directory that lists them beside the old entries.
+def _blocks(path: Path, reader: Any) -> TagBlocks:
+    """With no reader, as a TIFF: its tags can be had even if Pillow cannot take its pixels."""
+    with path.open("rb") as file:
+        if reader:
+            photograph = reader(file)
+            exif = Image.Image.getexif(photograph)  # PNG's own would decode every pixel
+            xmp, profile = (photograph.info.get(key) for key in ("xmp", "icc_profile"))
+        else:
+            exif = Image.Exif()
+            exif.load_from_fp(file)
+            xmp, profile = exif.get(Tag.XMLPacket), exif.get(Tag.InterColorProfile)
+        tags = {int(tag): exif[tag] for tag in DESCRIPTIVE if tag in exif}
+        for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
+            if inner := dict(exif.get_ifd(directory)):
+                inner.pop(ExifTags.IFD.Interop, None)  # an offset into the old file
+                tags[int(directory)] = inner
+    return TagBlocks(
+        tags, xmp.encode() if isinstance(xmp, str) else bytes(xmp or b""), profile or b""
+    )
 
-    A BigTIFF is left alone; it has only the copy in GDAL's own metadata.
-    """
+
+def add_to_tiff(path: Path, blocks: TagBlocks) -> None:
+    """Append the tags, and a new first directory that lists them beside the old entries."""
     extra = {int(Tag.XMLPacket): blocks.xmp, int(Tag.InterColorProfile): blocks.profile}
     tags = blocks.exif | {tag: block for tag, block in extra.items() if block}
     with path.open("r+b") as file:
         header = file.read(8)
-        if not tags or header[:4] != TIFF_HEADER[:4]:
+        if header[:4] != TIFF_HEADER[:4]:
+            if blocks.xmp or ExifTags.IFD.Exif in tags:
+                progress.warn(f"{path.name} is a BigTIFF, and does not keep all camera tags.")
+            return
+        if not tags:
             return
         file.seek(struct.unpack("<I", header[4:])[0])
         count = file.read(2)

@@ -3,11 +3,13 @@
 import inspect
 import pkgutil
 import re
+import sys
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any, get_type_hints
 
 import restore.stages
@@ -82,3 +84,10 @@ def _wrapped(text: str, first: int, later: int) -> str:
     return textwrap.fill(
         text, LIST_WIDTH, initial_indent=" " * first, subsequent_indent=" " * later
     )
+
+
+if __name__ == "__main__":  # python -m restore.catalogue docs/stages.md
+    page = Path(sys.argv[1])
+    old = re.compile(r"^\| stage \| parameter and default .*(\n\|.*)*", re.MULTILINE)
+    text = old.sub(lambda _: markdown_table(), page.read_text(encoding="utf-8"))
+    page.write_text(text, encoding="utf-8")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.special import bdtrc
 
 from relief_core.arrays import Array
 
@@ -11,6 +12,10 @@ from relief_core.arrays import Array
 THRESHOLD = 6.0
 # Lone pixels at one end of the range, beyond this share, are salt or pepper and not the scene.
 LEAST_PINNED = 5e-4
+CHANCE = 1e-5
+# As a share of the range, so that a flat image does not make impulses of its rounding.
+SMOOTHEST = 2e-3
+ROUNDING = 0.3
 # A second look finds the impulses that hid behind their neighbours in the first.
 ROUNDS = 2
 # A pixel is far more like the four that share its sides than like those at its corners.
@@ -29,24 +34,26 @@ class ImpulseModel:
     @staticmethod
     def of(pieces: Array) -> "ImpulseModel":
         """From N x height x width of one band."""
-        away = np.abs(pieces - [cv2.medianBlur(piece, 5) for piece in pieces])
+        medians = np.array([cv2.medianBlur(piece, 5) for piece in pieces])
         ends = [float(pieces.min()), float(pieces.max())]
-        ordinary = away[~np.isin(pieces, ends)]
+        ordinary = ~np.isin(pieces, ends)
         # The mean of the lower three quarters: unlike the median, it is seldom exactly zero.
-        lower = np.sort(ordinary)[: 3 * ordinary.size // 4]
-        roughness = float(lower.mean()) if lower.size else 0.0
+        away = np.sort(np.abs(pieces - medians)[ordinary])
+        roughness = float(away[: 3 * away.size // 4].mean()) if away.size > 1 else 0.0
         span = float(np.ptp(np.percentile(pieces, [5, 95])))
-        roughness = max(roughness, 2e-3 * span)
+        roughness = max(roughness, SMOOTHEST * span, 0 if (pieces % 1).any() else ROUNDING)
         pinned = []
         for end in ends:
-            # Clipped highlights lie in patches, or among values that come close to them.
-            near = np.array(
-                [cv2.blur(np.float32(np.abs(p - end) < 0.1 * span), (5, 5)) for p in pieces]
+            # Count only where the scene itself is far from this end: highlights clip too.
+            distance = np.abs(medians - end)
+            far = distance >= max(
+                np.percentile(distance, 75), min(2 * THRESHOLD * roughness, span / 4)
             )
-            share = float(
-                np.mean((pieces == end) & (near < 0.5) & (away > 2 * THRESHOLD * roughness))
-            )
-            if share > LEAST_PINNED:
+            far &= distance > 0
+            stuck = pieces == end
+            share = float(stuck[far].mean()) if far.any() else 0.0
+            lone = np.array([_counted(marks, 3) <= 2 for marks in stuck])
+            if far.any() and (stuck & lone)[far].mean() > LEAST_PINNED:
                 pinned.append((end, share))
         return ImpulseModel(roughness, tuple(pinned))
 
@@ -63,8 +70,9 @@ def without_impulses(
     bad = np.zeros(band.shape, bool)
     for value, share in model.pinned:
         stuck = band == value
-        # A true black or white area fills most of its window.
-        bad |= stuck & (_mean(stuck, size) < 0.5 + share / 2)
+        # A true black or white area or line is a crowd that chance would hardly gather.
+        chances = bdtrc(np.arange(size * size), size * size - 1, share)
+        bad |= stuck & (_counted(stuck, size) <= 1 + np.argmax(chances < CHANCE))
     mended = _mended(band, bad, size)
     for _ in range(ROUNDS):
         more = _outliers(mended, model.roughness, threshold) & ~bad
@@ -108,5 +116,5 @@ def _summed(values: Array, weights: Array) -> Array:
     return cv2.filter2D(values, -1, weights)
 
 
-def _mean(marks: Array, size: int) -> Array:
-    return cv2.blur(marks.astype(np.float32), (size, size))
+def _counted(marks: Array, size: int) -> Array:
+    return cv2.boxFilter(marks.astype(np.float32), -1, (size, size), normalize=False)
