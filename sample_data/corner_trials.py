@@ -42,7 +42,7 @@ class Trial:
         return nearest, gaps
 
     def is_right(self, detection: Detection) -> bool:
-        """Whether every label is true, but for a turn of the corner or a slide along a lone fold."""
+        """Whether every label is true, but for a turn of the corner or a slide along its fold."""
         nearest, gaps = self.truth_of(detection)
         found, true = detection.points / self.corner.square, self.nodes[nearest]
         if gaps.max() > STRAY_PX:

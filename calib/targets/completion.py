@@ -17,8 +17,14 @@ CLEAN_ASYMMETRY, MOST_ASYMMETRY = 0.1, 0.25
 # How far a corner may lie from where its neighbours put it, in squares.
 MOST_SURPRISE = 0.15
 NARROWEST_SQUARE_PX = 3.5
+# In a window with a smaller radius, blur can make a corner of anything.
+SMALL_WINDOW_PX = 4.0
 # Of the neighbours' contrast. A pattern that shows through tape or paper has less.
 LEAST_CONTRAST = 0.25
+# A stray is this many times as far off as the median corner, and at least so many squares.
+STRAY, LEAST_STRAY = 8, 0.05
+# Of the line within it. Clutter beside a pattern can add a corner or two, but not a line.
+LEAST_LINE_SHARE = 0.35
 FRAME_MARGIN_PX = 6
 LEAST_CORNERS = 4
 AROUND = np.array([(u, v) for u in (-1, 0, 1) for v in (-1, 0, 1) if u or v])
@@ -69,6 +75,7 @@ def completed(
         if not kept.any():
             # Once more, now that the whole grid tells the shape of each window.
             patch = _corners(photo, patch, patch.nodes, patch.pixels, pattern)[0]
+            patch = _without_strays(patch) if _is_grid(patch) else patch
             return patch if _is_grid(patch) else None
         patch = Patch(
             np.vstack([patch.nodes, more.nodes[kept]]),
@@ -84,6 +91,20 @@ def foretold(patch: Patch, places: Array) -> Array:
     near = KDTree(patch.nodes).query(places, 3)[1]
     error = patch.map.to_grid(patch.pixels) - patch.nodes
     return patch.map.to_pixels(places + error[near].mean(axis=-2))
+
+
+def _without_strays(patch: Patch) -> Patch:
+    """Less the corners that disagree with their neighbours, or nearly alone make an outer line."""
+    error = patch.map.to_grid(patch.pixels) - patch.nodes
+    near = KDTree(patch.nodes).query(patch.nodes, range(2, min(len(patch), 9) + 1))[1]
+    surprise = np.hypot(*(error - np.median(error[near], axis=1)).T)
+    kept = surprise < max(STRAY * np.median(surprise), LEAST_STRAY)
+    for lines in (patch.nodes - patch.nodes.min(axis=0)).T:
+        counts = np.bincount(lines)
+        for outer, inner in ((0, 1), (len(counts) - 1, len(counts) - 2)):
+            if counts[outer] < LEAST_LINE_SHARE * counts[inner]:
+                kept &= lines != outer
+    return patch.only(kept)
 
 
 def _is_grid(patch: Patch) -> bool:
@@ -103,6 +124,8 @@ def _corners(
     asymmetry = np.full(len(nodes), np.inf)
     for radius in RADII:
         todo = np.flatnonzero(usable & (asymmetry > CLEAN_ASYMMETRY))
+        if radius != RADII[0]:
+            todo = todo[radius * square_widths(shape[todo]) > SMALL_WINDOW_PX]
         seen = measure(photo, starts[todo], shape[todo], radius, pattern.clear)
         moved = guide.map.to_grid(seen.pixels) - guide.map.to_grid(starts[todo])
         better = (

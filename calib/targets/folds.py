@@ -5,7 +5,7 @@ the fold, at low u and v. Each is numbered so that the fold is near line 0.
 """
 
 from dataclasses import dataclass
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from relief_core.arrays import Array, nmad
 PATCHES_TRIED = 7
 # Where the fold may be, in squares from a patch's first line. Past 0, that line is the fold's own.
 FOLD_PLACES = np.arange(-4.0, 0.61, 0.1)
-# How closely the two faces must agree on the fold, in squares.
-MOST_MISFIT = 0.15
+# How closely the two faces must agree on the fold, in squares; and more for each square of its
+# length, since the faces may gape at one end.
+MOST_MISFIT, MISFIT_PER_SQUARE = 0.12, 0.015
 # Folds that fit alike are told apart by how evenly they lie between the faces; per square.
 UNEVENNESS_COST = 0.01
 # One flat grid fits two faces this many times worse than each fits its own.
@@ -49,29 +50,29 @@ class Assembly:
 
 
 def assemblies(patches: list[Patch]) -> list[Assembly]:
-    """Every corner that the patches could form: of three faces first, then the largest."""
+    """Every corner that the patches could form, those of most corners first."""
     turns = [[patch.turned(k) for k in range(4)] for patch in patches[:PATCHES_TRIED]]
     folds = {}
-    for a, b in permutations(range(len(turns)), 2):
-        if a < b and (fold := _fold(turns[a], turns[b])):
+    for a, b in combinations(range(len(turns)), 2):
+        if fold := _fold(turns[a], turns[b]):
             folds[a, b], folds[b, a] = fold, _reversed(fold, turns[a], turns[b])
-    found = []
+    found: dict[frozenset[int], Assembly] = {}
     for (a, b), fold in folds.items():
         first, second = turns[a][fold.first_turn], turns[b][fold.second_turn]
-        if a < b:
-            middle = first.extent[1] // 2
-            origins = [(fold.first_at, middle), (middle + fold.slide, fold.second_at)]
-            found.append(Assembly((first, second), np.array(origins)))
-        for c in range(a + 1, len(turns)):
-            if a < b and (b, c) in folds and (c, a) in folds:
-                leaving = fold, folds[b, c], folds[c, a]
-                pairs = list(zip(leaving, leaving[-1:] + leaving[:-1], strict=True))
-                if all(out.first_turn == back.second_turn for out, back in pairs):
-                    turned = zip((a, b, c), leaving, strict=True)
-                    faces = tuple(turns[k][out.first_turn] for k, out in turned)
-                    apexes = [(out.first_at, back.second_at) for out, back in pairs]
-                    found.append(Assembly(faces, np.array(apexes)))
-    return sorted(found, key=lambda each: (len(each.faces), len(each)), reverse=True)
+        middle = first.extent[1] // 2
+        origins = np.array([(fold.first_at, middle), (middle + fold.slide, fold.second_at)])
+        found.setdefault(frozenset((a, b)), Assembly((first, second), origins))
+    for a, b, c in permutations(range(len(turns)), 3):
+        # Two folds place all three faces; the third may be hidden or out of the frame.
+        one, two = folds.get((a, b)), folds.get((b, c))
+        if one and two and one.second_turn == two.first_turn:
+            faces = turns[a][one.first_turn], turns[b][two.first_turn], turns[c][two.second_turn]
+            along_u = one.first_at, two.first_at, one.second_at + two.slide
+            along_v = two.first_at - one.slide, one.second_at, two.second_at
+            origins = np.column_stack([along_u, along_v])
+            if origins.max() < 1:
+                found.setdefault(frozenset((a, b, c)), Assembly(faces, origins))
+    return sorted(found.values(), key=len, reverse=True)
 
 
 def _reversed(fold: Fold, first: list[Patch], second: list[Patch]) -> Fold:
@@ -84,7 +85,7 @@ def _reversed(fold: Fold, first: list[Patch], second: list[Patch]) -> Fold:
 
 def _fold(firsts: list[Patch], seconds: list[Patch]) -> Fold | None:
     """The line along which two grids agree, over all the ways to turn them."""
-    best, least = None, MOST_MISFIT
+    best, least = None, 1.0
     for (a, first), (b, second) in product(enumerate(firsts), enumerate(seconds)):
         rows = first.nodes[first.nodes[:, 0] <= 1, 1]
         along = np.linspace(rows.min(), rows.max(), 5)
@@ -94,6 +95,7 @@ def _fold(firsts: list[Patch], seconds: list[Patch]) -> Fold | None:
         at = across.mean(axis=1)
         misfit = np.sqrt(across.var(axis=1) + slide.var(axis=1))
         misfit += UNEVENNESS_COST * np.abs(at - FOLD_PLACES)
+        misfit /= MOST_MISFIT + MISFIT_PER_SQUARE * np.ptp(along)
         beside = (mapped[:, -1, 0] > 0) & (mapped[:, 0, 0] < second.extent[0] - 1)
         misfit[~(beside & (at >= FOLD_PLACES[0]) & (at <= FOLD_PLACES[-1]))] = np.inf
         k = misfit.argmin()

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from calib.targets.grid import GridMap, Patch
+from calib.targets.grid import Patch
 from calib.targets.photo import Photo
 from calib.targets.saddles import Saddles, find_saddles
 from relief_core.arrays import Array
@@ -69,10 +69,12 @@ def _grow(photo: Photo, saddles: Saddles, seed: Array, kink: float) -> dict[tupl
         nodes, inward, side = _surround(patch.nodes)
         found, error, visible = _match(photo, saddles, patch, nodes)
         found[np.isin(found, list(members.values()))] = -1
-        # The line before has nearly the same error from the lens, or from a bend in the paper.
-        before = np.array([members.get((u, v), -1) for u, v in (nodes + inward).tolist()])
-        drift = patch.map.to_grid(saddles.pixels[before]) - (nodes + inward)
-        error = np.hypot(*(error - np.where(before[:, None] >= 0, drift, 0)).T)
+        # The lines before tell what error the lens, or a bend in the paper, leads on to.
+        behind = nodes + np.array([1, 2])[:, None, None] * inward
+        before = np.array([members.get((u, v), -1) for u, v in behind.reshape(-1, 2).tolist()])
+        drift = patch.map.to_grid(saddles.pixels[before]) - behind.reshape(-1, 2)
+        last, earlier = np.where(before[:, None] >= 0, drift, 0).reshape(behind.shape)
+        error = np.minimum(np.hypot(*(error - last).T), np.hypot(*(error - 2 * last + earlier).T))
         best, best_score, extent = None, 1.0, patch.extent
         for each in range(4):
             line = (side == each) & (found >= 0)
@@ -105,7 +107,7 @@ def _match(
     photo: Photo, saddles: Saddles, patch: Patch, nodes: Array
 ) -> tuple[Array, Array, Array]:
     """The saddle at each node or -1, its error in squares, and whether the node is in frame."""
-    grid: GridMap = patch.map
+    grid = patch.map
     foretold = grid.to_pixels(nodes)
     visible = photo.holds(foretold, 5)
     found = saddles.tree.query(np.where(visible[:, None], foretold, 0))[1]
