@@ -100,8 +100,8 @@ def _best(spectrum: Spectrum, kinds: Sequence[str]) -> Blur:
     if along < 1.2 * across:
         return Blur("gaussian", wide, {"sigma": round(math.sqrt(along * across), 2)})
     angle = math.degrees(math.atan2(-axes[1, 1], axes[0, 1])) % 180
-    values = {"sigma": along, "across": across, "angle": angle}
-    return Blur("gaussian", wide, {name: round(value, 2) for name, value in values.items()})
+    sizes = {"sigma": along, "across": across, "angle": angle}
+    return Blur("gaussian", wide, {name: round(value, 2) for name, value in sizes.items()})
 
 
 def _motions(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:

@@ -78,7 +78,7 @@ def frame_gain(
     lags = [np.abs(fft.fftfreq(n, 1 / n)) for n in shape]
     triangle = np.outer(*((1 - lag / n).clip(0) for lag, n in zip(lags, frame[::-1], strict=True)))
     # A frame holds no wave much longer than itself.
-    scene = np.minimum(scene, scene[np.hypot(*frequencies(shape)) >= 1 / min(frame)].max())
+    scene = np.minimum(scene, scene[np.hypot(*frequencies(shape)) >= 1 / max(frame)].max())
 
     def spread(spectrum: Array) -> Array:
         return fft.rfft2(fft.irfft2(spectrum, shape) * triangle)

@@ -1,19 +1,19 @@
 """Whether an image is blurred or doubled, from a grey sample of it.
 
-A sample is one array or several, each height x width (x 1), at full resolution and in any units.
-`sample_of` takes a good one. NaN is nodata.
+A sample comes from `sample_of`, or is one array at full resolution, in any units, NaN at nodata.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from relief_core.arrays import Array
+from relief_core.sources import grey
 from restore.deconvolution import shake
 from restore.deconvolution.blur_fit import Blur, fitted_blur
 from restore.deconvolution.ghost_fit import fitted_ghost
 from restore.deconvolution.ghost_side import SURE, side_evidence
+from restore.deconvolution.pieces import clear_pieces
 from restore.deconvolution.psf import Shift, width
 from restore.nodata import filled
 from restore.stage import Subject
@@ -50,18 +50,27 @@ class Ghost:
         return Ghost((0.0 - self.shift[0], 0.0 - self.shift[1]), self.ratio, -self.confidence)
 
 
-def sample_of(image: Subject) -> list[Array]:
-    """About a megapixel of the image, in grey pieces of height x width."""
+@dataclass(frozen=True)
+class Sample:
+    """Grey pieces, height x width with no NaN, and the image that they are of."""
+
+    pieces: list[Array]
+    image: Subject | None = None
+
+
+def sample_of(image: Subject) -> Sample:
+    """About a megapixel of the image."""
     side, count = (1024, 1) if max(image.size) <= 1024 else (512, 4)
-    return [piece[..., 0] for piece in image.patches(side, count, in_grey=True)]
+    pieces = clear_pieces(image, grey(image.source), side, count)
+    return Sample([piece[..., 0] for piece in pieces], image)
 
 
-def measure_blur(sample: Array | Sequence[Array]) -> Blur:
+def measure_blur(sample: Sample | Array) -> Blur:
     """The blur. Its `stage` is None unless it is more than a soft lens would give.
 
     Look for a ghost first: a near one also reads as blur.
     """
-    pieces = _pieces(sample)
+    pieces = _as_sample(sample).pieces
     blur = fitted_blur(pieces)
     if blur.kind == "none" and shake.may_be_shaken(pieces):
         found = shake.fitted_shake(pieces, blur, shake.USUAL_SIZE)
@@ -70,19 +79,21 @@ def measure_blur(sample: Array | Sequence[Array]) -> Blur:
     return blur if blur.sigma >= FAULTY_SIGMA else Blur("none", blur.sigma)
 
 
-def find_ghost(sample: Array | Sequence[Array], image: Subject | None = None) -> Ghost | None:
+def find_ghost(sample: Sample | Array) -> Ghost | None:
     """The weaker of two copies, if there are two. Apply its `stage` only if it is `certain`.
 
-    Give the `image` that the sample is of: in even texture, only its `other` shows the side.
+    In even texture the side shows only against the other image of a pair.
     """
-    pieces = _pieces(sample)
-    if not (found := fitted_ghost(pieces)):
+    sample = _as_sample(sample)
+    if not (found := fitted_ghost(sample.pieces)):
         return None
     (x, y), ratio = found
-    ghost = Ghost((x + 0.0, y + 0.0), ratio, round(side_evidence(pieces, *found, image), 1))
+    lead = side_evidence(sample.pieces, *found, sample.image)
+    ghost = Ghost((x + 0.0, y + 0.0), ratio, round(lead, 1))
     return ghost if ghost.confidence >= 0 else ghost.opposite
 
 
-def _pieces(sample: Array | Sequence[Array]) -> list[Array]:
-    pieces = [sample] if isinstance(sample, np.ndarray) else sample
-    return [filled(np.atleast_3d(piece).astype(np.float32))[..., 0] for piece in pieces]
+def _as_sample(sample: Sample | Array) -> Sample:
+    if isinstance(sample, Sample):
+        return sample
+    return Sample([filled(np.atleast_3d(sample).astype(np.float32))[..., 0]])

@@ -12,6 +12,7 @@ from scipy import fft
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from restore.deconvolution import borders, solvers
+from restore.deconvolution.pieces import clear_pieces
 from restore.deconvolution.psf import transfer
 from restore.deconvolution.solvers import Problem
 from restore.deconvolution.spectrum import (
@@ -28,10 +29,10 @@ ROUNDING_NOISE = 12**-0.5
 # As shares of the contrast: the least noise that is estimated, and the least that is taken.
 QUIETEST_FOUND, QUIETEST_GIVEN = 1e-3, 1e-5
 # A measured PSF is never exact, so some power passes at its zeros. These shares are tried, and
-# one is taken if it explains a hundredth of the misfit.
-LEAKS = (1e-3, 3e-3, 1e-2)
+# one is taken if it explains a hundredth of the misfit, and this much summed over the pixels.
+LEAKS, LEAK_EVIDENCE = (1e-3, 3e-3, 1e-2), 150
 # A margin holds all but this share of the energy of the linear filter.
-TAIL = 1e-3
+TAIL = 3e-4
 WIDEST_MARGIN = 768
 # The least-squares scene has no smoothness to guess the margin by, so it takes longer to find.
 COMPLETION_STEPS, LEAST_SQUARES_STEPS = 20, 150
@@ -64,7 +65,7 @@ def deconvolving(image: Subject, psf: Array, settings: Settings, found: dict[str
     """The filter that removes `psf`. `found` is what has been estimated so far."""
     check_fits(image, psf)
     side = int(np.clip(2 ** math.ceil(math.log2(6 * max(psf.shape))), 256, 1024))
-    pieces = image.patches(side, max(2**20 // side**2, 1))
+    pieces = clear_pieces(image, image.source, side, max(2**20 // side**2, 1))
     mean = image.sample.mean(axis=0, dtype=np.float64).astype(np.float32)
     bands = [
         _measured([piece[..., band] for piece in pieces], psf, settings, image.whole_numbers)
@@ -128,7 +129,7 @@ def _measured(pieces: list[Array], psf: Array, settings: Settings, rounded: bool
     least = ROUNDING_NOISE if rounded else QUIETEST_FOUND * contrast
     lens = SHARP_LENS if np.median(spectrum.passed(psf)) > 0.1 else (0, SHARP_LENS[1])
     model, leak = spectrum.fit(psf, noise=noise, least_noise=least, lens=lens), 0.0
-    bar = 0.99 * model.misfit
+    bar = min(0.99 * model.misfit, model.misfit - LEAK_EVIDENCE / stack.size)
     for each in LEAKS if noise is None else ():
         trial = spectrum.fit(psf, least_noise=least, lens=lens, leak=each, start=model)
         if trial.misfit < bar:

@@ -1,5 +1,6 @@
 """Reads a PSF: a grid of numbers in a text file, or a small image."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -49,8 +50,11 @@ def _from_image(path: Path) -> Array:
 
 def _from_text(path: Path) -> Array:
     rows = [row for row in read_rows(path, lambda _: 0)[0] if not row.comment]
+    labelled = False
     while rows and _is_heading(rows):
-        rows = rows[1:]
+        labelled, rows = not rows[0].cells[0], rows[1:]
+    if labelled:  # an empty corner: the rows have labels too
+        rows = [replace(row, cells=row.cells[1:]) for row in rows]
     if not rows:
         raise ReliefError(f"{path} holds no numbers. A PSF is a grid of them, a row to a line.")
     width = len(rows[0].cells)
@@ -77,6 +81,8 @@ def _from_text(path: Path) -> Array:
 def _is_heading(rows: list[Row]) -> bool:
     """Whether the first row is a title, the size of the grid, or the numbers of its columns."""
     cells = [cell for cell in rows[0].cells if cell]
+    if any(cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells):
+        return False
     if 2 * sum(numeral(cell) is None for cell in cells) >= len(cells):
         return True
     if len(rows) < 2:
@@ -87,7 +93,7 @@ def _is_heading(rows: list[Row]) -> bool:
     if len(whole) != len(cells):
         return False
     sized = len(whole) < min(3, len(rows[1].cells)) and len(rows) - 1 in whole
-    return sized or _counts(whole)
+    return sized or _counts(whole) or not rows[0].cells[0]
 
 
 def _counts(values: list[float] | list[int]) -> bool:

@@ -68,7 +68,7 @@ def blind_deblur(
             f"{image.name} is too small to find its blur: that takes {SMALLEST_IMAGE} pixels a "
             "side. Use deblur, and give the blur."
         )
-    pieces = sample_of(image)
+    pieces = sample_of(image).pieces
     blur = fitted_blur(pieces)
     if method != "patch" and not any(map(np.ptp, pieces)):
         return _unchanged(image, blur)
@@ -127,7 +127,7 @@ def _like(image: Subject, sharp: Path | None, found: dict[str, Any]) -> list[Arr
         return None
     if min(other.size) < SMALLEST_IMAGE or not np.ptp(other.sample, axis=0).any():
         raise ReliefError(f"{other.name} is too small or too blank to compare spectra with.")
-    return sample_of(other)
+    return sample_of(other).pieces
 
 
 def _by_patch(

@@ -105,7 +105,7 @@ def _outer(image: Subject) -> tuple[float, float]:
 def _modelled(image: Subject, kind: str, given: dict[str, float]) -> tuple[Array, dict[str, Any]]:
     found: dict[str, float] = {}
     if not given.keys() & {"sigma", "radius", "length"}:
-        blur = fitted_blur(sample_of(image), [kind])
+        blur = fitted_blur(sample_of(image).pieces, [kind])
         if not blur.parameters:
             progress.warn(
                 f"No {kind} blur shows in {image.name}, so it is left as it is.",

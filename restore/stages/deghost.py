@@ -39,9 +39,9 @@ def deghost(
     smoothing: Above 1 gives less noise and ringing, below 1 more detail.
     """
     found: dict[str, Any] = {}
-    pieces = sample_of(image)
+    sample = sample_of(image)
     if shift is None and shift_y is None:
-        if (ghost := find_ghost(pieces, image)) is None:
+        if (ghost := find_ghost(sample)) is None:
             progress.warn(
                 f"No ghost shows in {image.name}, so it is left as it is.",
                 "If there is a faint or a very near one, give its shift and ratio.",
@@ -60,9 +60,9 @@ def deghost(
             )
         check_fits(image, doubling(offset, 1))
         if ratio is None:
-            ratio = found["ratio"] = _ratio(image, pieces, offset)
+            ratio = found["ratio"] = _ratio(image, sample.pieces, offset)
         elif min(image.size) >= SMALLEST_CHECKED:
-            _check(image, pieces, offset, ratio)
+            _check(image, sample.pieces, offset, ratio)
     method = found["method"] = method or ("least-squares" if border == "dark" else "sparse")
     if (border, method) == ("dark", "least-squares") and not (offset[0] % 1 or offset[1] % 1):
         return dark_filter(image, (int(offset[0]), int(offset[1])), ratio, found)
