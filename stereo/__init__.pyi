@@ -1,5 +1,12 @@
+from .batches.result import Batch as Batch
+from .batches.result import JobResult as JobResult
+from .batches.run import batch as batch
 from .matching.api import Match as Match
 from .matching.api import match as match
 from .pipeline import reconstruct as reconstruct
 from .reconstruction import Reconstruction as Reconstruction
 from .surface.dem import Dem as Dem
+from .comparison.run import Comparison as Comparison
+from .comparison.run import compare as compare
+from .viewing import Viewed as Viewed
+from .viewing import view as view

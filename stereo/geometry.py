@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from calib.control import read_control
+from calib.formats.files import read_rig
+from calib.orientation.pair import orient_pair
 from calib.rig import Rig
 from calib.rpc import RpcCamera
 from calib.ties import Ties, find_ties, read_ties
@@ -25,6 +27,7 @@ LEAST_TIES = 12
 # On large images each is a share of the side instead, if that is more.
 DOUBTFUL_MISS, WRONG_MISS = 1.0, 4.0
 PIXELS_OF_SIDE = 3000
+TOLD_ELSEWHERE = ("units", "crs", "ties", "output", "warnings", "timings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +68,6 @@ def settle_geometry(
 def _oriented(
     rig: Rig | None, left: Picture, right: Picture, ties: Ties, options: ReconstructOptions
 ) -> Geometry:
-    from calib.orientation.pair import orient_pair
-
     found = orient_pair(
         left.image,
         right.image,
@@ -76,8 +77,10 @@ def _oriented(
         baseline=options.baseline,
         crs=None if options.crs is None else parse_crs(options.crs),
         reorient=options.reorient,
+        calibrated=None if options.rig is None else read_rig(options.rig),
     )
-    return Geometry(CameraPair.of(found.rig), found.ties, "oriented", found.summary())
+    details = {key: value for key, value in found.summary().items() if key not in TOLD_ELSEWHERE}
+    return Geometry(CameraPair.of(found.rig), found.ties, "oriented", details)
 
 
 def _pointed(

@@ -1,4 +1,4 @@
-"""The options of `relief reconstruct` and `stereo.reconstruct`."""
+"""The options of `reconstruct` and of `view`."""
 
 import re
 from collections.abc import Sequence
@@ -9,6 +9,8 @@ from calib.orientation.options import PairOptions
 from relief_core.errors import UsageError
 from relief_core.options import (
     OneOf,
+    Options,
+    argument,
     count,
     input_file,
     memory_option,
@@ -109,3 +111,12 @@ class ReconstructOptions(PairOptions):
             raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
         if self.reorient and self.rig is None:
             raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")
+
+
+@dataclass(frozen=True)
+class ViewOptions(Options):
+    """Show a result in a window that can be turned with the mouse."""
+
+    path: PathLike = argument(
+        "A result's folder, mesh, cloud or DEM.", output_path, metavar="DIR|FILE"
+    )

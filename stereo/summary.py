@@ -55,7 +55,7 @@ def height_datum(evidence: Evidence) -> str:
     scale = ", unscaled: the base is 1" if cameras.units == UNSCALED else ""
     if not np.array_equal(evidence.surface.dem_from_world.rotation, np.eye(3)):
         return "towards the cameras, from the left one" + scale
-    return "in the datum of the cameras' positions or the control" + scale
+    return "in the datum of the given positions" + scale
 
 
 def _given(value: Any) -> Any:

@@ -102,14 +102,19 @@ def _cropped_to_overlap(
 
 
 def _preview(view: View, picture: Picture, factor: int) -> Array:
+    small = read_all(reduced(grey(picture.prepared), factor))
+    return rectified_small(view, picture, small, factor)[..., 0]
+
+
+def rectified_small(view: View, picture: Picture, small: Array, factor: int) -> Array:
+    """A copy of a picture that was `reduced` by `factor`, on its view reduced by the same."""
     offset = (factor - 1) / 2
-    small = from_array(read_all(reduced(grey(picture.prepared), factor)))
 
     def in_small(points: Array) -> Array:
         return (view.pixels(points * factor + offset) - picture.corner - offset) / factor
 
     size = max(view.size[0] // factor, 1), max(view.size[1] // factor, 1)
-    return read_all(warped(small, size, in_small))[..., 0]
+    return read_all(warped(from_array(small), size, in_small))
 
 
 def _row_spans(valid: Array) -> tuple[Array, Array]:

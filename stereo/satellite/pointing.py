@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from calib.control import Control
+from calib.orientation.result import PointResidual
 from calib.rpc import RpcCamera
 from calib.ties import Ties
 from relief_core import progress
@@ -39,14 +40,14 @@ class Pointing:
     """What the right model was moved by, across the epipolar curves."""
     absolute_px: Array | None = None
     """What control then moved the left and the right model by: 2 x 2."""
-    control: tuple[dict[str, Any], ...] = ()
+    points: tuple[PointResidual, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         return {
             "relative_pointing_px": self.relative_px,
             "absolute_pointing_px": self.absolute_px,
             "heights_searched_m": self.left.heights,
-            "control": self.control,
+            "points": self.points,
         }
 
 
@@ -125,11 +126,19 @@ def on_control(pointing: Pointing, control: Control, units: str) -> Pointing:
             "no single one is to blame. Check them, or add more."
         )
     left, right = (c.perturbed(each) for c, each in zip(cameras, shift.reshape(2, 2), strict=True))
-    on_ground = (shift - misses) @ np.linalg.pinv(by_ground).T * -converted(1, "m", units)
+    left_over = np.nan_to_num(misses - shift)
+    on_ground = left_over @ np.linalg.pinv(by_ground).T * converted(1, "m", units)
     roles = np.where(control.check, "check", np.where(used, "control", "blunder"))
     listed = tuple(
-        {"name": name, "role": str(role), "residual_px": error, "residual": residual}
-        for name, role, error, residual in zip(control.names, roles, errors, on_ground, strict=True)
+        PointResidual(
+            name,
+            str(roles[n]),
+            tuple(points[n].tolist()),
+            tuple(on_ground[n].tolist()),
+            float(errors[n]),
+            *(None if np.isnan(at[0]) else tuple(at) for at in seen[n].reshape(2, 2).tolist()),
+        )
+        for n, name in enumerate(control.names)
     )
     return replace(
         pointing,
@@ -137,7 +146,7 @@ def on_control(pointing: Pointing, control: Control, units: str) -> Pointing:
         right=right,
         covariance=covariance,
         absolute_px=shift.reshape(2, 2),
-        control=listed,
+        points=listed,
     )
 
 

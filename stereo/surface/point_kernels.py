@@ -8,9 +8,9 @@ from relief_core.jit import inlined, kernel
 # The bits of a pixel's flags: the square to its right and below is whole; it fills a gap.
 JOINED, INTERPOLATED = 1, 2
 # Neighbours are one surface if it rises by no more than this many times their spacing...
-STEEPEST = 6.0
+STEEPEST = 8.0
 # ...but noise alone makes the smaller of these steps in disparity, and no slope the larger.
-LEAST_JUMP, MOST_JUMP = 0.6, 1.5
+LEAST_JUMP, MOST_JUMP = 0.75, 2.5
 # A point is as good as at infinity if one pixel of disparity moves it by this share of its range.
 FARTHEST = 0.34
 # The slope is measured over this many pixels either way, and counts up to a gradient of MOST_SLOPE.

@@ -78,7 +78,7 @@ def sketch_surface(
         sizes[kept],
         height_per_pixel,
         height_per_pixel * sigmas[rows, columns][kept],
-        np.sqrt(covariance[kept, 2, 2]),
+        np.maximum(np.sqrt(covariance[kept, 2, 2]), height_per_pixel * disparity.vertical.rms),
         stride,
         _filled_from_nearest(fields),
     )

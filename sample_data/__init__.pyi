@@ -1,0 +1,2 @@
+from .demonstration import Demo as Demo
+from .demonstration import demo as demo

@@ -1,0 +1,124 @@
+"""`relief demo`: the whole of the work on rendered photographs, scored against their truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+import calib
+import stereo
+from calib.camera import FrameCamera
+from calib.lens import Lens
+from calib.pose import looking_at
+from relief_core import progress
+from relief_core.arrays import nmad
+from relief_core.options import takes
+from relief_core.output import atomic_file, atomic_files, check_output, plain
+from relief_core.rasters import write_raster
+from relief_core.sources import from_array
+from sample_data.options import DemoOptions
+from sample_data.pairs import CRS, AerialPair, aerial_pair
+from sample_data.targets import CheckeredCorner, photograph_corner
+
+LENSES = (
+    Lens("brown", (1280, 960), 1210.0, 1210.0, 646.0, 474.5, (-0.11, 0.05, 0, 0, 0)),
+    Lens("brown", (1280, 960), 1188.0, 1188.0, 632.5, 485.0, (-0.09, 0.03, 0, 0, 0)),
+)
+CORNER = CheckeredCorner(square=25.0, squares=(12, 12, 12))
+# Where the two cameras stand before the corner, in millimetres.
+STANDS = (np.array([330.0, 270.0, 290.0]), np.array([270.0, 330.0, 290.0]))
+# Control and check points, in metres east and north of the centre.
+CONTROL = ((-150, -140), (150, -140), (-150, 140), (150, 140), (0, -20), (-60, 60))
+CHECKS = ((90, 50), (-80, -90))
+SIDES = ("left", "right")
+INPUTS = ("target_left.png", "target_right.png", "left.png", "right.png", "control.csv")
+
+
+@dataclass(frozen=True, eq=False)
+class Demo:
+    """Errors are of the DEM's heights against the truth, in metres."""
+
+    calibration: calib.Calibration
+    reconstruction: stereo.Reconstruction
+    focal_errors: tuple[float, ...]
+    """Of each lens, as a share of the true focal length."""
+    bias: float
+    nmad: float
+    rmse: float
+    within_sigma: float
+    """The share of errors within 1.96 times their stated sigma."""
+
+    def summary(self) -> dict[str, Any]:
+        names = ("focal_errors", "bias", "nmad", "rmse", "within_sigma")
+        truth = {name: getattr(self, name) for name in names}
+        return plain({"against_truth": truth, "reconstruction": self.reconstruction.summary()})
+
+
+@takes(DemoOptions)
+def demo(options: DemoOptions) -> Demo:
+    """Render, calibrate and reconstruct. The inputs stay in `output`/input, to try commands on."""
+    output, overwrite = Path(options.output), options.overwrite
+    given = output / "input"
+    for name in ("summary.json", "truth.tif", "calibration.json", "lenses.json"):
+        check_output(output / name, overwrite)
+    with progress.step("Rendering"), atomic_files(given, INPUTS, overwrite) as folder:
+        pair = _render(folder)
+    calibration = calib.calibrate(
+        target=f"corner:{CORNER.square:g}mm",
+        camera=[given / f"target_{side}.png" for side in SIDES],
+        output=output / "calibration.json",
+        overwrite=overwrite,
+    )
+    # The cameras have flown since, so only their lenses carry over.
+    lenses = calibration.rig.with_poses([None, None])
+    calib.write_rig(lenses, output / "lenses.json", overwrite=overwrite)
+    result = stereo.reconstruct(
+        given / "left.png",
+        given / "right.png",
+        rig=output / "lenses.json",
+        gcp=given / "control.csv",
+        output=output,
+        overwrite=overwrite,
+    )
+    dem = result.dem
+    truth = pair.terrain.heights(*dem.centres())
+    with atomic_file(output / "truth.tif", overwrite) as file:
+        write_raster(file, from_array(truth), transform=dem.transform, crs=dem.crs)
+    known = np.isfinite(dem.heights)
+    errors = (dem.heights - truth)[known]
+    return Demo(
+        calibration,
+        result,
+        tuple(c.lens.fx / true.fx - 1 for c, true in zip(lenses.cameras, LENSES, strict=True)),
+        float(errors.mean()),
+        nmad(errors),
+        float(np.sqrt(np.mean(errors**2))),
+        float(np.mean(np.abs(errors) < 1.96 * dem.sigma[known])),
+    )
+
+
+def _render(folder: Path) -> AerialPair:
+    pair = aerial_pair(lenses=LENSES, relief=90.0, contrast=18.0, seed=4)
+    pictures = {"left": pair.left, "right": pair.right}
+    for seed, (side, lens, stand) in enumerate(zip(SIDES, LENSES, STANDS, strict=True)):
+        camera = FrameCamera(side, lens, looking_at(stand, np.full(3, 40.0), np.array([0, 0, 1.0])))
+        pictures[f"target_{side}"] = photograph_corner(camera, CORNER, seed=seed)
+    for name, pixels in pictures.items():
+        Image.fromarray(pixels).save(folder / f"{name}.png", compress_level=1)
+    (folder / "control.csv").write_text(_control_table(pair), encoding="utf-8")
+    return pair
+
+
+def _control_table(pair: AerialPair) -> str:
+    """Points as a person would pick them: a fifth of a pixel out."""
+    x, y = (np.array(CONTROL + CHECKS) + pair.terrain.centre[:2]).T
+    points = np.column_stack([x, y, pair.terrain.heights(x, y)])
+    pixels = np.hstack([camera.project(points) for camera in pair.rig.cameras])
+    pixels += np.random.default_rng(0).normal(0, 0.2, pixels.shape)
+    lines = [CRS, "name,x,y,z,left_x,left_y,right_x,right_y,role"]
+    for n, values in enumerate(np.hstack([points, pixels])):
+        role = "control" if n < len(CONTROL) else "check"
+        lines.append(",".join([f"P{n + 1}", *(f"{value:.2f}" for value in values), role]))
+    return "\n".join(lines) + "\n"
