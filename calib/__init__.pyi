@@ -9,3 +9,6 @@ from .orientation.result import PointResidual as PointResidual
 from .orientation.run import orient as orient
 from .pose import Pose as Pose
 from .rig import Rig as Rig
+from .calibration.result import Calibration as Calibration
+from .calibration.result import CalibrationView as CalibrationView
+from .calibration.run import calibrate as calibrate

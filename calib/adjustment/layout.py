@@ -1,6 +1,7 @@
 """Where each unknown sits in the normal equations, and how a step is applied to it."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,15 +37,31 @@ class Layout:
         self.size = int(ends[-1])
         self.spans = [np.arange(end - size, end) for end, size in zip(ends, sizes, strict=True)]
         first = len(problem.lenses)
-        placed = np.arange(ends[first + len(problem.cameras) - 1], self.size)
-        self.face_columns = placed[: 6 * len(problem.faces)]
+        start = ends[first + len(problem.cameras) - 1]
+        self.face_columns = start + np.arange(6 * len(problem.faces))
         self.camera_columns = [
             np.concatenate([self.spans[lens], self.spans[first + camera]])
             for camera, lens in enumerate(problem.lens_of)
         ]
-        self.columns = [np.concatenate([own, placed]) for own in self.camera_columns]
-        order = np.argsort(self.block_of, kind="stable")
+        view = seen.view if self.by_points and problem.views else None
+        order = np.lexsort([self.block_of] if view is None else [self.block_of, view])
         self.rows = [order[seen.camera[order] == c] for c in range(len(problem.cameras))]
+        self.runs = [
+            self._runs(np.concatenate([own, self.face_columns]), rows, view, len(problem.views))
+            for own, rows in zip(self.camera_columns, self.rows, strict=True)
+        ]
+        """For each camera, the stretches of its `rows` that depend on the same shared columns."""
+
+    def _runs(
+        self, columns: Array, rows: Array, view: Array | None, views: int
+    ) -> list[tuple[slice, Array]]:
+        if view is None:
+            return [(slice(None), columns)] if len(rows) else []
+        starts = np.flatnonzero(np.diff(view[rows], prepend=-1))
+        return [
+            (slice(a, b), np.concatenate([columns, self.spans[view[rows[a]] - views]]))
+            for a, b in pairwise([*starts, len(rows)])
+        ]
 
     def shared(self, problem: Problem) -> list[LensUnknown | PoseUnknown]:
         views = problem.views if self.by_points else ()

@@ -21,7 +21,7 @@ class Linearized:
     residuals: Array
     """N x 2, projected minus measured, in pixels."""
     jacobians: list[Array]
-    """For each camera, its `Layout.rows` x 2 x (a block's parameters, then its `columns`)."""
+    """For each camera, its `Layout.rows` x 2 x (a block's parameters, then its run's columns)."""
     priors: list[tuple[int, Array, Array]]
     """Whitened residuals and derivatives, by place among the shared unknowns and then blocks."""
     departures: Array
@@ -65,16 +65,19 @@ def _camera(problem: Problem, layout: Layout, camera: int) -> tuple[Array, Array
     local = pose.apply(points)
     pixels, by_local, by_lens = lens.project_with_derivatives(local)
     slope = (by_local.reshape(-1, 3) @ pose.rotation).reshape(-1, 2, 3)
-    own, placed, by_block = [by_lens, -_crossed(by_local, local), -slope], [], slope[:, :, :0]
+    own, by_block = [by_lens, -_crossed(by_local, local), -slope], slope[:, :, :0]
+    placed: list[Array] = []
     for poses, index, rotations, inner in reversed(steps):
         inward = np.einsum("naj,nij->nai", slope, rotations)
         by_pose, slope = np.concatenate([_crossed(inward, inner), slope], axis=2), inward
         if poses is problem.views and not layout.by_points:
             by_block = by_pose
-            continue
-        spread = np.zeros((len(rows), 2, len(poses), 6))
-        spread[np.arange(len(rows)), :, index] = by_pose
-        placed.insert(0, spread.reshape(len(rows), 2, 6 * len(poses)))
+        elif poses is problem.views:
+            placed.append(by_pose)
+        else:
+            spread = np.zeros((len(rows), 2, len(poses), 6))
+            spread[np.arange(len(rows)), :, index] = by_pose
+            placed.insert(0, spread.reshape(len(rows), 2, 6 * len(poses)))
     jacobian = np.concatenate([slope if layout.by_points else by_block, *own, *placed], axis=2)
     residuals = pixels - seen.pixels[rows]
     lost = ~(np.abs(residuals).sum(axis=1) < LOST)

@@ -41,17 +41,16 @@ class NormalEquations:
         count, width = layout.block_free.shape
         shared = np.zeros((layout.size + 1, layout.size + 1))
         blocks, links = np.zeros((count, width, width)), np.zeros((count, width, layout.size + 1))
-        for rows, own, jacobian in zip(layout.rows, layout.columns, state.jacobians, strict=True):
-            if not len(rows):
-                continue
+        for rows, runs, jacobian in zip(layout.rows, layout.runs, state.jacobians, strict=True):
             whole = np.concatenate([jacobian, state.residuals[rows, :, None]], axis=2)
             whole *= np.sqrt(weights.pixels[rows])[:, None, None]
-            columns, flat = np.append(own, layout.size), whole.reshape(2 * len(rows), -1)
-            shared[np.ix_(columns, columns)] += (flat.T @ flat)[width:, width:]
-            if width:
-                which, sums = _block_sums(whole, width, layout.block_of[rows])
-                blocks[which] += sums[:, :, :width]
-                links[np.ix_(which, np.arange(width), columns)] += sums[:, :, width:]
+            for run, own in runs:
+                columns, flat = np.append(own, layout.size), whole[run].reshape(-1, whole.shape[2])
+                shared[columns[:, None], columns] += (flat.T @ flat)[width:, width:]
+                if width:
+                    which, sums = _block_sums(whole[run], width, layout.block_of[rows[run]])
+                    blocks[which] += sums[:, :, :width]
+                    links[which[:, None], :, columns] += sums[:, :, width:].transpose(0, 2, 1)
         for place, residual, slope in state.priors:
             if place < len(layout.spans):
                 span = layout.spans[place]
@@ -60,9 +59,11 @@ class NormalEquations:
             else:
                 blocks[place - len(layout.spans)] += slope.T @ slope
                 links[place - len(layout.spans), :, -1] += slope.T @ residual
+        surveyed = np.zeros((count, width))
         if layout.by_points:
             whitening = point_whitening(state.problem)
-            np.einsum("nii->ni", blocks)[:] += weights.points[:, None] * whitening**2
+            surveyed = weights.points[:, None] * whitening**2
+            np.einsum("nii->ni", blocks)[:] += surveyed
             links[:, :, -1] += weights.points[:, None] * whitening * state.departures
 
         self.basis = layout.basis(state.problem)
@@ -74,6 +75,16 @@ class NormalEquations:
         self.links = links * free[:, :, None]
         self.blocks = blocks * (free[:, :, None] & free[:, None, :])
         np.einsum("nii->ni", self.blocks)[~free] = 1
+        self._surveyed = surveyed * free
+
+    def absorbed(self) -> float:
+        """How many of the surveyed coordinates are in effect set by the pixels, not the survey."""
+        own = self._surveyed.any(axis=1)
+        priors, blocks = self._surveyed[own], self.blocks[own]
+        variances = np.einsum(
+            "nii->ni", np.linalg.inv(blocks * (1 + RIDGE * np.eye(blocks.shape[1])))
+        )
+        return float(np.sum((priors > 0) - priors * variances))
 
     def step(self, damping: float) -> tuple[Array, Array, float]:
         """Marquardt's step for the shared parameters and the blocks, and the gain it promises."""

@@ -17,24 +17,27 @@ SOFTENING = 0.5
 LEAST_SCALE = 1e-3
 # A rejected point keeps a trace of weight, so that it follows the cameras and can come back.
 TRACE = 1e-16
+# Among more observations of one point than this, a wrong one stands out from the rest.
+FEW = 3
 
 
 class Judge:
-    """The observations of a free point stand or fall together, with its prior, since none of
+    """The few observations of a free point stand or fall together, with its prior, since none of
     them can be told from the others. Any other observation is a *case* by itself."""
 
     def __init__(self, problem: Problem, layout: Layout) -> None:
         seen, points = problem.observations, len(problem.points)
         self.precision = np.broadcast_to(1 / np.square(seen.sigma, dtype=np.float64), len(seen))
         self.points = points if layout.by_points else 0
-        self.case_of = self.points + np.arange(len(seen))
+        self.case_of, freedom = self.points + np.arange(len(seen)), np.full(len(seen), 2.0)
         if layout.by_points:
-            free = layout.block_free.any(axis=1)[seen.point]
-            self.case_of = np.where(free, seen.point, self.case_of)
-        self.freedom = 2 * self._sums(np.ones(len(seen)))
-        if layout.by_points:
-            open_ended = layout.block_free & (point_whitening(problem) == 0)
-            self.freedom[:points] -= open_ended.sum(axis=1)
+            free, counts = layout.block_free[seen.point], np.bincount(seen.point)[seen.point]
+            together = (free.sum(axis=1) > 0) & (counts <= FEW)
+            self.case_of = np.where(together, seen.point, self.case_of)
+            freedom -= (free & (point_whitening(problem)[seen.point] == 0)).sum(axis=1) / counts
+        self.freedom = self._sums(freedom).round(9)
+        self.absorbed = 0.0
+        """Kept up to date by the solver: see `NormalEquations.absorbed`."""
         protected = self._sums(np.broadcast_to(seen.protected, len(seen))) > 0
         self.testable = (self.freedom > 0) & ~protected
         self.median, self.limit = (_chi_square(self.freedom, z) for z in (0, REJECTION))
@@ -42,9 +45,11 @@ class Judge:
         self.spent = layout.basis(problem).shape[1]
         self.spent += 0 if layout.by_points else int(layout.block_free.sum())
         self.spent -= sum(len(u.prior.whitening) for u in layout.shared(problem) if u.prior)
+        # Noise that is measured from few residuals may come out low, as in Student's t.
+        self.limit *= 1 + 2 * REJECTION**2 / max(self.redundancy(self.freedom > 0), 1)
 
     def redundancy(self, kept: Array) -> float:
-        return float(np.maximum(self.freedom[kept], 0).sum() - max(self.spent, 0))
+        return float(np.maximum(self.freedom[kept], 0).sum() - max(self.spent, 0) - self.absorbed)
 
     def typical_scale(self, state: Linearized) -> float:
         """The noise, as a multiple of the stated sigma, by the median case."""

@@ -1,7 +1,7 @@
 """The adjustment: Levenberg-Marquardt with soft weights, then least squares without outliers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,8 @@ class Adjustment:
     """The inliers' variance over the stated one."""
     redundancy: float
     """How many more measured numbers there are than unknowns."""
+    absorbed: float
+    """How many surveyed coordinates are in effect unknowns, their priors being that weak."""
     covariance: Array
     """In the layout of `Rig.covariance`. A shared lens appears with each of its cameras."""
     face_covariance: Array
@@ -53,6 +55,14 @@ class Adjustment:
             for index, (name, camera) in enumerate(zip(names, self.problem.cameras, strict=True))
         )
         return Rig(cameras, units, crs, self.rms_px, self.covariance)
+
+
+def covariance_of(adjustment: Adjustment, problem: Problem) -> Array:
+    """The covariance that a solution would have if other parameters were free, as in `problem`."""
+    seen = problem.observations
+    sigma = seen.sigma * np.sqrt(adjustment.variance_factor) / np.maximum(adjustment.inliers, 1e-9)
+    problem = replace(problem, observations=replace(seen, sigma=sigma))
+    return adjust(problem, robust=False, rescale=False, iterations=0).covariance
 
 
 def adjust(
@@ -75,11 +85,16 @@ def adjust(
 
     if robust:
         state, _, _ = _descend(
-            state, layout, lambda now: judge.soft_weights(now, typical(now)), ROUGH, iterations
+            state,
+            layout,
+            judge,
+            lambda now: judge.soft_weights(now, typical(now)),
+            ROUGH,
+            iterations,
         )
         kept = judge.excess(state, typical(state)) <= 1
     for remaining in reversed(range(ROUNDS_OF_REJECTION)):
-        state, equations, converged = _descend(state, layout, weigh, FINE, iterations)
+        state, equations, converged = _descend(state, layout, judge, weigh, FINE, iterations)
         scale = judge.scale(state, kept)
         if not robust or not remaining:
             break
@@ -96,6 +111,7 @@ def adjust(
         kept[judge.case_of] & ~lost,
         scale**2,
         judge.redundancy(kept),
+        judge.absorbed,
         covariance[np.ix_(cameras, cameras)],
         covariance[np.ix_(layout.face_columns, layout.face_columns)],
         determined,
@@ -106,6 +122,7 @@ def adjust(
 def _descend(
     state: Linearized,
     layout: Layout,
+    judge: Judge,
     weigh: Callable[[Linearized], Weights],
     tolerance: float,
     iterations: int,
@@ -115,6 +132,7 @@ def _descend(
     for _ in range(iterations):
         weights = weigh(state)
         equations, cost = NormalEquations(state, layout, weights), weights.cost(state)
+        judge.absorbed = equations.absorbed()
         enough = tolerance * max(cost / (2 * len(state.residuals)), 1e-3)
         while True:
             shared, blocks, gain = equations.step(damping)

@@ -61,10 +61,13 @@ def test_derivatives_by_every_unknown_match_differences(point_sigma):
         for s in (1, -1)
     )
     jacobians = linearize(problem, layout).jacobians
-    for rows, columns, jacobian in zip(layout.rows, layout.columns, jacobians, strict=True):
-        step = np.hstack([blocks[layout.block_of[rows]], np.tile(shared[columns], (len(rows), 1))])
-        predicted = np.einsum("nij,nj->ni", jacobian, step)
-        np.testing.assert_allclose(predicted, (ahead - behind)[rows] / 2, atol=1e-9)
+    predicted = np.full((40, 2), np.nan)
+    for rows, runs, jacobian in zip(layout.rows, layout.runs, jacobians, strict=True):
+        for run, columns in runs:
+            own = blocks[layout.block_of[rows[run]]]
+            step = np.hstack([own, np.tile(shared[columns], (len(own), 1))])
+            predicted[rows[run]] = np.einsum("nij,nj->ni", jacobian[run], step)
+    np.testing.assert_allclose(predicted, (ahead - behind) / 2, atol=1e-9)
 
 
 def test_a_pair_is_recovered_in_map_coordinates_and_keeps_its_gauge():

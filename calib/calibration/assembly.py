@@ -1,0 +1,168 @@
+"""Joins the cameras into one rig, and settles which way round each of them saw the target."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.calibration.linear import rigid_fit
+from calib.calibration.sighting import Sighting
+from calib.pose import Pose, rotation_angle
+from calib.targets.target import Target
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.progress import Notice
+
+# Poses are proposed by this many of the shared views, and judged by all.
+PROPOSING_VIEWS = 6
+# A labelling is ruled out when it disagrees this many times more than the best one does, and
+# by more than this share of the target's distance, which rough lenses may account for.
+RULED_OUT, LEAST_DISAGREEMENT = 3.0, 0.002
+# Cameras turned further than this from each other make the least rotation a poor guide.
+PLAUSIBLE_TURN = 45.0
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """The world is the first camera. `views` holds target_from_world."""
+
+    sightings: list[Sighting]
+    cameras: list[Pose]
+    views: dict[int, Pose]
+    notices: list[Notice]
+
+
+@dataclass(frozen=True, eq=False)
+class _Proposal:
+    """A pose for a camera, the labelling of each shared view that suits it, and how well."""
+
+    camera_from_world: Pose
+    chosen: tuple[Sighting, ...]
+    disagreement: float
+
+    def rivals(self, other: "_Proposal") -> bool:
+        differing = sum(a is not b for a, b in zip(self.chosen, other.chosen, strict=True))
+        return 2 * differing > len(self.chosen)
+
+
+def assemble(
+    sightings: Sequence[Sighting], target: Target | None, names: Sequence[str]
+) -> Assembly:
+    """Start from the first camera, and add the one that shares the most views until all are in."""
+    first = next(each for each in sightings if each.camera == 0)
+    poses: dict[int, Pose] = {}
+    references: dict[int, Sighting] = {}
+    views: dict[int, Pose] = {}
+    done: dict[tuple[int, int], Sighting] = {}
+    notices: list[Notice] = []
+    while waiting := [camera for camera in range(len(names)) if camera not in poses]:
+        shared = {c: [s for s in sightings if s.camera == c and s.view in views] for c in waiting}
+        camera = max(waiting, key=lambda each: len(shared[each]))
+        if not poses:
+            poses[camera] = Pose.identity()
+        elif not shared[camera]:
+            raise ReliefError(
+                f'Camera "{names[camera]}" has no usable view from the same moment as camera '
+                f'"{names[0]}". Photograph the target with both at once, and give the two files '
+                "the same number."
+            )
+        else:
+            ways = [_ways(each, references[each.view], target) for each in shared[camera]]
+            beside = poses[references[shared[camera][0].view].camera]
+            best = _settled(_proposals(ways, views), beside, names[camera], notices)
+            poses[camera] = best.camera_from_world
+            done |= {(camera, each.view): each for each in best.chosen}
+        for each in sightings:
+            if each.camera == camera and each.view not in views:
+                each = _like(each, first, target)
+                references[each.view] = done[camera, each.view] = each
+                views[each.view] = each.pose.inverse() @ poses[camera]
+    labelled = [done[each.camera, each.view] for each in sightings]
+    return Assembly(labelled, [poses[camera] for camera in sorted(poses)], views, notices)
+
+
+def _labellings(sighting: Sighting, reference: Sighting, target: Target | None) -> list[Sighting]:
+    if target is None:
+        return [sighting]
+    ways = [
+        replace(sighting, detection=each)
+        for each in target.relabellings(sighting.detection, reference.detection)
+    ]
+    points = sighting.placed_points
+    return [replace(way, pose=sighting.pose @ rigid_fit(way.placed_points, points)) for way in ways]
+
+
+def _ways(sighting: Sighting, reference: Sighting, target: Target | None) -> list[Sighting]:
+    if ways := _labellings(sighting, reference, target):
+        return ways
+    raise ReliefError(
+        f"{sighting.name} and {reference.name} do not show the same target: its faces or colours "
+        "differ. Check that they were taken at one moment, and that neither is mirrored."
+    )
+
+
+def _like(sighting: Sighting, first: Sighting, target: Target | None) -> Sighting:
+    """A view that no other camera has fixed is labelled like the first, so that faces agree."""
+    if sighting is first or len(set(sighting.detection.faces)) == 1:
+        return sighting
+    ways = _labellings(sighting, first, target)
+    return min(ways, key=lambda way: _turn(way.pose, first.pose), default=sighting)
+
+
+def _proposals(ways: Sequence[Sequence[Sighting]], views: dict[int, Pose]) -> list[_Proposal]:
+    # Each labelling's points, in its camera and in the world.
+    clouds = [[_clouds(way, views[way.view]) for way in each] for each in ways]
+    step = -(-len(ways) // PROPOSING_VIEWS)
+    proposals = []
+    for proposer in (way for each in ways[::step] for way in each):
+        pose = proposer.pose @ views[proposer.view]
+        gaps = [[_gap(pose.apply(world), own) for own, world in each] for each in clouds]
+        chosen = tuple(each[int(np.argmin(gap))] for each, gap in zip(ways, gaps, strict=True))
+        proposals.append(_Proposal(pose, chosen, float(np.median([min(gap) for gap in gaps]))))
+    return sorted(proposals, key=lambda each: each.disagreement)
+
+
+def _clouds(sighting: Sighting, target_from_world: Pose) -> tuple[Array, Array]:
+    points = sighting.placed_points[:: max(1, len(sighting) // 20)]
+    return sighting.pose.apply(points), target_from_world.inverse().apply(points)
+
+
+def _gap(predicted: Array, own: Array) -> float:
+    """How far apart two sets of points are, over their distance. A rough lens judges depth badly,
+    so a gap along the line of sight counts for less."""
+    gap, sight = predicted - own, own / np.linalg.norm(own, axis=1, keepdims=True)
+    gap -= 0.8 * sight * np.sum(gap * sight, axis=1, keepdims=True)
+    return float(np.linalg.norm(gap) / np.linalg.norm(own))
+
+
+def _settled(
+    proposals: Sequence[_Proposal], beside: Pose, name: str, notices: list[Notice]
+) -> _Proposal:
+    """The proposal that the views agree on; where they allow several, the least rotation."""
+    limit = max(RULED_OUT * proposals[0].disagreement, LEAST_DISAGREEMENT)
+    open_: list[_Proposal] = []
+    for each in proposals:
+        if each.disagreement <= limit and all(each.rivals(other) for other in open_):
+            open_.append(each)
+    best = min(open_, key=lambda each: _turn(each.camera_from_world, beside))
+    turns = [[way.detection.turn for way in each.chosen] for each in open_]
+    if turns.count(turns[open_.index(best)]) > 1:
+        raise ReliefError(
+            f'The squares that camera "{name}" sees cannot be matched with the other camera\'s, '
+            "because the photographs share no end of the fold. Keep the top or the bottom of the "
+            "fold in every frame, or add views with the target tilted."
+        )
+    if len(open_) > 1:
+        angle = _turn(best.camera_from_world, beside)
+        doubtful = angle > PLAUSIBLE_TURN or len(set(best.chosen[0].detection.faces)) == 1
+        message = (
+            f'The target looks the same {len(open_)} ways round, so camera "{name}" was given the '
+            f"least rotation from its neighbour, {angle:.1f} degrees."
+        )
+        remedy = "If it was on its side or upside down, add views with the target moved."
+        notices.append(Notice(message, remedy, warning=doubtful))
+    return best
+
+
+def _turn(a: Pose, b: Pose) -> float:
+    return rotation_angle(a.rotation @ b.rotation.T)

@@ -1,0 +1,97 @@
+"""One camera's look at the target, and the problem that many of them make."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calib.adjustment.problem import LensUnknown, Observations, PoseUnknown, Problem
+from calib.pose import Pose
+from calib.targets.target import Detection
+from relief_core.arrays import Array, Size
+
+# Relief under this share of a point set's extent says nothing about the lens.
+FLAT = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """Sightings with the same `view` were made at the same moment."""
+
+    camera: int
+    view: int
+    name: str
+    size: Size
+    detection: Detection
+    picture: Array | None = None
+    """The photograph, reduced to 8-bit grey, for the report."""
+    left_out: str = ""
+    """Why it takes no part, if it does not."""
+    pose: Pose = field(default_factory=Pose.identity)
+    """camera_from_target, by this camera's sightings alone."""
+    misfit: float = 0.0
+    """The median residual at that `pose`, in pixels."""
+
+    def __len__(self) -> int:
+        return len(self.detection.pixels)
+
+    @property
+    def distance(self) -> float:
+        """From the camera to the middle of its points."""
+        return float(np.linalg.norm(self.pose.apply(self.detection.points.mean(axis=0))))
+
+    @property
+    def placed_points(self) -> Array:
+        """The points, with faces that are plainly out of place moved to about where they are."""
+        found = self.detection
+        points = found.points.astype(np.float64)
+        for face, offset in found.offsets.items():
+            points[found.faces == face] += offset
+        return points
+
+
+def measured_detection(ids: Sequence[str], points: Array, pixels: Array) -> Detection:
+    """Points that were measured elsewhere: they have no faces, and their blur is not known."""
+    return Detection(tuple(ids), points, pixels, np.zeros(len(ids), int), float("nan"))
+
+
+def shape_of(points: Array) -> tuple[Array, Array]:
+    """A point set's three principal axes, longest first, and how far it reaches along each."""
+    centred = points - points.mean(axis=0)
+    axes = np.linalg.eigh(centred.T @ centred)[1].T[::-1]
+    return axes, np.ptp(centred @ axes.T, axis=0)
+
+
+def is_flat(points: Array) -> bool:
+    reach = shape_of(points)[1]
+    return bool(reach[2] <= FLAT * reach[0])
+
+
+def split(values: Array, sightings: Sequence[Sighting]) -> list[Array]:
+    """Values by observation, as one array for each sighting."""
+    return np.split(values, np.cumsum([len(each) for each in sightings])[:-1])
+
+
+def centred_from_target(sightings: Sequence[Sighting]) -> Pose:
+    """Views turn about the middle of the target, because its origin may be far away on a map."""
+    return Pose(np.eye(3), np.vstack([each.placed_points for each in sightings]).mean(axis=0))
+
+
+def problem_of(
+    sightings: Sequence[Sighting],
+    lenses: Sequence[LensUnknown],
+    cameras: Sequence[PoseUnknown],
+    views: dict[int, Pose],
+) -> Problem:
+    """`views` holds target_from_world by view; if it is empty, the target is the world."""
+    counts, places = [len(each) for each in sightings], {view: n for n, view in enumerate(views)}
+    shift = centred_from_target(sightings) if views else Pose.identity()
+    seen = Observations(
+        np.vstack([each.detection.pixels for each in sightings]).astype(np.float64),
+        np.repeat([each.camera if len(cameras) > 1 else 0 for each in sightings], counts),
+        np.arange(sum(counts)),
+        view=np.repeat([places.get(each.view, 0) for each in sightings], counts),
+    )
+    points = shift.apply(np.vstack([each.placed_points for each in sightings]))
+    moving = tuple(PoseUnknown(shift @ pose) for pose in views.values())
+    return Problem(tuple(lenses), tuple(cameras), points, seen, views=moving)

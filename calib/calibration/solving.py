@@ -1,0 +1,125 @@
+"""From sightings to the final adjustment."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
+from calib.adjustment.solve import Adjustment, adjust
+from calib.calibration import checks, screening
+from calib.calibration.assembly import Assembly, assemble
+from calib.calibration.choice import best_fit
+from calib.calibration.faces import with_free_faces
+from calib.calibration.handedness import LEFT_HANDED, start_field
+from calib.calibration.holding import Held
+from calib.calibration.models import weak_prior
+from calib.calibration.shape import shape_sigma, with_free_points
+from calib.calibration.sighting import Sighting, problem_of
+from calib.calibration.start import ITERATIONS, start_camera
+from calib.calibration.statistics import LEAST_NOISE, Neighbourhood
+from calib.calibration.unfolding import unfolded
+from calib.targets.target import Target
+from relief_core.progress import Notice
+
+# A camera's own noise is drawn towards the common one, as if by this many points.
+POOLED_POINTS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The observations of `fit` are the points of the `used` sightings, in order."""
+
+    fit: Adjustment
+    used: list[Sighting]
+    left_out: list[Sighting]
+    world: str
+    left_handed: bool
+    shape_sigma: float
+    inflation: float
+    notices: list[Notice]
+
+
+def solve(
+    sightings: Sequence[Sighting], target: Target | None, held: Held, names: Sequence[str]
+) -> Solution:
+    """`sightings` have passed `checks.check_enough`."""
+    cameras = [
+        [each for each in sightings if each.camera == camera and not each.left_out]
+        for camera in range(len(names))
+    ]
+    if target is None:
+        starts, left_handed = start_field(cameras, held, names)
+    else:
+        starts, left_handed = list(map(start_camera, cameras, held.lenses)), False
+    used = [each for start in starts for each in start.sightings]
+    left_out = [each for each in sightings if each.left_out]
+    world = _world(used, target, held)
+
+    for last_round in (False, True):
+        for camera, name in enumerate(names):
+            own = [each for each in used if each.camera == camera]
+            checks.check_geometry(own, held.lenses[camera], name, held.poses and world == "target")
+        while True:
+            assembly = assemble(used, target, names)
+            problem = _joint_problem(assembly, [start.lens for start in starts], held, world)
+            rough, used = adjust(problem, iterations=ITERATIONS), assembly.sightings
+            if world == "target" or (parted := screening.untied(rough, used)) is None:
+                break
+            used = parted
+        neighbours = Neighbourhood(used)
+        offset = any(each.detection.offsets for each in used)
+        problem = _weighted(rough)
+        fit = best_fit(problem, held, neighbours, offset)
+        sigma = 0.0 if target is None or held.points else shape_sigma(fit, used, held)
+        if sigma:
+            rough = adjust(with_free_points(problem, used, sigma), iterations=ITERATIONS)
+            fit = best_fit(_weighted(rough), held, neighbours, offset)
+        marked = screening.without_misfits(fit, used)
+        if last_round or not any(each.left_out for each in marked):
+            break
+        left_out += [each for each in marked if each.left_out]
+        used = [each for each in marked if not each.left_out]
+
+    lenses = tuple(replace(each, prior=weak_prior(each.lens)) for each in fit.problem.lenses)
+    fit = adjust(replace(_weighted(fit), lenses=lenses))
+    notices = [LEFT_HANDED] * left_handed + assembly.notices + checks.check_fit(fit, used, names)
+    fit, restraints = unfolded(fit, held, names)
+    inflation = neighbours.inflation(fit)
+    return Solution(fit, used, left_out, world, left_handed, sigma, inflation, notices + restraints)
+
+
+def _world(sightings: Sequence[Sighting], target: Target | None, held: Held) -> str:
+    one_view = len({each.view for each in sightings}) == 1
+    if held.poses and not (one_view and target is None):
+        return "given rig"
+    return "target" if one_view else "first camera"
+
+
+def _joint_problem(
+    assembly: Assembly, lenses: Sequence[LensUnknown], held: Held, world: str
+) -> Problem:
+    poses, views = assembly.cameras, assembly.views
+    if world == "target":
+        poses, views = [each.pose for each in assembly.sightings], {}
+    if held.poses and held.rig:
+        poses = [camera.camera_from_world for camera in held.rig.cameras]
+        views = {view: pose @ poses[0] for view, pose in views.items()}
+    cameras = [
+        PoseUnknown(pose, ()) if held.poses or (views and index == 0) else PoseUnknown(pose)
+        for index, pose in enumerate(poses)
+    ]
+    problem = problem_of(assembly.sightings, lenses, cameras, views)
+    return problem if held.faces else with_free_faces(problem, assembly.sightings)
+
+
+def _weighted(fit: Adjustment) -> Problem:
+    """The solved problem, with each camera's pixels given the noise that they show."""
+    seen, count = fit.problem.observations, len(fit.problem.cameras)
+    cameras, squares = seen.camera[fit.inliers], np.sum(fit.residuals[fit.inliers] ** 2, axis=1)
+    pooled = squares.mean() + LEAST_NOISE**2
+    variances = (np.bincount(cameras, squares, count) + POOLED_POINTS * pooled) / (
+        np.bincount(cameras, minlength=count) + POOLED_POINTS
+    )
+    sigma = np.sqrt(variances / pooled)[seen.camera]
+    return replace(fit.problem, observations=replace(seen, sigma=sigma))

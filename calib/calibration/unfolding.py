@@ -1,0 +1,110 @@
+"""Keeps a lens from folding over in corners of the frame that the target never reached."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.adjustment.problem import LensUnknown, Problem
+from calib.adjustment.solve import Adjustment, adjust, covariance_of
+from calib.calibration.holding import Held
+from calib.calibration.models import middle
+from calib.lens import Lens
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.progress import Notice
+
+# A pixel may span this many times the angle that it does on the axis. Real lenses stay under 2;
+# far more is a fold about to happen. A mended lens is brought well inside, if that moves it by
+# no more than a few sigmas.
+STEEPEST, MENDED, CHEAP_SIGMAS = 6.0, 2.5, 3.0
+# The restraint may raise the residuals by this factor before the model is called wrong.
+DEAREST = 1.5
+ATTEMPTS = 4
+
+
+def unfolded(fit: Adjustment, held: Held, names: Sequence[str]) -> tuple[Adjustment, list[Notice]]:
+    """Raise each folding lens's highest radial coefficient just enough, and solve for the rest.
+
+    The covariance stays that of the free coefficient: the restraint is no measurement.
+    """
+    folding = [c for c, each in enumerate(fit.problem.lenses) if _folds(each, STEEPEST)]
+    if not folding:
+        return fit, []
+    levers = {camera: _lever(fit.problem.lens(camera), held, camera, names) for camera in folding}
+    mended = fit
+    for _ in range(ATTEMPTS):
+        covariance = covariance_of(mended, _freed(mended, levers))
+        lenses, rig = list(mended.problem.lenses), mended.rig(names)
+        for camera, lever in levers.items():
+            own = rig.span(camera)[:-6]
+            lens = _pushed(lenses[camera].lens, lever, covariance[np.ix_(own, own)])
+            free = frozenset(lenses[camera].free) - {lever}
+            lenses[camera] = replace(lenses[camera], lens=lens, free=free)
+        mended = adjust(replace(mended.problem, lenses=tuple(lenses)))
+        if not any(_folds(each, STEEPEST) for each in mended.problem.lenses):
+            break
+    still = [c for c, each in enumerate(mended.problem.lenses) if each.lens.folds_in_frame]
+    if still or mended.rms_px > DEAREST * fit.rms_px + 0.01:
+        raise _refusal(fit.problem.lens((still or folding)[0]), names[(still or folding)[0]])
+    notices = [
+        Notice(
+            f'The lens of camera "{names[camera]}" would fold over in the corners of the frame, '
+            f"which the target did not reach, so its {lever} was restrained.",
+            "Do not measure in the corners, or add views that reach them.",
+        )
+        for camera, lever in levers.items()
+    ]
+    return replace(mended, covariance=covariance_of(mended, _freed(mended, levers))), notices
+
+
+def _folds(unknown: LensUnknown, steepest: float) -> bool:
+    """A lens whose coefficients are all held is taken as it is, unless it truly folds."""
+    lens = unknown.lens
+    solved = any(name[0] == "k" for name in unknown.free)
+    return lens.folds_in_frame or (solved and not _steepness(lens) < steepest)
+
+
+def _steepness(lens: Lens) -> float:
+    """The widest angle that a pixel spans on the way to the furthest corner, over the axis's."""
+    centre = np.array([lens.cx, lens.cy])
+    corner = np.where(centre < middle(lens), np.array(lens.size) - 1, 0)
+    rays = lens.directions(np.linspace(centre, corner, 200))
+    steps = np.linalg.norm(np.diff(rays, axis=0), axis=1)
+    return float(steps.max() / steps[0])
+
+
+def _lever(lens: Lens, held: Held, camera: int, names: Sequence[str]) -> str:
+    radial = ("k4", "k3", "k2", "k1") if lens.model == "fisheye" else ("k3", "k2", "k1")
+    for name in radial:
+        if name in lens.parameter_names and name not in held.lenses[camera].values:
+            return name
+    raise _refusal(lens, names[camera])
+
+
+def _freed(fit: Adjustment, levers: dict[int, str]) -> Problem:
+    lenses = tuple(
+        replace(each, free={*each.free, levers[camera]}) if camera in levers else each
+        for camera, each in enumerate(fit.problem.lenses)
+    )
+    return replace(fit.problem, lenses=lenses)
+
+
+def _pushed(lens: Lens, lever: str, covariance: Array) -> Lens:
+    """The nearest sound lens along the line on which the other parameters follow the lever."""
+    index = lens.parameter_names.index(lever)
+    path = covariance[index] / np.sqrt(covariance[index, index])
+    for sigmas in (0, *np.geomspace(0.02, 200, 120)):
+        moved = lens.with_parameters(lens.parameters + sigmas * path)
+        limit = MENDED if sigmas < CHEAP_SIGMAS else 0.9 * STEEPEST
+        if not moved.folds_in_frame and _steepness(moved) < limit:
+            return moved
+    return lens
+
+
+def _refusal(lens: Lens, name: str) -> ReliefError:
+    other = "rational" if lens.model == "fisheye" else "fisheye"
+    return ReliefError(
+        f'The {lens.model} lens that fits camera "{name}" folds over inside the frame. Add views '
+        f"that reach the corners of the frame, or try --model {other}."
+    )
