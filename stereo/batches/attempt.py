@@ -1,0 +1,173 @@
+"""One attempt at one job, in the worker's process, and what is left to do if that dies."""
+
+import time
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import Timeout
+
+from relief_core import progress
+from relief_core.errors import ReliefError
+from relief_core.output import plain
+from stereo.batches import folder as stored
+from stereo.batches.commands import COMMANDS
+from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, Record
+from stereo.batches.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Task:
+    """A job as it is sent to a worker: plain data. `run` tells one run from another."""
+
+    run: str
+    folder: str
+    command: str
+    options: dict[str, Any]
+    output: str
+    signature: dict[str, Any]
+    inputs: list[str]
+    timeout: float | None
+
+
+class _Log(progress.Journal):
+    """Prints steps and notices; the worker has turned its standard output to the job's log."""
+
+    def began(self, step: progress.Step) -> None:
+        if step.depth == 0:
+            say(step.name)
+
+    def noticed(self, notice: progress.Notice) -> None:
+        if notice not in self.notices:
+            say(f"{'Warning: ' * notice.warning}{notice}")
+        super().noticed(notice)
+
+
+def say(text: str) -> None:
+    with suppress(OSError):  # a full disk is told by the job's own output
+        print(time.strftime("%H:%M:%S"), text, flush=True)
+
+
+def attempt(task: Task) -> Record:
+    """Do the job and record how it ended. The caller holds its lock."""
+    folder, start = Path(task.folder), time.perf_counter()
+    record = _begin(task, folder)
+    say(f"relief {record['relief']} {task.command}")
+    for name, value in task.options.items():
+        say(f"  {name} = {value}")
+    with progress.listening(_Log(), alone=True) as log:
+        try:
+            record |= _work(task, folder)
+        except Exception as error:
+            record |= {"status": "failed", "error": _cause(error, task)}
+            _withdraw(folder, record)
+    record["warnings"] = [{"message": w.message, "remedy": w.remedy} for w in log.warnings]
+    record["seconds"] = round(time.perf_counter() - start, 3)
+    say(f"Failed: {record['error']}" if "error" in record else f"Done in {record['seconds']} s")
+    if record["status"] == "done":
+        _forget(folder, record.pop("replaces"))
+        del record["others"]
+    stored.write_record(folder, record)
+    return record
+
+
+def abandon(task: Task, cause: str, seconds: float) -> Record:
+    """Record the failure of an attempt whose process is gone."""
+    folder = Path(task.folder)
+    failure = {"status": "failed", "error": cause, "seconds": round(seconds, 3)}
+    # If the lock is taken or the disk is full, the record stays unfinished, which is true too.
+    with suppress(Timeout, OSError, ReliefError), stored.job_lock(folder).acquire(blocking=False):
+        record = stored.read_record(folder)
+        if record.get("run") == task.run:
+            if record["status"] != "running":
+                return record
+            _withdraw(folder, record)
+            stored.write_record(folder, record | failure)
+            with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
+                print(time.strftime("%H:%M:%S"), "Failed:", cause, file=log)
+    return failure
+
+
+def _begin(task: Task, folder: Path) -> Record:
+    """Take back the old result. It waits in PREVIOUS until a new one is whole.
+
+    "replaces" has the size of each file of that result, and "others" names the user's own files.
+    """
+    stored.sweep(folder)
+    old = stored.read_record(folder)
+    outdated = stored.recorded_files(old)
+    record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
+    record = record | {"signature": task.signature, "files": outdated}
+    record["replaces"] = old.get("replaces", {}) | outdated
+    record["others"] = sorted(_listing(folder).keys() - outdated.keys())
+    stored.write_record(folder, record)
+    (folder / THUMBNAIL).unlink(missing_ok=True)
+    for name in outdated.keys() & _listing(folder).keys():
+        (folder / PREVIOUS).mkdir(exist_ok=True)
+        (folder / name).replace(folder / PREVIOUS / name)
+    record["files"] = {}
+    if outdated:
+        stored.write_record(folder, record)
+    return record
+
+
+def _work(task: Task, folder: Path) -> Record:
+    from stereo.batches.thumbnails import write_thumbnail
+
+    # Before the work, so that a file that changes meanwhile counts as changed.
+    inputs = [Inputs().fingerprint(Path(file)) for file in task.inputs]
+    before = _listing(folder)
+    run = COMMANDS[task.command].function
+    summary = run(**task.options, output=folder / task.output, overwrite=True).summary()
+    made = [name for name, stamp in _listing(folder).items() if stamp != before.get(name)]
+    try:
+        write_thumbnail(folder / THUMBNAIL, [*(folder / n for n in made), *map(Path, task.inputs)])
+    except ReliefError as error:
+        say(f"No thumbnail: {error}")
+    files = {name: (folder / name).stat().st_size for name in made}
+    return {"status": "done", "inputs": inputs, "files": files, "summary": plain(summary)}
+
+
+def _listing(folder: Path) -> dict[str, tuple[int, int]]:
+    files = [f for f in sorted(folder.iterdir()) if f.is_file() and f.name not in stored.OWN_NAMES]
+    return {file.name: (file.stat().st_ino, file.stat().st_mtime_ns) for file in files}
+
+
+def _withdraw(folder: Path, record: Record) -> None:
+    """Take whatever a failed attempt wrote out of sight."""
+    stored.sweep(folder)
+    (folder / THUMBNAIL).unlink(missing_ok=True)
+    for name in _listing(folder).keys() - set(record["others"]):
+        (folder / PREVIOUS).mkdir(exist_ok=True)
+        if not (folder / PREVIOUS / name).exists():
+            (folder / name).replace(folder / PREVIOUS / name)
+        else:
+            (folder / name).unlink()
+
+
+def _forget(folder: Path, replaced: dict[str, int]) -> None:
+    """Delete the old result, but not a file of it that someone has worked on since."""
+    old = {"files": replaced}
+    for name in stored.recorded_files(old).keys() - stored.altered_outputs(folder / PREVIOUS, old):
+        (folder / PREVIOUS / name).unlink()
+    with suppress(OSError):
+        (folder / PREVIOUS).rmdir()
+
+
+def _cause(error: Exception, task: Task) -> str:
+    if isinstance(error, ReliefError):
+        return str(error)
+    with suppress(OSError):
+        traceback.print_exc()
+    if isinstance(error, MemoryError):
+        return f"Out of memory on {subject(task)}. Give a smaller memory, or fewer --workers."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return f"relief failed unexpectedly on {subject(task)} ({type(error).__name__}: {error})."
+
+
+def subject(task: Task) -> str:
+    return Path(task.inputs[0]).name if task.inputs else Path(task.folder).name

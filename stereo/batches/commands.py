@@ -1,0 +1,96 @@
+"""The commands that a job may be. Their options are taken from their own declarations."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Any
+
+from relief_core.options import Option, Options
+
+DEFAULT_COMMAND = "reconstruct"
+
+
+@dataclass(frozen=True)
+class JobCommand:
+    """`output` is the file written in the job's folder; empty if the folder itself is the output.
+
+    `figures` are the entries of the result's summary that results.csv shows, by column.
+    `left` and `right` are the options that those two columns stand for.
+    """
+
+    function_name: str
+    options_name: str
+    output: str
+    figures: Mapping[str, str]
+    left: str = "left"
+    right: str = "right"
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return resolve_name(self.function_name)
+
+    @property
+    def options(self) -> type[Options]:
+        return resolve_name(self.options_name)
+
+    @cached_property
+    def columns(self) -> dict[str, Option]:
+        """Each option, by every `spelling` that it has."""
+        declared = {each.name: each for each in self.options.declared()}
+        del declared["overwrite"]
+        sides = {side: getattr(self, side) for side in ("left", "right")}
+        found = {side: declared[name] for side, name in sides.items() if name in declared}
+        return found | {spelling(w): o for o in declared.values() for w in (o.flag, o.name)}
+
+
+def spelling(word: str) -> str:
+    """What `cell_size`, `Cell size` and `--cell-size` have in common."""
+    return re.sub(r"[\W_]", "", word.lower())
+
+
+COMMANDS = {
+    "reconstruct": JobCommand(
+        "stereo:reconstruct",
+        "stereo.options:ReconstructOptions",
+        "",
+        {
+            "matched_share": "matching.matched_share",
+            "cell_size": "dem.cell_size",
+            "median_sigma": "dem.median_sigma",
+            "units": "units",
+        },
+    ),
+    "calibrate": JobCommand(
+        "calib:calibrate",
+        "calib.calibration.options:CalibrateOptions",
+        "rig.json",
+        {"rms_px": "rms_px"},
+        left="camera",
+        right="camera",
+    ),
+    "orient": JobCommand(
+        "calib:orient",
+        "calib.orientation.options:OrientOptions",
+        "rig.json",
+        {"rms_px": "rms_px", "ties": "ties", "baseline": "baseline", "units": "units"},
+    ),
+    "match": JobCommand(
+        "stereo:match",
+        "stereo.matching.options:MatchOptions",
+        "disparity.tif",
+        {"matched_share": "matched_share", "median_sigma_px": "median_sigma_px"},
+    ),
+    "restore": JobCommand(
+        "restore:apply", "restore.apply_options:RestoreOptions", "restored.tif", {}, left="image"
+    ),
+    "register": JobCommand(
+        "restore:register",
+        "restore.registration.options:RegisterOptions",
+        "registered.tif",
+        {"residual_px": "residual_px", "overlap": "overlap"},
+        left="reference",
+        right="moving",
+    ),
+}

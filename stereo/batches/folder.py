@@ -1,0 +1,119 @@
+"""What a batch keeps in its folder, and the locks that guard it.
+
+A job is finished if and only if its job.json says "done". That is the last thing that an
+attempt writes, and the first thing that the next attempt takes back.
+"""
+
+import json
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock, FileLock, Timeout
+
+from relief_core.errors import ReliefError
+from relief_core.output import PARTIAL, atomic_file, check_output, json_text
+
+BATCH_FORMAT, JOB_FORMAT, VERSION = "relief-batch", "relief-job", 1
+STATE, MARK = ".relief-batch", "batch.json"
+INDEX, RESULTS = "index.html", "results.csv"
+RECORD, LOG, THUMBNAIL, PREVIOUS = "job.json", "job.log", "thumbnail.jpg", "previous"
+OWN_NAMES = (INDEX, RESULTS, RECORD, LOG, THUMBNAIL)
+
+Record = dict[str, Any]
+
+
+def check_folder(root: Path, overwrite: bool) -> None:
+    """Refuse a folder of a newer relief, or one whose index and results are someone else's."""
+    if root.exists() and not root.is_dir():
+        raise ReliefError(f"{root} is a file. Give a folder for the batch.")
+    ours = _read(root / STATE / MARK, BATCH_FORMAT) is not None
+    for name in (INDEX, RESULTS):
+        if (root / name).exists():
+            check_output(root / name, overwrite or ours)
+
+
+@contextmanager
+def claimed(root: Path) -> Iterator[None]:
+    """Hold the folder for one run. The system frees the lock however the process ends."""
+    lock = FileLock(root / STATE / "lock", blocking=False)
+    try:
+        (root / STATE / "locks").mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise ReliefError(
+            f"Another batch is running in {root}. Wait for it to end, or choose another folder."
+        ) from None
+    except OSError as error:
+        raise ReliefError(
+            f"Cannot write {root}: {error.strerror}. Write somewhere else."
+        ) from error
+    try:
+        sweep(root / STATE)
+        _write(root / STATE / MARK, {"format": BATCH_FORMAT, "version": VERSION})
+        yield
+    finally:
+        lock.release()
+
+
+def job_lock(folder: Path) -> BaseFileLock:
+    """Held by whoever writes in a job's folder. On a cluster that may outlive the run."""
+    return FileLock(folder.parent / STATE / "locks" / folder.name)
+
+
+def publish(root: Path, name: str, write: Callable[[Path], None]) -> None:
+    """Replace one of the batch's own files, leaving nothing in sight if the run is killed."""
+    with atomic_file(root / STATE / name, overwrite=True) as file:
+        write(file)
+        file.replace(root / name)
+
+
+def sweep(folder: Path) -> None:
+    """Remove what a killed process left half written. The caller holds the folder's lock."""
+    for partial in folder.glob(f"{PARTIAL}*"):
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def read_record(folder: Path) -> Record:
+    """The job's record; empty if it has none that can be read."""
+    return _read(folder / RECORD, JOB_FORMAT) or {}
+
+
+def write_record(folder: Path, record: Record) -> None:
+    _write(folder / RECORD, {"format": JOB_FORMAT, "version": VERSION} | record)
+
+
+def recorded_files(record: Record) -> dict[str, int]:
+    """The size of each output, by a name that cannot lead out of the job's folder."""
+    return {name: size for name, size in record.get("files", {}).items() if Path(name).name == name}
+
+
+def altered_outputs(folder: Path, record: Record) -> list[str]:
+    """The recorded outputs that are gone, or no longer of their size."""
+    return [
+        name
+        for name, size in recorded_files(record).items()
+        if not (folder / name).is_file() or (folder / name).stat().st_size != size
+    ]
+
+
+def _read(path: Path, kind: str) -> Record | None:
+    try:
+        record = json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
+    if not isinstance(record, dict) or record.get("format") != kind:
+        return None
+    if record.get("version") != VERSION:
+        raise ReliefError(
+            f"{path} is of version {record.get('version')}, and this relief reads version "
+            f"{VERSION}. Upgrade relief, or choose another folder."
+        )
+    return record
+
+
+def _write(path: Path, record: Record) -> None:
+    with atomic_file(path, overwrite=True) as file:
+        file.write_text(json_text(record), encoding="utf-8")

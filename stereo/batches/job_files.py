@@ -1,0 +1,186 @@
+"""Reads job files, CSV or TOML, into entries that know where each of their values stands."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from relief_core import limits, progress
+from relief_core.cells import LINES_TO_JUDGE_BY, Row, read_rows
+from relief_core.documents import read_document
+from relief_core.errors import ReliefError, UsageError, nearest
+from relief_core.headings import heading_parts
+from relief_core.numerals import decimal_marks, numeral
+from stereo.batches.commands import COMMANDS, spelling
+
+FORMAT, VERSION = "relief-jobs", 1
+DOCUMENT_SUFFIXES = (".toml", ".json", ".yaml", ".yml")
+IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".jp2", ".pgm", ".ppm", ".webp")
+SYNONYMS = dict.fromkeys(("job", "jobname", "pair", "id"), "name")
+SYNONYMS |= {
+    form.format(side): side
+    for side in ("left", "right")
+    for form in ("{}image", "image{}", "{}file", "{}path", "{}photo")
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One value as it was given. A path in it starts at `folder`.
+
+    `unit` is that of its heading, and `marks` the decimal marks that its table uses.
+    """
+
+    key: str
+    value: Any
+    where: str
+    folder: Path
+    unit: str | None = None
+    marks: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A job before it is checked."""
+
+    where: str
+    settings: list[Setting]
+
+
+@dataclass(frozen=True)
+class JobFile:
+    entries: list[Entry] = field(default_factory=list)
+    defaults: list[Setting] = field(default_factory=list)
+
+
+def read_jobs(jobs: Any) -> JobFile:
+    """The jobs of a file, or of a list of mappings."""
+    if not isinstance(jobs, Path):
+        return _from_document({"jobs": jobs}, "the list of jobs", Path.cwd())
+    folder = jobs.absolute().parent
+    if jobs.suffix.lower() in DOCUMENT_SUFFIXES:
+        return _from_document(read_document(jobs), str(jobs), folder)
+    return JobFile(_from_table(jobs, folder))
+
+
+def settings_of(values: Mapping[str, Any], where: str, folder: Path) -> list[Setting]:
+    places = {key: f'{where}, "{key}"' for key in values}
+    keys = {key: _key_of(str(key), place) for key, place in places.items()}
+    given = {key: value for key, value in values.items() if keys[key] and value not in (None, "")}
+    return [Setting(keys[key], value, places[key], folder) for key, value in given.items()]
+
+
+@cache
+def _known() -> dict[str, str]:
+    """The usual name of every column, by its spelling."""
+    columns = (pair for command in COMMANDS.values() for pair in command.columns.items())
+    usual = {key: key if key in ("left", "right") else each.name for key, each in columns}
+    return {"name": "name", "command": "command"} | usual
+
+
+def _recognised(heading: str) -> str:
+    words = (spelling(heading), heading_parts(heading[:100])[0])
+    keys = (word if word in _known() else SYNONYMS.get(word, "") for word in words)
+    return next(filter(None, keys), "")
+
+
+def _key_of(heading: str, where: str) -> str:
+    """The spelling of a column; empty for one of the user's own. A near miss is an error."""
+    if key := _recognised(heading):
+        return key
+    if spelling(heading) == "overwrite":
+        raise UsageError(f"{where}: a job cannot decide this. Give --overwrite to the batch.")
+    if close := get_close_matches(spelling(heading), _known(), 1, 0.75):
+        raise UsageError(f'{where}: there is no such option. Did you mean "{_known()[close[0]]}"?')
+    progress.warn(f'"{heading[:60]}" is no option of any job, and is passed over.')
+    return ""
+
+
+def _from_document(document: Any, name: str, folder: Path) -> JobFile:
+    if isinstance(document, list):
+        document = {"jobs": document}
+    top = {str(k).lower(): v for k, v in document.items()} if isinstance(document, dict) else {}
+    if not top or top.pop("format", FORMAT) != FORMAT or "cameras" in top:
+        raise UsageError(f"{name} is not a file of jobs. It needs a [[job]] table for each.")
+    if str(version := top.pop("version", VERSION)) != str(VERSION):
+        raise ReliefError(
+            f"{name} is a job file of version {version}, and this relief reads version {VERSION}. "
+            "Upgrade relief."
+        )
+    tables = [table for key in ("job", "jobs") for table in _tables(top.pop(key, []), name)]
+    check_count(len(tables), name)
+    shared = top.pop("defaults", None) or top.pop("default", {})
+    for key, value in [*top.items(), *([] if isinstance(shared, dict) else [("defaults", {})])]:
+        if isinstance(value, dict) or (isinstance(value, list) and dict in map(type, value)):
+            raise UsageError(
+                f'{name}: "{key}" is out of place. {nearest(key, ["defaults", "job"])}'
+            )
+    places = [f"{name}, job {number}" for number in range(1, len(tables) + 1)]
+    entries = [Entry(p, settings_of(t, p, folder)) for p, t in zip(places, tables, strict=True)]
+    return JobFile(entries, settings_of(top | shared, f"{name}, defaults", folder))
+
+
+def _tables(listed: Any, name: str) -> list[Mapping[str, Any]]:
+    if isinstance(listed, Mapping):  # [job.NAME] tables, or a single [job]
+        named = all(isinstance(each, Mapping) for each in listed.values())
+        listed = [{"name": key, **each} for key, each in listed.items()] if named else [listed]
+    tables = list(listed) if isinstance(listed, Iterable) else [listed]
+    if not all(isinstance(each, Mapping) for each in tables):
+        raise UsageError(f"{name}: each job must be a table of options.")
+    return tables
+
+
+def check_count(count: int, name: str) -> None:
+    if count > limits.JOBS:
+        raise UsageError(f"{name} has more jobs than the limit of {limits.JOBS:,}. Split it.")
+
+
+def _from_table(path: Path, folder: Path) -> list[Entry]:
+    def known_in(cells: list[str]) -> int:
+        return len(set(map(_recognised, cells)) - {""})
+
+    rows, _ = read_rows(path, known_in)
+    check_count(len(rows) - 1, str(path))
+    candidates = [row for row in rows[:LINES_TO_JUDGE_BY] if known_in(row.cells) > 1]
+    candidates = candidates or [row for row in rows[:1] if row.cells == ["image"]]
+    header = max(candidates, key=lambda row: (not row.comment, known_in(row.cells)), default=None)
+    start = header.line if header else 0
+    data = [row for row in rows if row.line > start and not row.comment]
+    headings = header.cells if header else _usual_headings(path, data)
+    data = [row for row in data if row.cells != headings and re.search(r"\w", "".join(row.cells))]
+    keys = [h and _key_of(h, f'{path}, row {start}, column "{h}"') for h in headings]
+    units = [
+        heading_parts(h)[1] if k != spelling(h) else None
+        for h, k in zip(headings, keys, strict=True)
+    ]
+    places = [n for n, key in enumerate(keys) if key not in ("", "name", "roi", "size")]
+    cells = (row.cells[n] for row in data for n in places if n < len(row.cells))
+    marks = frozenset(decimal_marks(filter(None, map(numeral, cells))))
+    entries = []
+    for row in data:
+        where = f"{path}, row {row.line}"
+        if len(row.cells) > len(headings):
+            raise UsageError(
+                f"{where} has {len(row.cells)} values under {len(headings)} headings. "
+                "Put a value that holds the separator in quotes."
+            )
+        settings = [
+            Setting(key, cell, f'{where}, column "{heading}"', folder, unit, marks)
+            for key, heading, unit, cell in zip(keys, headings, units, row.cells, strict=False)
+            if key and cell
+        ]
+        entries.append(Entry(where, settings))
+    return entries
+
+
+def _usual_headings(path: Path, data: list[Row]) -> list[str]:
+    """With no header, the rows are a name (or none), two images, and perhaps a rig."""
+    kinds = {tuple(c.lower().endswith(IMAGE_SUFFIXES) for c in row.cells[:3]) for row in data}
+    if kinds == {(False, True, True)}:
+        return ["name", "left", "right", "rig"]
+    if kinds and kinds <= {(True, True), (True, True, False)}:
+        return ["left", "right", "rig"]
+    raise UsageError(f"{path} is not a table of jobs. It needs a header such as name, left, right.")

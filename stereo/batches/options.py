@@ -1,0 +1,103 @@
+"""The options of `relief batch` and `stereo.batch`."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from relief_core.errors import UsageError
+from relief_core.options import (
+    Option,
+    Options,
+    count,
+    input_file,
+    option,
+    output_path,
+    positive,
+    switch,
+)
+from relief_core.output import PathLike
+
+SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
+
+
+class _OptionalArgument(Option):
+    def value_from(self, given: Any) -> Any:
+        return None if given is None else super().value_from(given)
+
+
+def _seconds(value: Any) -> float:
+    found = re.fullmatch(r"([\d.]+)\s*(s|m|min|h|)", str(value).strip().lower())
+    if not found:
+        raise ValueError("give a time such as 90s, 20min or 2h.")
+    return positive(found[1]) * SECONDS_IN[found[2]]
+
+
+def _settings(value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        return dict(value)
+    key, equals, text = str(value).partition("=")
+    if not equals:
+        raise ValueError("give OPTION=VALUE, such as quality=fast.")
+    return {key: text}
+
+
+_JOBS = _OptionalArgument(
+    "",
+    "A CSV or TOML file of jobs. Not needed with --left and --right.",
+    input_file,
+    default=(),
+    positional=True,
+)
+
+
+@dataclass(frozen=True)
+class BatchOptions(Options):
+    """Run many jobs, each into a folder of its own. Run it again to resume."""
+
+    jobs: PathLike | Sequence[Mapping[str, Any]] | None = field(
+        default=None, metadata={"option": _JOBS}
+    )
+    _: KW_ONLY
+    output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
+    left: PathLike | None = option(
+        None,
+        "The left images of a sequence: a pattern in quotes, or a folder.",
+        os.fspath,
+        metavar="GLOB",
+    )
+    right: PathLike | None = option(None, "Its right images.", os.fspath, metavar="GLOB")
+    rig: PathLike | None = option(None, "The rig of every job that names none.", output_path)
+    defaults: Mapping[str, Any] | Sequence[str] = option(
+        (),
+        "An option of every job that does not give it; repeat for more.",
+        _settings,
+        metavar="OPTION=VALUE",
+        many=True,
+        flag="--set",
+    )
+    workers: int | None = option(
+        None,
+        "How many jobs run at once. By default, as cores and memory allow.",
+        count,
+        metavar="N",
+    )
+    timeout: float | str | None = option(
+        None, "Stop a job that takes longer: 90s, 20min or 2h.", _seconds, metavar="TIME"
+    )
+    scheduler: str | None = option(
+        None, "Run on the Dask cluster of this scheduler.", metavar="ADDRESS"
+    )
+    dry_run: bool = option(False, "Check the jobs and show the plan; write nothing.", switch)
+    overwrite: bool = option(False, "Redo finished jobs too.", switch)
+
+    def check(self) -> None:
+        if (self.left is None) != (self.right is None):
+            raise UsageError("--left and --right go together. Give both.")
+        if self.jobs is None and self.left is None:
+            raise UsageError("Give a file of jobs, or a sequence with --left and --right.")
+        if self.output is None:
+            raise UsageError("--output is missing.")
+        if self.scheduler and self.workers:
+            raise UsageError("--workers is for this machine; a cluster has its own. Leave it out.")
