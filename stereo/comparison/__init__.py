@@ -1,0 +1,1 @@
+"""A DEM against a reference: their difference, its statistics, and the shift between them."""

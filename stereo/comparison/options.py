@@ -1,0 +1,31 @@
+"""The options of `relief compare` and `stereo.compare`."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from relief_core.options import (
+    Options,
+    argument,
+    input_file,
+    memory_option,
+    option,
+    output_path,
+    overwrite_option,
+    switch,
+)
+from relief_core.output import PathLike
+
+
+@dataclass(frozen=True)
+class CompareOptions(Options):
+    """Subtract a reference from a DEM: bias, spread, coverage, and cut and fill volumes."""
+
+    dem: Any = argument("The DEM to judge, or the folder that reconstruct wrote.", input_file)
+    reference: Any = argument("The heights to judge it by, in any CRS and cell size.", input_file)
+    _: KW_ONLY
+    align: bool = option(False, "Find the 3D shift between them, and remove it first.", switch)
+    output: PathLike | None = option(
+        None, "The folder for difference.tif and summary.json.", output_path, metavar="DIR"
+    )
+    memory: int | str = memory_option()
+    overwrite: bool = overwrite_option()
