@@ -24,7 +24,7 @@ CLEAR_GAIN = 1.0
 # Control that misses by more than this share of the focal length is of something else.
 MOST_MISFIT = 0.02
 # Control is called poor from this many times its sigmas, and a check from this surprise.
-POOR_CONTROL, FAILED_CHECK = 4.0, 5.0**2
+POOR_CONTROL, FAILED_CHECK = 3.0, 5.0**2
 
 
 @dataclass(frozen=True, eq=False)

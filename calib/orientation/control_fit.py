@@ -24,7 +24,8 @@ FALSE_ALARM = 0.01
 STATED_WEIGHT = 2.0
 # However well the others fit, a blunder is out by this much, in squared stated sigmas.
 LEAST_BLUNDER = 4.0**2
-# One suspect is named only if it explains the misfit better than the next by this, in variances.
+# One suspect is named only if it explains the misfit better than the next by this, in variances;
+# by three times as much among four points, where nothing is left to show a wrong choice.
 CLEAR_LEAD = 4.0
 
 
@@ -65,8 +66,19 @@ class _Round:
         variance, freedom = self.variance_without(point)
         count, surprise = max(self.freedoms[point], 1), self.surprise[point]
         critical = fdtri(count, freedom, 1 - FALSE_ALARM / self.used.sum())
-        size = surprise * self.looseness**2 / LEAST_BLUNDER
-        return float(min(surprise / count / variance / critical, size))
+        return float(surprise / count / variance / critical) if self.stands_out(point) else 0.0
+
+    def stands_out(self, point: int) -> bool:
+        return bool(self.surprise[point] * self.looseness**2 > LEAST_BLUNDER)
+
+    def worst(self) -> list[int]:
+        """The point that best explains the misfit, and then any that does nearly as well."""
+        order = sorted(map(int, np.flatnonzero(self.used)), key=lambda p: -self.surprise[p])
+        lead = CLEAR_LEAD * self.variance_without(order[0])[0] * (3 if len(order) <= 4 else 1)
+        return [
+            order[0],
+            *(p for p in order[1:] if self.surprise[order[0]] - self.surprise[p] < lead),
+        ]
 
 
 def fit_control(start: Start, lenses: Lenses, ties: Ties) -> ControlFit:
@@ -77,22 +89,25 @@ def fit_control(start: Start, lenses: Lenses, ties: Ties) -> ControlFit:
         return _settled(pair, lenses, ties, control, used, looseness)
 
     now = solved(start.pair, start.sound, max(rough, 1.0))
+    suspects: tuple[int, ...] = ()
+    # Two blunders hide each other, so the worst points are taken out in turn whatever the test
+    # says, and the last step that it approves of stands.
+    trial = now
+    for _ in range(((~control.check).sum() - 1) // 2):
+        worst, *rivals = trial.worst()
+        rest = trial.used & (np.arange(len(control)) != worst)
+        proven, needed = trial.excess(worst) > 1, shortcoming(control, rest)
+        if proven and (rivals or needed):
+            now, suspects = trial, (worst, *rivals)
+        if needed or not (proven or (trial.stands_out(worst) and rest.sum() > 5)):
+            break
+        trial = solved(pair_of(trial.adjustment), rest, trial.looseness)
+        if proven and not rivals:
+            now, suspects = trial, ()
     pardoned = [p for p in np.flatnonzero(~control.check & ~now.used) if now.excess(p) < 1]
-    if pardoned:
+    if pardoned and not suspects:
         used = now.used | np.isin(np.arange(len(control)), pardoned)
         now = solved(pair_of(now.adjustment), used, now.looseness)
-    suspects: tuple[int, ...] = ()
-    for _ in range(((~control.check).sum() - 1) // 2):
-        worst, *others = sorted(np.flatnonzero(now.used), key=lambda p: -now.surprise[p])
-        rest = now.used & (np.arange(len(control)) != worst)
-        if now.excess(worst) < 1:
-            break
-        lead = CLEAR_LEAD * now.variance_without(worst)[0]
-        rivals = [p for p in others if now.surprise[worst] - now.surprise[p] < lead]
-        if rivals or shortcoming(control, rest):
-            suspects = (int(worst), *map(int, rivals))
-            break
-        now = solved(pair_of(now.adjustment), rest, now.looseness)
     if suspects:
         # The whole error may sit in any of them, so each is as uncertain as the misfit is large.
         sigma = control.sigma.copy()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from calib.adjustment.problem import Prior
 from calib.adjustment.solve import adjust
@@ -28,6 +29,9 @@ LEAST_SHARE = 0.5
 EQUAL_SUPPORT = 0.05
 # The overlap is cut into this many cells a side, to see whether neighbours err alike.
 CELLS = 6
+# With this many ties, one is judged by this many neighbours, and is a spike at this many times
+# their scatter.
+DENSE_TIES, NEIGHBOURS, SPIKE = 100, 8, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +121,7 @@ def _fitted(pair: Pair, lenses: Lenses, ties: Ties, tolerance: float) -> Relativ
 
 def _weighed(fit: Relative, lenses: Lenses, ups: list[gimbal.Ups]) -> Relative:
     """The final solve, with ties that count for no more than they are worth."""
-    ties = fit.model.ties
+    ties = fit.model.ties[~_spikes(fit.model, fit.noise_px)]
     effect = _design_effect(epipolar_errors(fit.model.pair, ties) / ties.sigma, ties.left)
     ties = replace(ties, sigma=ties.sigma * np.sqrt(effect))
     model = _solved(replace(fit.model, ties=ties), lenses, None)
@@ -134,6 +138,24 @@ def _solved(model: Model, lenses: Lenses, prior: Prior | None) -> Model:
     pair = pair_of(adjustment)
     in_front = agreeing(pair, model.ties, np.inf)
     return Model(pair, full_covariance(adjustment, lenses), model.ties[in_front])
+
+
+def _spikes(model: Model, noise_px: float) -> Array:
+    """Ties whose parallax is unlike their neighbours'.
+
+    A mismatch along its epipolar line has no residual. Over flat ground it passes for the only
+    relief there is, and so decides the base's direction and the distortion nearly alone.
+    """
+    pixels = model.ties.left
+    if len(pixels) < DENSE_TIES:
+        return np.zeros(len(pixels), bool)
+    parallax = model.pair[0].lens.fx / np.linalg.norm(model.points, axis=1)
+    rays = model.pair[0].lens.directions(pixels)
+    parallax -= rays @ np.linalg.lstsq(rays, parallax)[0]  # a plane's is linear in the ray
+    around = parallax[KDTree(pixels).query(pixels, NEIGHBOURS + 1)[1][:, 1:]]
+    usual = np.median(around, axis=1)
+    scatter = np.median(np.abs(around - usual[:, None]), axis=1)
+    return np.abs(parallax - usual) > SPIKE * (scatter + noise_px)
 
 
 def _design_effect(errors: Array, pixels: Array) -> float:

@@ -33,7 +33,7 @@ def caveats(
     share = error.range / error.distance
     cause = f"The tie points of {names} fix the distance to the scene only to {share:.0%}."
     remedy = "Use a longer base or more overlap, a calibrated lens, or control points."
-    if placed.placed_by == "control" and error.position > error.range:
+    if placed.placed_by == "control":
         share = error.position / error.distance
         cause = f"The control fixes the scene only to {share:.0%} of its distance."
         remedy = "Spread the points over the overlap, well off one line."
