@@ -5,20 +5,17 @@ need different things: matching ignores a gain, and prefers some noise to any lo
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from relief_core.arrays import Array
 from restore.deconvolution.diagnosis import find_ghost, measure_blur, sample_of
 from restore.filters.impulses import ImpulseModel, without_impulses
-from restore.filters.local_contrast import local_moments
-from restore.filters.noise import noise_level
+from restore.filters.noise import FAINT, noise_and_texture
 from restore.stage import Finding, Subject
 
 # Glints and specks in sharp, clean photographs come to 0.2% of the pixels.
 MANY_IMPULSES = 0.005
-BURNT = 0.98
-# Noise is a fault above this share of the range of brightness, if it also rivals the texture:
-# the typical deviation in a 7 x 7 window is under NOISY_TEXTURE times the noise.
-NOISY_RANGE = 0.012
+# Noise hinders matching once a typical window deviates less than this many times the noise.
 NOISY_TEXTURE = 2.5
 # At full strength, denoising takes away faint texture that matching can still use.
 MATCHING_STRENGTH = 0.7
@@ -36,7 +33,8 @@ def check_impulses(image: Subject) -> Finding:
         pinned |= bool(model.pinned)
         mended, bad = zip(*(without_impulses(piece, model, 7) for piece in pieces), strict=True)
         # In a burnt-out area, what is left of the scene looks like specks.
-        shares.append(np.mean(np.array(bad) & (np.array(mended) < np.max(mended) * BURNT)))
+        burnt = maximum_filter(mended, (1, 5, 5)) == np.max(mended)
+        shares.append(np.mean(np.array(bad) & ~burnt))
     measured = {"impulse_share": float(np.mean(shares))}
     if not pinned and max(shares) < MANY_IMPULSES:
         return Finding(measured)
@@ -63,13 +61,10 @@ def check_blur(image: Subject) -> Finding:
 
 
 def check_noise(image: Subject) -> Finding:
-    pieces = [piece[..., 0] for piece in image.patches(64, 64, in_grey=True)]
-    noise = noise_level(pieces)
-    deviations = np.sqrt([local_moments(piece, 7)[1] for piece in pieces])
-    texture = float(np.median(deviations[deviations > 0])) if deviations.any() else 0.0
+    noise, texture = noise_and_texture(image)
     span = float(np.ptp(np.percentile(image.grey_sample, [1, 99])))
     measured = {"noise": noise, "texture": texture}
-    if noise <= NOISY_RANGE * span or texture >= NOISY_TEXTURE * noise:
+    if noise <= FAINT * span or texture >= NOISY_TEXTURE * noise:
         return Finding(measured)
     remedy = f"denoise:strength={MATCHING_STRENGTH}" if image.other else "denoise"
     return Finding(

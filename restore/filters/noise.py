@@ -11,7 +11,9 @@ from typing import Annotated
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from relief_core import progress
 from relief_core.arrays import Array
+from restore.filters.local_contrast import local_moments
 from restore.parameters import AMOUNT
 from restore.stage import Subject
 
@@ -26,14 +28,41 @@ FEWEST_PATCHES = 30 * PATCH**2
 QUIET = 1.9
 # The share of a patch that may sit at the image's extremes before clipping hides its noise.
 CLIPPED = 0.05
+# Noise under this share of an image's range of brightness is no fault.
+FAINT = 0.012
+# Where a window deviates less than this many times the noise, most of that is the noise.
+DROWNED = 1.2
 
 
 def noise_levels(image: Subject, given: float | None = None) -> Array:
     """The standard deviation of the noise in each band: `given`, or else estimated."""
+    warn_if_drowned(image)
     if given is not None:
         return np.full(image.bands, given)
     pieces = noise_pieces(image)
     return np.array([noise_level([p[..., band] for p in pieces]) for band in range(image.bands)])
+
+
+def noise_and_texture(image: Subject) -> tuple[float, float]:
+    """Of the brightness: its noise, and its typical deviation in a 7 x 7 window, noise included."""
+    pieces = [piece[..., 0] for piece in image.patches(64, 64, in_grey=True)]
+    deviations = np.sqrt([local_moments(piece, 7)[1] for piece in pieces])
+    texture = float(np.median(deviations[deviations > 0])) if deviations.any() else 0.0
+    return noise_level(pieces), texture
+
+
+def warn_if_drowned(image: Subject) -> None:
+    """Filtered noise looks like texture, so the matcher accepts what it would have refused."""
+    if image.other is None:
+        return
+    noise, texture = noise_and_texture(image)
+    # In a clean image too, noise is all that there is in a blank sky.
+    if texture < DROWNED * noise and noise > FAINT * np.ptp(np.percentile(image.sample, [1, 99])):
+        progress.warn(
+            f"In most of {image.name} the noise is stronger than the texture. Filtering lets more "
+            "of it be matched, but the errors there may be two or three times the stated sigma.",
+            "Check the result against something known before you rely on it.",
+        )
 
 
 def noise_pieces(image: Subject) -> list[Array]:

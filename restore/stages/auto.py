@@ -3,12 +3,13 @@ from restore.stage import Check, Subject
 
 
 def auto(image: Subject) -> list[Check]:
-    """Look for impulses, a ghost, blur, noise and bad exposure, and apply only what helps."""
+    """Look for impulses, a ghost, blur, bad exposure and noise, and apply only what helps."""
     # In the order that the faults hide one another.
     return [
         diagnosis.check_impulses,
         diagnosis.check_ghost,
         diagnosis.check_blur,
-        diagnosis.check_noise,
+        # A steep curve would make texture of the ripples that denoising leaves beside a clip.
         diagnosis.check_exposure,
+        diagnosis.check_noise,
     ]

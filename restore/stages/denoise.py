@@ -1,17 +1,19 @@
 from typing import Annotated
 
+import cv2
 import numpy as np
 from scipy.fft import dct
 
 from relief_core.arrays import Array
 from restore.filters.collaborative import collaborative
-from restore.filters.noise import Noise, noise_level, noise_pieces
+from restore.filters.noise import Noise, noise_level, noise_pieces, warn_if_drowned
 from restore.filters.patch_search import PATCH, REACH, STEP
 from restore.parameters import Between
-from restore.stage import Filter, Subject, Tile
+from restore.stage import Filter, Subject, Tile, each_band
 
 # All that one pass can reach. What the first pass hands on from further off is below rounding.
 MARGIN = 2 * REACH + PATCH + STEP
+FLAT_SIDE = 5
 
 
 def denoise(
@@ -24,6 +26,7 @@ def denoise(
     noise: The standard deviation of the noise; else estimated.
     strength: A factor on the noise. Raise it for the coarse grain of a JPEG or a colour sensor.
     """
+    warn_if_drowned(image)
     # Brightness first, then the differences between bands, which hold little but noise.
     mix = dct(np.eye(image.bands, dtype=np.float32), axis=0, norm="ortho")
     if noise is None:
@@ -45,6 +48,13 @@ def denoise(
         planes = collaborative(np.einsum("cb,yxb->cyx", mix, tile.pixels[used]), strength * levels)
         result = tile.pixels.copy()
         result[used] = np.einsum("cb,cyx->yxb", mix, planes)
-        return result
+        return np.where(each_band(_flat)(tile), tile.pixels, result)
 
     return Filter(run, MARGIN, estimated)
+
+
+def _flat(band: Array) -> Array:
+    """Constant areas, such as burnt-out ones. Ripples there would pass for texture."""
+    square = np.ones((FLAT_SIDE, FLAT_SIDE), np.uint8)
+    level = cv2.erode(band, square) == cv2.dilate(band, square)
+    return cv2.dilate(level.astype(np.uint8), square) > 0
