@@ -124,11 +124,11 @@ def correlate(
 
 
 def scores_along(
-    reference: Source, moving: Source, point: Array, path: Array, shape: Array, radius: int = 7
+    reference: Source, moving: Source, point: Array, path: Array, shapes: Array, radius: int = 7
 ) -> Array:
-    """The correlation of the patch about `point` at each position of a smooth `path`.
+    """K x M correlations of the patch about `point`, in K `shapes`, along a smooth `path`.
 
-    The path's M x 2 positions, two or more, are a pixel apart. NaN where there is no data.
+    The path's M positions, two or more, are a pixel apart. NaN where there is no data.
     """
     ends = np.arange(1, radius + 1)[:, None]
     before, after = (
@@ -145,12 +145,11 @@ def scores_along(
         at = spine[part] - corner + np.arange(-radius, radius + 1)[:, None, None] * normals[part]
         strip[:, part] = sample(pixels, at[..., 0], at[..., 1])
     middle = len(spine) // 2
-    own_from_strip = inverse(shape) @ np.column_stack([tangents[middle], normals[middle]])
+    own_from_strip = inverse(shapes) @ np.column_stack([tangents[middle], normals[middle]])
     reach = np.abs(own_from_strip).sum(axis=2).max() * radius + 3
     own, corner = _block(grey(reference), point[None], reach)
-    return _correlations(patches(own, point[None] - corner, own_from_strip, radius), strip[None])[
-        0, 0
-    ]
+    templates = patches(own, np.tile(point - corner, (len(shapes), 1)), own_from_strip, radius)
+    return _correlations(templates, np.tile(strip, (len(shapes), 1, 1)))[:, 0]
 
 
 def quadratic_peak(scores: Array) -> Array:

@@ -10,3 +10,6 @@ from .comparison.run import Comparison as Comparison
 from .comparison.run import compare as compare
 from .viewing import Viewed as Viewed
 from .viewing import view as view
+from .measuring.points import MeasuredPoint as MeasuredPoint
+from .measuring.run import Measurement as Measurement
+from .measuring.run import measure as measure

@@ -1,0 +1,135 @@
+"""One point's match along its epipolar line, or the reason why it has none."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.signal import find_peaks
+
+from relief_core.arrays import Array, unit
+from relief_core.sources import grey
+from relief_core.tiles import Window
+from restore.correlation import AMBIGUITY, Matches, Outcome, correlate, scores_along
+from restore.correspondence import LEAST_SIGMA
+from restore.patch_fit import Rails, inverse
+from stereo.measuring.epipolar import Sight
+
+# The smallest patch that gives a clear answer is used, since a large one rounds the relief.
+RADII = (6, 12, 24)
+# So many of the line's peaks are refined and compared.
+CANDIDATES = 4
+# Refined matches nearer than this, in pixels, are one match.
+SAME = 1.5
+# A patch that places the match less surely than this, in pixels, has too little detail.
+WORST_SIGMA = 0.5
+# The patch's core must agree with the whole to this many pixels, or else to 3 of its own sigmas.
+CORE_AGREEMENT = 1.0
+
+NOT_IN_LEFT = "outside the left image, or on its nodata"
+NOT_IN_RIGHT = "not in view of the right image"
+AT_EDGE = "too near an edge or nodata"
+FLAT = "too little texture"
+WEAK = "no good match; it may be hidden or out of view"
+AMBIGUOUS = "ambiguous: several places match"
+ONE_WAY = "its match fits another place better; it may be hidden"
+DEPTH_EDGE = "on a step in depth"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """With a `reason`, there is no match, and the score is the best that was seen."""
+
+    reason: str | None
+    score: float = np.nan
+    pixel: Array = field(default_factory=lambda: np.full(2, np.nan))
+    covariance: Array = field(default_factory=lambda: np.full((2, 2), np.nan))
+
+
+@dataclass(frozen=True)
+class Searcher:
+    """`slack` is how far from its line a true match may lie, as a sigma in pixels."""
+
+    forward: Sight
+    backward: Sight
+    slack: float
+    threshold: float
+
+    def find(self, pixel: Array) -> Finding:
+        left = grey(self.forward.images[0])
+        inside = ((pixel >= -0.5) & (pixel < np.array(left.size) - 0.5)).all()
+        if (
+            not inside
+            or np.isnan(left.read(Window(*np.round(pixel).astype(int).tolist(), 1, 1))).any()
+        ):
+            return Finding(NOT_IN_LEFT)
+        path, shapes = self.forward.path(pixel), self.forward.shapes(pixel)
+        if len(path) < 3 or not len(shapes):
+            return Finding(NOT_IN_RIGHT)
+        finding = Finding(AT_EDGE)
+        for radius in RADII:
+            attempt = self._with_patch(pixel, path, shapes, radius)
+            if attempt.reason == AT_EDGE:
+                break
+            finding = attempt
+            if attempt.reason in (None, DEPTH_EDGE):
+                break
+        return finding
+
+    def _with_patch(self, pixel: Array, path: Array, shapes: Array, radius: int) -> Finding:
+        scores = scores_along(*self.forward.images, pixel, path, shapes, radius)
+        if np.isnan(scores).all():
+            return Finding(AT_EDGE)
+        best = np.fmax.reduce(scores)
+        peaks = _peaks(best)
+        if not len(peaks):
+            return Finding(WEAK if np.nanmax(np.abs(best)) else FLAT, float(np.nanmax(best)))
+        along = unit(np.gradient(path, axis=0))[peaks]
+        starts = shapes[np.nanargmax(scores[:, peaks], axis=0)]
+        found = self._refined(pixel, path[peaks], starts, along, radius)
+        # A fit that ran off its peak has not earned its score.
+        refined = np.where(found.outcomes == Outcome.ASTRAY, best[peaks], np.fmax(found.scores, -1))
+        first = int(refined.argmax())
+        score, match, shape = float(refined[first]), found.positions[first], found.shapes[first]
+        rivals = refined[~(np.hypot(*(found.positions - match).T) < SAME)]
+        covariance = found.covariances[first]
+        if score < self.threshold:
+            return Finding(WEAK, score)
+        if not found.found[first] or along[first] @ covariance @ along[first] > WORST_SIGMA**2:
+            return Finding(FLAT, score)
+        if 1.01 - score > AMBIGUITY * (1.01 - rivals.max(initial=-1)):
+            return Finding(AMBIGUOUS, score)
+        if not self._returns(pixel, match, shape, radius):
+            return Finding(ONE_WAY, score)
+
+        # Relief within the patch pulls the match from the point; the core shows by how much.
+        core = self._refined(pixel, match[None], shape[None], along[first, None], radius // 2)
+        pull, doubt = np.zeros(2), np.zeros((2, 2))
+        if core.found[0]:
+            pull, doubt = core.positions[0] - match, core.covariances[0]
+            if np.hypot(*pull) > max(CORE_AGREEMENT, 3 * np.sqrt(np.trace(doubt))):
+                return Finding(DEPTH_EDGE, score)
+        covariance = covariance + np.outer(pull, pull) + LEAST_SIGMA**2 * np.eye(2)
+        return Finding(None, score, match, covariance)
+
+    def _refined(
+        self, pixel: Array, guesses: Array, shapes: Array, along: Array, radius: int
+    ) -> Matches:
+        points, rails = np.tile(pixel, (len(guesses), 1)), Rails(along, self.slack)
+        return correlate(
+            *self.forward.images, points, guesses, shapes, radius=radius, threshold=0, rails=rails
+        )
+
+    def _returns(self, pixel: Array, match: Array, shape: Array, radius: int) -> bool:
+        """Whether the search back from the match ends at the point."""
+        path = self.backward.path(match)
+        if len(path) < 3:
+            return False
+        shapes = np.concatenate([inverse(shape), self.backward.shapes(match)])
+        scores = np.fmax.reduce(scores_along(*self.backward.images, match, path, shapes, radius))
+        best = int(np.fmax(scores, -1).argmax())
+        return bool(np.hypot(*(path[best] - pixel)) < SAME + 3 * self.slack)
+
+
+def _peaks(scores: Array) -> Array:
+    """The highest, best first. One at an end of the line counts, for it may be a rival."""
+    peaks, found = find_peaks(np.pad(np.fmax(scores, 0), 1), height=0.1, distance=2)
+    return peaks[np.argsort(-found["peak_heights"], kind="stable")[:CANDIDATES]] - 1
