@@ -23,6 +23,8 @@ SMALL_WINDOW_PX = 4.0
 LEAST_CONTRAST = 0.25
 # A stray is this many times as far off as the median corner, and at least so many squares.
 STRAY, LEAST_STRAY = 8, 0.05
+# Noise makes neighbours alike in asymmetry; this many times theirs is tape, dirt or a cut edge.
+LOPSIDED = 2.5
 # Of the line within it. Clutter beside a pattern can add a corner or two, but not a line.
 LEAST_LINE_SHARE = 0.35
 FRAME_MARGIN_PX = 6
@@ -54,7 +56,7 @@ def completed(
         return ((nodes >= bounds[0]) & (nodes <= bounds[1])).all(axis=1)
 
     inside = rough.only(allowed(rough.nodes))
-    patch, contrast = _corners(photo, rough, inside.nodes, inside.pixels, pattern)
+    patch, contrast, _ = _corners(photo, rough, inside.nodes, inside.pixels, pattern)
     tries: dict[tuple[int, int], int] = {}
     while _is_grid(patch):
         known = set(map(tuple, patch.nodes.tolist()))
@@ -69,13 +71,13 @@ def completed(
         chosen = np.array(fresh) & allowed(border)
         nodes = border[chosen]
         tries.update(zip(map(tuple, nodes.tolist()), support[chosen], strict=True))
-        more, strength = _corners(photo, patch, nodes, foretold(patch, nodes), pattern)
+        more, strength, _ = _corners(photo, patch, nodes, foretold(patch, nodes), pattern)
         near = KDTree(patch.nodes).query(more.nodes, 3)[1]
         kept = strength > LEAST_CONTRAST * np.median(contrast[near], axis=1)
         if not kept.any():
             # Once more, now that the whole grid tells the shape of each window.
-            patch = _corners(photo, patch, patch.nodes, patch.pixels, pattern)[0]
-            patch = _without_strays(patch) if _is_grid(patch) else patch
+            patch, _, asymmetry = _corners(photo, patch, patch.nodes, patch.pixels, pattern)
+            patch = _without_strays(patch, asymmetry) if _is_grid(patch) else patch
             return patch if _is_grid(patch) else None
         patch = Patch(
             np.vstack([patch.nodes, more.nodes[kept]]),
@@ -93,12 +95,13 @@ def foretold(patch: Patch, places: Array) -> Array:
     return patch.map.to_pixels(places + error[near].mean(axis=-2))
 
 
-def _without_strays(patch: Patch) -> Patch:
+def _without_strays(patch: Patch, asymmetry: Array) -> Patch:
     """Less the corners that disagree with their neighbours, or nearly alone make an outer line."""
     error = patch.map.to_grid(patch.pixels) - patch.nodes
     near = KDTree(patch.nodes).query(patch.nodes, range(2, min(len(patch), 9) + 1))[1]
     surprise = np.hypot(*(error - np.median(error[near], axis=1)).T)
     kept = surprise < max(STRAY * np.median(surprise), LEAST_STRAY)
+    kept &= asymmetry < np.maximum(LOPSIDED * np.median(asymmetry[near], axis=1), CLEAN_ASYMMETRY)
     for lines in (patch.nodes - patch.nodes.min(axis=0)).T:
         counts = np.bincount(lines)
         for outer, inner in ((0, 1), (len(counts) - 1, len(counts) - 2)):
@@ -116,8 +119,8 @@ def _is_grid(patch: Patch) -> bool:
 
 def _corners(
     photo: Photo, guide: Patch, nodes: Array, starts: Array, pattern: Pattern
-) -> tuple[Patch, Array]:
-    """Those of the nodes at which the photograph shows a corner, and the contrast of each."""
+) -> tuple[Patch, Array, Array]:
+    """The nodes at which the photograph shows a corner; the contrast and asymmetry of each."""
     shape = guide.map.local_shape(nodes)
     usable = photo.holds(starts, FRAME_MARGIN_PX) & (square_widths(shape) > NARROWEST_SQUARE_PX)
     pixels, contrast = starts.copy(), np.zeros(len(nodes))
@@ -138,30 +141,4 @@ def _corners(
         pixels[taken], asymmetry[taken] = seen.pixels[better], seen.asymmetry[better]
         contrast[taken] = seen.contrast[better]
     found = np.isfinite(asymmetry)
-    return Patch(nodes[found], pixels[found], guide.parity), contrast[found]
-
-
-def ends_at(photo: Photo, patch: Patch, axis: int, sign: int) -> int | None:
-    """The last line of corners in one direction, if the pattern is seen to end there.
-
-    None where the frame, something in the way, or blur may be all that stopped the patch.
-    """
-    step = sign * np.eye(2, dtype=int)[axis]
-    sideways = np.eye(2, dtype=int)[1 - axis]
-    last = int((patch.nodes @ step).max())
-    lines = np.unique(patch.nodes @ sideways)
-    row = lines[:, None] * sideways + last * step
-
-    def alternation(distance: float) -> Array:
-        """How much darker each line's one side is than its other, so far past the last corners."""
-        sides = row + distance * step + np.array([0.5, -0.5])[:, None, None] * sideways
-        one, other = photo.at(foretold(patch, sides))
-        return (other - one) * patch.darkness(row)
-
-    within, beyond = alternation(-0.5), alternation(1.35)
-    visible = np.isfinite(within) & np.isfinite(beyond)
-    reached = np.isin(lines, patch.nodes[patch.nodes @ step == last] @ sideways)
-    if (reached & visible).sum() < max(2, 0.7 * visible.sum()):
-        return None
-    goes_on = np.median(beyond[visible] / (within[visible] + 1e-9)) > LEAST_CONTRAST
-    return None if goes_on else sign * last
+    return Patch(nodes[found], pixels[found], guide.parity), contrast[found], asymmetry[found]

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.targets.completion import completed, ends_at
+from calib.targets.completion import completed
 from calib.targets.corner_fit import AXES, CornerFit, fit_corner
 from calib.targets.corner_labels import CornerDetection, Sheet, labellings
+from calib.targets.ends import ends_at
 from calib.targets.folds import Assembly, assemblies
 from calib.targets.grid import Patch
+from calib.targets.numbering import numbering
 from calib.targets.patches import searches
 from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
@@ -22,11 +24,8 @@ MOST_MISFIT = 0.05
 MOST_SKEW_DEGREES = 15
 # The mirror image must fit this many times worse, or the corner could be either.
 LEAST_MIRROR_COST = 2.0
-# Corners nearer to a fold than this, in squares, have a window that bends round it.
-FOLD_CLEARANCE = 0.45
-# A first line up to this much short of a whole square from its fold was trimmed. One that is
-# further short is taken to have a margin before it, and gets the lower number.
-MOST_TRIM = 0.3
+# Measuring the faces may move a fold by a line, and that changes which corners to measure.
+ROUNDS = 3
 LEAST_CORNERS = 6
 
 
@@ -70,9 +69,7 @@ class Corner:
     def _detection(self, photo: Photo, rough: Assembly) -> Detection:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
-        assembly = _completed(smooth, rough, fit.origins)
-        fit = _checked(fit_corner(assembly, photo.size, fit.convex))
-        faces, offsets = _numbered_from_folds(assembly.faces, fit.origins)
+        faces, offsets = _measured(smooth, rough, fit)
         sheets = [
             _sheet(smooth, face, offset, axes, len(faces))
             for face, offset, axes in zip(faces, offsets, AXES[fit.convex], strict=False)
@@ -102,35 +99,35 @@ def _checked(fit: CornerFit) -> CornerFit:
     return fit
 
 
-def _across(face: int, count: int) -> Array:
-    """Which of a face's (u, v) run away from a fold."""
-    return np.eye(2, dtype=bool)[face] if count == 2 else np.ones(2, bool)
+def _measured(photo: Photo, assembly: Assembly, fit: CornerFit) -> tuple[tuple[Patch, ...], Array]:
+    """The whole faces, counted from the folds, and how far each lies from those whole numbers."""
+    counted = numbering(assembly, fit)
+    for _ in range(ROUNDS):
+        assembly = _completed(photo, Assembly(assembly.faces, fit.origins).shifted(counted.steps))
+        fit = _checked(fit_corner(assembly, photo.size, fit.convex))
+        counted = numbering(assembly, fit)
+        if counted.certain and not counted.steps.any():
+            return assembly.faces, counted.offsets
+        if not counted.steps.any():
+            break
+    raise TargetNotFound(
+        "The squares cannot be counted from the corner's folds with certainty. Move closer, and "
+        "keep the squares beside each fold in view and well lit."
+    )
 
 
-def _completed(photo: Photo, rough: Assembly, origins: Array) -> Assembly:
+def _completed(photo: Photo, rough: Assembly) -> Assembly:
+    """Corners on a fold are left out: the pattern bends there, and home-made faces do not meet."""
     faces = []
-    for index, (face, origin) in enumerate(zip(rough.faces, origins, strict=True)):
-        low = np.where(_across(index, len(origins)), origin + FOLD_CLEARANCE, -np.inf)
-        whole = completed(photo, face, (tuple(low), (np.inf, np.inf)))
+    for face, across in zip(rough.faces, rough.across, strict=True):
+        whole = completed(photo, face, (tuple(np.where(across, 1, -np.inf)), (np.inf, np.inf)))
         if whole is None or len(whole) < LEAST_CORNERS:
             raise TargetNotFound(
                 "A face of the corner shows too few clear squares. Check the focus and the "
                 "light, and face the corner more squarely."
             )
         faces.append(whole.only(np.lexsort(whole.nodes.T)))
-    return Assembly(tuple(faces), origins)
-
-
-def _numbered_from_folds(faces: tuple[Patch, ...], origins: Array) -> tuple[list[Patch], Array]:
-    """The faces with each fold at line 0, and how far each lies from those whole numbers."""
-    first_lines = np.array([face.nodes.min(axis=0) for face in faces])
-    steps = np.maximum(np.floor(first_lines - origins + MOST_TRIM), 1).astype(int) - first_lines
-    offsets = -origins - steps
-    if len(faces) == 2:
-        slide = origins[1, 0] - origins[0, 1]
-        steps[0, 1], steps[1, 0] = 0, -round(slide)
-        offsets[0, 1], offsets[1, 0] = (slide - round(slide)) / 2, (round(slide) - slide) / 2
-    return [face.shifted(step) for face, step in zip(faces, steps, strict=True)], offsets
+    return Assembly(tuple(faces), rough.origins)
 
 
 def _sheet(photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], count: int) -> Sheet:

@@ -23,8 +23,8 @@ POINT_SIGMA = 0.01
 LENS_SIGMAS = np.array([0.2, 0.2, 0.02, 2.0, 1.0])
 # Spreads of a home-made face: its turns in radians (three) and the scale of its print.
 FACE_SIGMAS = np.array([0.04, 0.04, 0.04, 0.004])
-# The first lines of all faces lie about as far from their folds; in squares.
-EVENNESS_SIGMA = 0.5
+# Only holds the origin's free slide along a lone fold; in squares.
+ORIGIN_SIGMA = 3.0
 EVALUATIONS = 30
 CAMERA = 12
 
@@ -34,6 +34,8 @@ class CornerFit:
     convex: bool
     origins: Array
     """As in `Assembly`, but measured."""
+    covariance: Array
+    """Of the flattened `origins`."""
     misfit: float
     """The root mean square distance of a corner from its ray, in squares."""
     skew: float
@@ -45,7 +47,7 @@ def fit_corner(assembly: Assembly, size: Size, convex: bool) -> CornerFit:
     problem = _Problem(assembly, size, convex)
     start = problem.start()
     if not np.isfinite(problem.residuals(start)).all():
-        return CornerFit(convex, assembly.origins, np.inf, np.inf, np.inf)
+        return CornerFit(convex, assembly.origins, np.empty(0), np.inf, np.inf, np.inf)
     solved = least_squares(
         problem.residuals, start, problem.jacobian, method="lm", x_scale="jac", ftol=1e-4,
         max_nfev=EVALUATIONS,
@@ -58,9 +60,11 @@ def fit_corner(assembly: Assembly, size: Size, convex: bool) -> CornerFit:
     ]
     cosines = np.abs(np.triu(np.inner(normals, normals), 1))
     skew = float(np.degrees(np.arcsin(min(cosines.max(), 1))))
-    return CornerFit(
-        convex, faces[:, :2], float(np.sqrt(3 * np.mean(misses**2))), skew, solved.cost
-    )
+    misfit = float(np.sqrt(3 * np.mean(misses**2)))
+    origins = CAMERA + np.flatnonzero(np.arange(faces.size) % 6 < 2)
+    covariance = np.linalg.pinv(solved.jac.T @ solved.jac, hermitian=True)[np.ix_(origins, origins)]
+    covariance *= max(1, misfit / POINT_SIGMA) ** 2
+    return CornerFit(convex, faces[:, :2], covariance, misfit, skew, solved.cost)
 
 
 class _Problem:
@@ -78,8 +82,6 @@ class _Problem:
         pixels = np.vstack([face.pixels for face in faces])
         self.pixels = (pixels - (np.array(size) - 1) / 2) / (np.hypot(*size) / 2)
         self.axes = np.eye(3)[np.array(AXES[convex])[self.face]]
-        self.first_lines = np.array([face.nodes.min(axis=0) for face in assembly.faces])
-        self.across = np.eye(2, dtype=bool) if len(faces) == 2 else np.ones((3, 2), bool)
         self.rotation = np.eye(3)
 
     def start(self) -> Array:
@@ -128,13 +130,11 @@ class _Problem:
         z = z * (1 + squared * (camera[..., 10] + squared * camera[..., 11]))
         reach = np.sqrt((points**2).sum(axis=-1) / (squared + z * z))
         misses = points - np.stack([x, y, z], axis=-1) * reach[..., None]
-        distances = (self.first_lines - faces[..., :2])[:, self.across]
         parts = [
             misses / POINT_SIGMA,
             camera[..., 7:] / LENS_SIGMAS,
             faces[..., 2:] / FACE_SIGMAS,
-            (distances - distances.mean(axis=1, keepdims=True)) / EVENNESS_SIGMA,
-            0.1 * (faces[..., :2] - self.origins),  # holds the origin's free slide along a fold
+            (faces[..., :2] - self.origins) / ORIGIN_SIGMA,
         ]
         return np.hstack([part.reshape(count, -1) for part in parts])
 

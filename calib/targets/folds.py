@@ -48,6 +48,15 @@ class Assembly:
     def __len__(self) -> int:
         return sum(map(len, self.faces))
 
+    @property
+    def across(self) -> Array:
+        """Faces x 2: which of each face's axes run away from a fold."""
+        return np.eye(2, dtype=bool) if len(self.faces) == 2 else np.ones((3, 2), bool)
+
+    def shifted(self, steps: Array) -> "Assembly":
+        faces = (face.shifted(step) for face, step in zip(self.faces, steps, strict=True))
+        return Assembly(tuple(faces), self.origins + steps)
+
 
 def assemblies(patches: list[Patch]) -> list[Assembly]:
     """Every corner that the patches could form, those of most corners first."""
