@@ -122,7 +122,7 @@ def blind_rows() -> list[tuple[object, ...]]:
     return rows
 
 
-def iterative_errors(scene: Array) -> dict[str, float]:
+def iterative_errors(scene: Array, stops: tuple[int, ...] = (10, 30, 100, 250)) -> dict[str, float]:
     """NMSE in percent of the middle 150 pixels of 170, after 15 pixels of motion at 40 dB.
 
     As in the classic experiment, each iteration is stopped where its error is least.
@@ -142,7 +142,7 @@ def iterative_errors(scene: Array) -> dict[str, float]:
 
     stage = "deblur:psf=motion,length=15,method=landweber"
     return {
-        name: min(error(f"{stage},{settings},iterations={n}") for n in (10, 30, 100, 250))
+        name: min(error(f"{stage},{settings},iterations={n}") for n in stops)
         for name, settings in variants.items()
     }
 

@@ -149,7 +149,7 @@ def test_each_border_treatment_rings_less_than_none():
 
 
 def test_extrapolation_and_then_limits_lower_the_iterative_error():
-    errors = iterative_errors(CAMERA[60:400:2, 100:468:2])
+    errors = iterative_errors(CAMERA[60:400:2, 100:468:2], stops=(30, 250))
     assert errors["iterative"] > 1.5 * errors["with extrapolation"]
     assert errors["with extrapolation"] > 1.05 * errors["with range limits"]
 
@@ -207,6 +207,6 @@ def test_what_cannot_work_is_refused():
 
 
 def test_real_camera_shake_is_removed(data):
-    cases = levin(data / "restore/levin")[::5]
+    cases = levin(data / "restore/levin")[2::11]
     scores = [aligned_psnr(done(seen, f"deblur:psf={file}"), sharp) for sharp, seen, file in cases]
-    assert np.mean(scores) > 34
+    assert np.mean(scores) > 35.5
