@@ -1,3 +1,6 @@
+from .calibration.result import Calibration as Calibration
+from .calibration.result import CalibrationView as CalibrationView
+from .calibration.run import calibrate as calibrate
 from .camera import FrameCamera as FrameCamera
 from .formats.conversion import Conversion as Conversion
 from .formats.conversion import convert as convert
@@ -9,6 +12,5 @@ from .orientation.result import PointResidual as PointResidual
 from .orientation.run import orient as orient
 from .pose import Pose as Pose
 from .rig import Rig as Rig
-from .calibration.result import Calibration as Calibration
-from .calibration.result import CalibrationView as CalibrationView
-from .calibration.run import calibrate as calibrate
+from .targets.printing import PrintedTarget as PrintedTarget
+from .targets.printing import print_target as print_target

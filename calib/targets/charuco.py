@@ -21,8 +21,8 @@ DICTIONARIES = {
 FIRST_SEARCH_PX = 2600
 # Fewer markers than this cannot check one another.
 LEAST_MARKERS = 4
-# In squares. A marker of the wrong layout is a whole square out, or more.
-MARKER_TOLERANCE = 0.25
+# Of a marker's side. A wrong count of columns shears the grid, which costs half a side or more.
+MARKER_TOLERANCE = 0.3
 LEAST_AGREEING = 0.8
 LEAST_CORNERS = 6
 # The markers fill most of the light squares, so a corner is only a little like a chessboard's.
@@ -69,6 +69,10 @@ class Charuco:
     def codes(self) -> "cv2.aruco.Dictionary":
         return cv2.aruco.getPredefinedDictionary(DICTIONARIES[self.dictionary])
 
+    @property
+    def _flat(self) -> bool:
+        return len(self.faces) == 1
+
     def detect(self, image: Source) -> Detection:
         photo = Photo.read(image)
         longest = max(photo.size)
@@ -108,18 +112,24 @@ class Charuco:
         for index, face in enumerate(self.faces):
             own = (ids >= face.first_id) & (ids < face.first_id + face.marker_count)
             if own.sum() >= LEAST_MARKERS:
-                rough[index] = _rough_patch(face, ids[own] - face.first_id, quads[own])
-        placed = {index: patch for index, patch in rough.items() if patch is not None}
+                rough[index] = _layouts(face, ids[own] - face.first_id, quads[own])
+        # A face of a solid has its place, so it is of no use while its pattern is in doubt.
+        placed = {
+            k: ways[0] for k, ways in rough.items() if len(ways) == 1 or (ways and self._flat)
+        }
         if not placed:
-            raise TargetNotFound(self._why_not(len(ids), bool(rough)))
+            raise TargetNotFound(self._why_not(len(ids), any(not ways for ways in rough.values())))
         smooth = photo.smoothed_for(max(placed.values(), key=len).square_px / 2)
         found = {}
         for index, start in placed.items():
             face = self.faces[index]
-            bounds = (1, 1), (face.columns - 1, face.rows - 1)
+            bounds = (1, 1), (face.columns - 2 + len(rough[index]), face.rows - 1)
             patch = completed(smooth, start, bounds, self._pattern(face))
             if patch is not None and len(patch) >= LEAST_CORNERS:
-                found[index] = patch.only(np.lexsort(patch.nodes.T))
+                # With odd columns the legacy pattern is the current one a square to the left, but
+                # for one outer column. Numbered so, views agree whether or not they can tell.
+                step = np.array([self._flat * patch.parity * (face.columns % 2), 0])
+                found[index] = patch.only(np.lexsort(patch.nodes.T)).shifted(step)
         if not found:
             raise TargetNotFound(
                 "The markers can be read, but too few corners between them can be measured. "
@@ -154,32 +164,33 @@ class Charuco:
         )
 
 
-def _rough_patch(face: Face, ids: Array, quads: Array) -> Patch | None:
-    """The corners around the markers, in whichever pattern the markers bear out; else None."""
+def _layouts(face: Face, ids: Array, quads: Array) -> list[Patch]:
+    """The corners around the markers, in each pattern that the most markers bear out."""
     fits = []
     # OpenCV's legacy pattern differs only on boards with an even number of rows.
     for parity in (0, 1) if face.rows % 2 == 0 else (0,):
         squares = face.marker_squares(parity)[ids]
         places = squares[:, None] + 0.5 + MARKER_CORNERS * face.marker / face.square
-        good = _agreeing(places, quads)
+        good = _agreeing(places, quads, MARKER_TOLERANCE * face.marker / face.square)
         # Markers from even rows alone would fit both patterns, one square apart.
         if good.mean() >= LEAST_AGREEING and len(set(squares[good, 1] % 2)) == 2:
             grid = GridMap.fit(places[good].reshape(-1, 2), quads[good].reshape(-1, 2))
             around = squares[good, None] + (MARKER_CORNERS + 0.5).astype(int)
             nodes = np.unique(around.reshape(-1, 2), axis=0)
             patch = Patch(nodes, grid.to_pixels(nodes), parity)
-            fits.append(patch.only(np.isfinite(patch.pixels).all(axis=1)))
-    return fits[0] if len(fits) == 1 and len(fits[0]) >= LEAST_CORNERS else None
+            fits.append((good.sum(), patch.only(np.isfinite(patch.pixels).all(axis=1))))
+    most = max((count for count, _ in fits), default=0)
+    return [patch for count, patch in fits if count == most and len(patch) >= LEAST_CORNERS]
 
 
-def _agreeing(places: Array, quads: Array) -> Array:
+def _agreeing(places: Array, quads: Array, tolerance: float) -> Array:
     """Which markers lie on one grid, after the worst have been dropped one by one."""
     good = np.ones(len(places), bool)
     while good.sum() >= max(LEAST_MARKERS, LEAST_AGREEING * len(places)):
         grid = GridMap.fit(places[good].reshape(-1, 2), quads[good].reshape(-1, 2))
         errors = np.linalg.norm(grid.to_grid(quads) - places, axis=-1).max(axis=1)
         errors = np.where(good, np.nan_to_num(errors, nan=np.inf), 0)
-        if errors.max() < MARKER_TOLERANCE:
+        if errors.max() < tolerance:
             return good
         good[errors.argmax()] = False
     return np.zeros(len(places), bool)

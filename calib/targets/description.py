@@ -52,11 +52,12 @@ def checked(target: Charuco) -> Charuco:
 
 
 def _target(document: Any) -> Charuco:
+    heading = document if isinstance(document, dict) else {}
+    if heading.get("format", FORMAT) != FORMAT:
+        raise ValueError(f'its format is "{heading["format"]}", not "{FORMAT}".')
+    if str(heading.get("version", VERSION)) != str(VERSION):
+        raise ValueError(f"it is version {heading['version']}, and this relief reads {VERSION}.")
     top = _fields(document, TOP_KEYS, ("units", "dictionary", "faces"))
-    if top.get("format", FORMAT) != FORMAT:
-        raise ValueError(f'its format is "{top["format"]}", not "{FORMAT}".')
-    if str(top.get("version", VERSION)) != str(VERSION):
-        raise ValueError(f"it is version {top['version']}, and this relief reads {VERSION}.")
     units = length_unit(str(top["units"]))
     if units is None:
         raise ValueError(f'"{top["units"]}" is no unit of length. Give mm, cm, m or in.')
@@ -78,13 +79,12 @@ def _fields(given: Any, known: tuple[str, ...], required: tuple[str, ...]) -> di
     if not isinstance(given, dict):
         raise ValueError(f"give the keys {', '.join(required)}.")
     fields = {str(key).strip().lower(): value for key, value in given.items()}
-    if fields.get("format", FORMAT) == FORMAT:
-        for key in fields:
-            if key not in known:
-                raise ValueError(f'"{key}" is not a key. {nearest(key, known)}')
-        for key in required:
-            if key not in fields:
-                raise ValueError(f'"{key}" is missing.')
+    for key in fields:
+        if key not in known:
+            raise ValueError(f'"{key}" is not a key. {nearest(key, known)}')
+    for key in required:
+        if key not in fields:
+            raise ValueError(f'"{key}" is missing.')
     return fields
 
 

@@ -1,0 +1,42 @@
+"""The options of `relief target` and `calib.print_target`."""
+
+import os
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+
+from relief_core.errors import UsageError
+from relief_core.options import OneOf, Options, argument, option, output_path, overwrite_option
+from relief_core.output import PathLike
+
+PAPERS = {
+    "a4": (210.0, 297.0),
+    "letter": (215.9, 279.4),
+    "legal": (215.9, 355.6),
+    "tabloid": (279.4, 431.8),
+    "a3": (297.0, 420.0),
+    "a2": (420.0, 594.0),
+    "a1": (594.0, 841.0),
+    "a0": (841.0, 1189.0),
+}
+"""Width and height in millimetres, smallest first."""
+
+
+@dataclass(frozen=True)
+class PrintOptions(Options):
+    """Draw a calibration target as a true-scale PDF, one face to a page, with check rulers."""
+
+    spec: PathLike = argument(
+        "corner:25mm, chessboard:9x6:25mm, charuco:11x8:20mm:15mm:DICT_4X4_50, "
+        "charuco-corner:25mm, charuco-cube:10mm, or a file of ChArUco faces.",
+        os.fspath,
+    )
+    _: KW_ONLY
+    output: PathLike | None = option(None, "The PDF file to write.", output_path)
+    paper: str = option("a4", "The size of the paper.", OneOf(tuple(PAPERS)))
+    overwrite: bool = overwrite_option()
+
+    def check(self) -> None:
+        if self.output is None:
+            raise UsageError("--output is missing.")
+        if Path(self.output).suffix.lower() != ".pdf":
+            raise UsageError(f"{self.output} must end in .pdf: only a PDF keeps its true scale.")
