@@ -1,5 +1,6 @@
 """Omega-phi-kappa pose tables, and poses carried from one CRS to another."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,6 +36,11 @@ def with_pose_table(rig: Rig, path: PathLike, images: tuple[str, str], crs: str 
     same name, or else the rig's.
     """
     table = read_table(path, [NAME, *POSITION, *ANGLES], [LAYOUT])
+    if not table.header and re.search(r"yaw|pitch|roll|heading", " ".join(table.preamble), re.I):
+        raise ReliefError(
+            f"{path} has yaw, pitch and roll, which are not omega, phi and kappa. Convert them, "
+            "or leave out --poses, and the pair is oriented from its images."
+        )
     rows = [_row_of(table, image) for image in images]
     if rows[0] == rows[1]:
         raise ReliefError(f"{images[0]} and {images[1]} have the same row in {path}. Rename one.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from calib.control import read_control
 from calib.formats.files import read_rig
+from calib.orientation.degenerate import refuse_without_ties
 from calib.orientation.pair import orient_pair
 from calib.rig import Rig
 from calib.rpc import RpcCamera
@@ -27,6 +28,7 @@ LEAST_TIES = 12
 # On large images each is a share of the side instead, if that is more.
 DOUBTFUL_MISS, WRONG_MISS = 1.0, 4.0
 PIXELS_OF_SIDE = 3000
+CLEARLY_BETTER = 2.5
 TOLD_ELSEWHERE = ("units", "crs", "ties", "output", "warnings", "timings")
 
 
@@ -60,6 +62,8 @@ def settle_geometry(
             return _pointed(given, left, right, ties, options)
         correct = options.reorient or options.gcp is not None or options.baseline is not None
         if isinstance(given, CameraPair) and not correct:
+            if len(ties) >= LEAST_TIES:
+                refuse_without_ties(left.image, right.image, ties)  # a copy, saved again
             return _checked(given, ties, f"{left.image.name} and {right.image.name}")
         rig = given.rig if isinstance(given, CameraPair) else given
         return _oriented(rig, left, right, ties, options)
@@ -121,8 +125,17 @@ def _checked(cameras: CameraPair, ties: Ties, names: str) -> Geometry:
     scale = max(1.0, max(cameras.right.size) / PIXELS_OF_SIDE)
     misses = np.nan_to_num(cameras.misses(ties.left, ties.right), nan=np.inf)
     miss = float(np.median(misses))
+    # Swapped images of a converging pair can nearly fit, and would give the relief inside out.
+    swapped = np.median(np.nan_to_num(cameras.misses(ties.right, ties.left), nan=np.inf))
+    if swapped < min(miss / CLEARLY_BETTER, WRONG_MISS * scale):
+        raise ReliefError(f"{names} fit the cameras only the other way round. Swap the two images.")
     if miss > WRONG_MISS * scale:
-        raise ReliefError(_misfit(cameras, ties, names, miss, WRONG_MISS * scale))
+        how = f"their tie points miss by {miss:.1f} pixels"
+        raise ReliefError(
+            f"{names} do not fit the cameras: {how if miss < np.inf else 'their rays never meet'}. "
+            "The poses may be another pair's, or an image turned. If the rig was only knocked, "
+            "add --reorient."
+        )
     if miss > DOUBTFUL_MISS * scale:
         progress.warn(
             f"The tie points miss the cameras' epipolar lines by {miss:.1f} pixels, so the heights "
@@ -130,15 +143,3 @@ def _checked(cameras: CameraPair, ties: Ties, names: str) -> Geometry:
             "Add --reorient, or calibrate again.",
         )
     return Geometry(cameras, ties[misses < 3 * max(miss, DOUBTFUL_MISS)], "given", {})
-
-
-def _misfit(cameras: CameraPair, ties: Ties, names: str, miss: float, allowed: float) -> str:
-    exchanged = np.nan_to_num(cameras.misses(ties.right, ties.left), nan=np.inf)
-    if np.median(exchanged) < allowed:
-        return f"{names} fit the cameras only the other way round. Swap the two images."
-    how = f"their tie points miss by {miss:.1f} pixels"
-    return (
-        f"{names} do not fit the cameras: {how if np.isfinite(miss) else 'their rays never meet'}. "
-        "The poses may be another pair's, or an image turned. If the rig was only knocked, "
-        "add --reorient."
-    )

@@ -22,6 +22,7 @@ from stereo.surface.sketch import footprints
 # Shares of the rectified left view. Under the first, a result is thin; under the second, and
 # with no ties to vouch for the pair, it is no more than chance gives.
 LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
+UNRELATED = "They show different places, or differ too much in view or light to share any detail."
 
 
 @takes(ReconstructOptions)
@@ -73,13 +74,11 @@ def _match(
             memory=memory_bytes(options.memory),
         )
     except MatchError as error:
-        raise ReliefError(f"Cannot match {names}. {error}") from error
+        cause = error if len(geometry.ties) else UNRELATED
+        raise ReliefError(f"Cannot match {names}. {cause}") from error
     share = disparity.matched_share
     if share < CHANCE_SHARE and not len(geometry.ties):
-        raise ReliefError(
-            f"Cannot match {names}: they have no tie points, and only {share:.0%} of their pixels "
-            "agree. They show different places, or differ too much in view or light."
-        )
+        raise ReliefError(f"Cannot match {names}. {UNRELATED}")
     if share < LOW_SHARE:
         progress.warn(
             f"Only {share:.0%} of the overlap was matched.",

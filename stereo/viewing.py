@@ -33,7 +33,7 @@ class Viewed:
 
 @takes(ViewOptions)
 def view(options: ViewOptions) -> Viewed:
-    """Show a result's folder, or one of its meshes, its cloud or its DEM, until the window closes."""
+    """Show a result's folder, or its mesh, cloud or DEM, until the window closes."""
     path = _chosen(Path(options.path))
     no_window = ReliefError(
         f"There is no display with OpenGL to show {path.name} on. Open report.html in a browser, "

@@ -71,8 +71,8 @@ def render(result: Reconstruction) -> str:
 def _verdict(result: Reconstruction, summary: dict[str, Any], units: str) -> Verdict:
     count, sigma = len(result.warnings), result.dem.median_sigma
     text = (
-        f"A typical height has a standard deviation of {figures(sigma, 2)} {units}, so it is within "
-        f"{figures(1.96 * sigma, 2)} {units} of the truth 19 times in 20."
+        f"A typical height has a standard deviation of {figures(sigma, 2)} {units}, so it is "
+        f"within {figures(1.96 * sigma, 2)} {units} of the truth 19 times in 20."
     )
     if result.rig and result.rig.covariance is None:
         text += " That takes the given cameras as nearly exact, since they state no error."

@@ -74,8 +74,6 @@ def triangulate_surface(
     columns, rows = (math.ceil(side / BLOCK) for side in left.size)
     bounds, counts = np.full((rows, columns, 2, 3), np.nan), []
     dem_from_world, step = dem_frame(cameras), left.smooth
-    # Cameras that leave parallax across the rows are likely as wrong along them.
-    floor = disparity.vertical.rms**2
 
     def ray_lattice(view: View, nodes: Array) -> Array:
         origins, directions = view.rays(nodes.reshape(-1, 2))
@@ -101,7 +99,7 @@ def triangulate_surface(
             meet(values, here, ray_lattice(right, _nodes(there, step)), step, shift, lift, met)
             flags = (disparity.interpolated.read(kept)[..., 0] > 0) * np.uint8(INTERPOLATED)
             sigma = disparity.sigma.read(window)[..., 0]
-            finish(met, values, sigma, fields, step, floor, found, flags)
+            finish(met, values, sigma, fields, step, sketch.unexplained_px**2, found, flags)
             looks.write(tile, _looks(pair.colour.read(tile), flags[:-1, :-1]))
             _note_bounds(bounds, tile, found)
         points.write(tile, found[:-1, :-1])

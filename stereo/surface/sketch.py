@@ -21,6 +21,8 @@ SIDE = 72
 LEAST_POINTS = 12
 # Matches behind the cameras are rare flukes, unless the cameras are wrong.
 MOST_BEHIND = 0.5
+# Vertical parallax up to this many times the cameras' stated error is no news.
+MOST_EXPLAINED = 2.0
 UPPER_TRIANGLE = np.triu_indices(3)
 
 
@@ -36,6 +38,8 @@ class Sketch:
     matching_sigma: Array
     camera_sigma: Array
     """The two parts of the height's error on level ground."""
+    unexplained_px: float
+    """Cameras that leave more parallax across the rows than they admit are as wrong along them."""
     stride: int
     fields: Array
     """On a grid of that stride over the left view: the upper triangle of the cameras'
@@ -73,12 +77,18 @@ def sketch_surface(
     fields = np.full((*values.shape, 7), np.nan, np.float32)
     fields[rows[kept], columns[kept]] = np.column_stack([relative[kept], undulation])
     height_per_pixel = np.abs(per_pixel[kept] @ turn[2])
+    stated_px = np.sqrt(
+        np.median(np.einsum("nii->n", covariance[kept]) / np.sum(per_pixel[kept] ** 2, 1))
+    )
+    parallax = disparity.vertical.rms
+    unexplained = parallax if parallax > MOST_EXPLAINED * stated_px else 0.0
     return Sketch(
         dem_from_world.apply(points[kept]) - np.outer(undulation, (0, 0, 1)),
         sizes[kept],
         height_per_pixel,
         height_per_pixel * sigmas[rows, columns][kept],
-        np.maximum(np.sqrt(covariance[kept, 2, 2]), height_per_pixel * disparity.vertical.rms),
+        np.maximum(np.sqrt(covariance[kept, 2, 2]), height_per_pixel * unexplained),
+        unexplained,
         stride,
         _filled_from_nearest(fields),
     )

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import stereo
+from benchmarks.scoring import differences, heights_of
+from benchmarks.terrain import SITES
+from relief_core.arrays import nmad
+
+
+def errors_at(name, data, output):
+    site = SITES[name]
+    site.reconstruct(data, output)
+    errors = differences(output / "dem.tif", data / site.folder / site.reference)
+    return errors[np.isfinite(errors)]
+
+
+@pytest.mark.parametrize(
+    ("name", "spread", "good", "gross"), [("ngi", 3, 13_000, 0.01), ("tuniu", 0.45, 10_000, 0.02)]
+)
+def test_aerial_pairs_lie_on_their_references(data, tmp_path, name, spread, good, gross):
+    errors = errors_at(name, data, tmp_path)
+    assert nmad(errors) <= spread
+    assert np.sum(np.abs(errors) < SITES[name].good) >= good
+    assert np.mean(np.abs(errors) > SITES[name].gross) < gross
+
+
+def test_reunion_agrees_with_s2p(data, tmp_path):
+    errors = errors_at("reunion", data, tmp_path)
+    assert nmad(errors) <= 0.6
+    assert abs(np.median(errors)) <= 0.5
+    assert (
+        errors.size >= 0.85 * np.isfinite(heights_of(data / "satellite/reunion/s2p_dsm.tif")).sum()
+    )
+
+
+def test_ventoux_agrees_with_srtm_despite_its_pointing_error(data, tmp_path):
+    folder = data / "satellite/ventoux"
+    images = folder / "left_image.tif", folder / "right_image.tif"
+    result = stereo.reconstruct(
+        *images, geoid=folder / "egm96_crop.tif", output=tmp_path, products="dem"
+    )
+    pointing = result.summary()["cameras"]["details"]["relative_pointing_px"]
+    assert abs(pointing) == pytest.approx(4.8, abs=0.3)
+    assert abs(np.nanmedian(differences(tmp_path / "dem.tif", folder / "N44E005.hgt"))) < 8
+
+
+def test_the_great_pyramid_has_four_flat_faces_at_its_known_slope(data):
+    folder = data / "satellite/giza"
+    dem = stereo.reconstruct(folder / "img1.tif", folder / "img2.tif").dem
+    x, y = dem.centres()
+    top = dem.heights > np.nanpercentile(dem.heights, 99.8)
+    east, north = x - np.median(x[top]), y - np.median(y[top])
+    for out, aside in ((east, north), (-east, north), (north, east), (-north, east)):
+        face = (out > 20) & (out < 95) & (np.abs(aside) < 0.8 * out) & np.isfinite(dem.heights)
+        design = np.column_stack([out[face], aside[face], np.ones(face.sum())])
+        plane = np.linalg.lstsq(design, dem.heights[face])[0]
+        assert np.degrees(np.arctan(-plane[0])) == pytest.approx(51.8, abs=2)
+        assert nmad(dem.heights[face] - design @ plane) < 2

@@ -1,0 +1,70 @@
+"""dem_sigma is true: 90 to 99% of errors lie within 1.96 of it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import stereo
+from sample_data.pairs import aerial_pair
+from stereo.cameras import CameraPair
+from stereo.uncertainty import camera_covariance
+
+SIZE = (400, 300)
+# Of fx, fy, cx, cy, the turn and the position.
+CAMERA_SIGMA = np.tile([0.3, 0.3, 0.2, 0.2, 2e-4, 3e-4, 2e-4, 0.1, 0.1, 0.3], 2)
+
+
+def ratios(result, pair):
+    errors = result.dem.heights - pair.terrain.heights(*result.dem.centres())
+    return (errors / result.dem.sigma)[np.isfinite(errors)]
+
+
+def with_error(rig, error):
+    cameras = [c.perturbed(e) for c, e in zip(rig.cameras, error.reshape(2, -1), strict=True)]
+    return replace(rig, cameras=tuple(cameras), covariance=np.diag(CAMERA_SIGMA**2))
+
+
+@pytest.mark.parametrize(
+    ("contrast", "noise", "base"),
+    [(25, 1, 0.25), (8, 1.5, 0.25), (25, 5, 0.25), (12, 2, 0.1), (15, 2, 0.45), (40, 0.5, 0.15)],
+)
+def test_sigma_covers_the_errors_of_matching(contrast, noise, base):
+    pair = aerial_pair(SIZE, contrast=contrast, noise=noise, base=base, colour=False, seed=contrast)
+    result = stereo.reconstruct(pair.left, pair.right, rig=pair.rig)
+    assert 0.90 < np.mean(np.abs(ratios(result, pair)) < 1.96) < 0.99
+
+
+def test_sigma_covers_the_errors_of_cameras_drawn_from_their_covariance():
+    pair, random = aerial_pair((200, 150), contrast=15, noise=2), np.random.default_rng(1)
+    shares = []
+    for _ in range(40):
+        rig = with_error(pair.rig, random.normal(0, CAMERA_SIGMA))
+        result = stereo.reconstruct(pair.left, pair.right, rig=rig)
+        shares.append(np.mean(np.abs(ratios(result, pair)) < 1.96))
+    figures = result.summary()["surface"]
+    assert figures["median_camera_sigma"] > 2 * figures["median_matching_sigma"]
+    assert 0.90 < np.mean(shares) < 0.99
+
+
+def test_the_stated_covariance_of_points_is_the_scatter_of_wrong_cameras():
+    pair, random = aerial_pair((80, 60)), np.random.default_rng(0)
+    points = np.array(pair.terrain.centre) + random.uniform(-100, 100, (5, 3))
+    pixels = [camera.project(points) for camera in pair.rig.cameras]
+    rigs = [with_error(pair.rig, random.normal(0, CAMERA_SIGMA)) for _ in range(1000)]
+    scatter = np.std([CameraPair.of(rig).points(*pixels) for rig in rigs], axis=0)
+    stated = camera_covariance(CameraPair.of(with_error(pair.rig, np.zeros(20))), *pixels)
+    np.testing.assert_allclose(np.sqrt(np.einsum("nii->ni", stated)), scatter, rtol=0.08)
+
+
+def test_filled_cells_are_less_sure():
+    pair = aerial_pair(SIZE)
+    right = pair.right.astype(np.float32)
+    right[120:170, 120:180] = np.nan
+    open_, filled = (
+        stereo.reconstruct(pair.left, right, rig=pair.rig, fill=fill).dem for fill in (False, True)
+    )
+    hole = pair.terrain.meet(pair.rig.cameras[1].rays(np.array([[150.0, 145.0]])))[0]
+    at = [tuple(map(int, ~dem.transform * hole[:2]))[::-1] for dem in (open_, filled)]
+    assert np.isnan(open_.heights[at[0]])
+    assert filled.sigma[at[1]] > 5 * open_.median_sigma
