@@ -17,6 +17,7 @@ from relief_core.progress import Notice
 from relief_core.rasters import write_raster
 from relief_core.sources import Source, grey, read_all
 from relief_core.tiles import Window, for_each, threads_within
+from stereo.matching.borders import without_black_border
 from stereo.matching.dense import match_rectified
 from stereo.matching.disparity import Disparity
 from stereo.matching.failures import MatchError
@@ -87,7 +88,7 @@ def match(options: MatchOptions) -> Match:
         sources, stages = _prepared(left, right, options, memory)
         try:
             found = match_rectified(
-                *(each if each.bands == 3 else grey(each) for each in sources),
+                *(without_black_border(_matchable(each), memory) for each in sources),
                 quality=options.quality,
                 search=None if options.range is None else disparity_range(options.range),
                 fill=options.fill,
@@ -128,6 +129,10 @@ def _prepared(
 
     pair = prepare_pair(left, right, options.pre, options.pre_left, options.pre_right, memory)
     return (pair.left, pair.right), pair.applied
+
+
+def _matchable(source: Source) -> Source:
+    return source if source.bands == 3 else grey(source)
 
 
 def _warn_of_doubts(found: Disparity) -> None:

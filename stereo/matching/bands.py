@@ -14,8 +14,6 @@ from stereo.matching.quality import Quality
 CELL = BLOCK // 4
 """The side of the cells in which a level's findings are kept. Two span a block of the next."""
 
-# A block is in doubt if less than this share of it, and of its surroundings, was matched.
-SURE_SHARE = 0.7
 # The scene may reach this share of its range beyond what a coarse level shows of it.
 RANGE_MARGIN = 0.25
 # And this many pixels, which the coarse level could not have told apart.
@@ -32,7 +30,7 @@ class Findings:
 
     @staticmethod
     def none(size: Size) -> "Findings":
-        shape = (2 * -(-size[1] // BLOCK) * 2, 2 * -(-size[0] // BLOCK) * 2)
+        shape = tuple(BLOCK // CELL * count for count in _blocks(size))
         return Findings(*(np.full(shape, value, np.float32) for value in (np.inf, -np.inf, 1)))
 
     def record(self, tile: Window, shifts: Array, image: Array) -> None:
@@ -68,9 +66,7 @@ def narrow_bands(
     """Bands for the level of this size, from the findings of the one half as large."""
     low, high = (2 * end for end in coarse.span)
     margin = RANGE_MARGIN * (high - low) + RANGE_SLACK
-    span = max(low - margin, limits[0]), min(high + margin, limits[1])
-    if high - low <= quality.whole_range:
-        return whole_bands(size, other_width, span)
+    span = low - margin, high + margin
 
     def per_block(cells: Array) -> Array:
         rows, columns = _blocks(size)
@@ -81,15 +77,21 @@ def narrow_bands(
     ring = np.ones((4, 4), np.uint8)
     lows = 2 * per_block(-_spread(-coarse.low, ring, (1, 1)))
     highs = 2 * per_block(_spread(coarse.high, ring, (1, 1)))
-    doubtful = per_block(cv2.blur(coarse.share, (4, 4), anchor=(1, 1))) < SURE_SHARE
+    doubtful = per_block(cv2.blur(coarse.share, (4, 4), anchor=(1, 1))) < quality.sure
     around = np.ones((3, 3), np.uint8)
     wanting = doubtful | ~np.isfinite(lows)
     while wanting.any():  # take in the neighbours' bands, from as far as it takes to find one
         lows = np.where(wanting, -_spread(-lows, around), lows)
         highs = np.where(wanting, _spread(highs, around), highs)
         wanting = ~np.isfinite(lows)
-    reach = quality.slack + quality.doubt * doubtful
-    return _bands(np.clip(lows - reach, *span) - 1, np.clip(highs + reach, *span) + 1, other_width)
+    near = lows, highs
+    lows, highs = lows - quality.slack, highs + quality.slack
+    if high - low <= quality.whole_range:
+        lows, highs = np.full_like(lows, span[0]), np.full_like(highs, span[1])
+    # What the coarser level missed may be something too small for it, and taller than all else.
+    lows = np.minimum(lows, np.where(doubtful, near[0] - quality.doubt, np.inf))
+    highs = np.maximum(highs, np.where(doubtful, near[1] + quality.doubt, -np.inf))
+    return _bands(np.clip(lows, *limits) - 1, np.clip(highs, *limits) + 1, other_width)
 
 
 def _spread(values: Array, shape: Array, anchor: tuple[int, int] = (-1, -1)) -> Array:

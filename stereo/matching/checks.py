@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from relief_core.arrays import Array
@@ -11,6 +10,7 @@ from relief_core.sources import Source
 from relief_core.tiles import Window
 from stereo.matching.pyramid import View
 from stereo.matching.warp import Patch, reached
+from stereo.matching.windows import centred, known, mean
 
 # Pixels by which the two directions may differ.
 AGREEMENT = 1.0
@@ -18,18 +18,22 @@ AGREEMENT = 1.0
 CONTINUITY = 1.0
 # The side of the window in which the warped images are correlated.
 WINDOW = 7
+# A window whose two variances multiply to less than this is saturated or filled.
+FLAT = 1e-10
 # The search makes even unrelated images correlate about this well, by choosing among shifts.
 CHANCE = 0.45
 # A surface is kept if its pixels' correlations exceed chance by this much in all.
 EVIDENCE = 20.0
 # And by so many times more at the coarsest level, where a false surface would widen the range.
 COARSEST_CAUTION = 2.0
-
-
-BONUS = 0.15
-HINT = 1.5
-BLANK = 0.25
-BLANK_WINDOW = 21
+# Noise can hide at one level what the coarser shows. A pixel within CONFIRMING pixels of the
+# coarser level's answer counts as exceeding chance by CONFIRMED at least.
+CONFIRMING, CONFIRMED = 1.5, 0.15
+# Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
+BLANK, WIDE_WINDOW = 0.25, 21
+# Water and cloud leave small false islands. A surface needs ISLAND pixels if less than
+# SETTLED_SHARE of its surroundings is matched.
+ISLAND, SETTLED_SHARE, SURROUNDINGS = 300, 0.45, 41
 
 
 @dataclass(frozen=True)
@@ -61,44 +65,37 @@ class Side:
         there = reached(window, shifts)
         _keep_mutual(shifts, self.back.read(there)[..., 0], there.x - window.x, self.agreement)
         patch = Patch.read(self.own, self.other, window, shifts)
-        warped = patch.warped(shifts)
-        shifts += warped * np.float32(0)
-        support = correlation(patch.own, warped, WINDOW)
-        wide = cv2.blur(support, (BLANK_WINDOW,) * 2)
-        wide -= BLANK * cv2.blur(np.isfinite(shifts).astype(np.float32), (BLANK_WINDOW,) * 2)
-        blank = wide < 0
+        drop_speckles(shifts, self._support(patch, shifts, window), EVIDENCE)
+        _drop_islands(shifts, patch.own)
+        return Checked(shifts, patch)
+
+    def _support(self, patch: Patch, shifts: Array, window: Window) -> Array:
+        """What each pixel adds to its surface's evidence. Those with no texture become NaN."""
+        support, both, flat = _correlation(patch.own, patch.warped(shifts))
+        blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
         support -= np.float32(CHANCE)
         if self.coarse is None:
             support *= np.float32(1 / COARSEST_CAUTION)
         else:
-            confirmed = np.abs(self.coarse.read(window)[..., 0] - shifts) < HINT
-            np.maximum(support, np.float32(BONUS), out=support, where=confirmed)
+            confirmed = np.abs(self.coarse.read(window)[..., 0] - shifts) < CONFIRMING
+            np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)
             blank &= ~confirmed
-        shifts[blank] = np.nan
-        drop_speckles(shifts, support, EVIDENCE)
-        return Checked(shifts, patch)
+        shifts[blank | flat | (both == 0)] = np.nan
+        return support
 
 
-def correlation(a: Array, b: Array, side: int) -> Array:
-    """Zero-mean normalised correlation in square windows, over the pixels that both have."""
-    a, b, known = centred(a, b, side)
-
-    def mean(values: Array) -> Array:
-        return cv2.blur(values, (side, side))
-
-    return known * mean(a * b) / np.sqrt(np.abs(mean(a * a) * mean(b * b)) + np.float32(1e-8))
+def _drop_islands(shifts: Array, image: Array) -> None:
+    matched = known(shifts)
+    lonely = mean(matched - np.float32(SETTLED_SHARE) * known(image), SURROUNDINGS) < 0
+    if matched.any(where=lonely):
+        drop_speckles(shifts, np.where(lonely, np.float32(1), np.float32(ISLAND / 10)), ISLAND)
 
 
-def centred(a: Array, b: Array, side: int) -> tuple[Array, Array, Array]:
-    """Both images less their local means, 0 where either is NaN; and 1 where neither is."""
-    nothing = a * b * np.float32(0)
-    known = cv2.patchNaNs(nothing + np.float32(1), 0)
-    scale = 1 / np.maximum(cv2.blur(known, (side, side)), np.float32(1e-3))
-    a, b = (cv2.patchNaNs(each + nothing, 0) for each in (a, b))
-    for each in (a, b):
-        each -= cv2.blur(each, (side, side)) * scale
-        each *= known
-    return a, b, known
+def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The local correlation (0 where unknown), 1 where it is known, and where all is flat."""
+    a, b, both = centred(a, b, WINDOW)
+    power = np.abs(mean(a * a, WINDOW) * mean(b * b, WINDOW))
+    return both * mean(a * b, WINDOW) / np.sqrt(power + np.float32(FLAT)), both, power < FLAT
 
 
 def drop_speckles(shifts: Array, support: Array, least: float) -> None:

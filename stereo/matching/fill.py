@@ -59,7 +59,7 @@ def _nothing(width: int) -> Array:
 
 
 def _seen(values: Array, image: Array, front: Array, upwards: bool) -> Array:
-    """[y, x + 1, direction]: the nearest value in the three directions that the sweep comes from."""
+    """[y, x + 1, direction]: the nearest value in each direction that the sweep comes from."""
     seen = np.empty((len(values), *front.shape), np.float32)
     seen[:, [0, -1]] = np.nan
     _carry(values, image, front, upwards, seen)

@@ -12,7 +12,8 @@ from stereo.matching.disparity import Disparity
 from stereo.matching.failures import no_match, same_view
 from stereo.matching.fill import fill_all
 from stereo.matching.gaps import bridge_small_gaps
-from stereo.matching.refine import FRAME, refined
+from stereo.matching.planes import FRAME
+from stereo.matching.refine import refined
 from stereo.matching.vertical import VerticalParallax
 
 TILE = 512

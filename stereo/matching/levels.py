@@ -23,6 +23,8 @@ Sides = tuple[Side, Side]
 # The coarsest level has at most this many pixels times shifts, and no side under SHORTEST_SIDE.
 COARSEST_CELLS = 30_000_000
 SHORTEST_SIDE = 48
+# A long strip, which would otherwise take many times as long, may get as narrow as this.
+STRIP_SIDE = 12
 TILE = 512
 MARGIN = 24
 TILE_BYTES = 60_000_000
@@ -30,7 +32,14 @@ TILE_BYTES = 60_000_000
 LARGE = 2_000_000
 # Pixels by which shifts at full size may differ from the other direction's at half size.
 HALF_SIZE_AGREEMENT = 1.5
-# Less of the coarsest level than this is no overlap to speak of.
+# If less of the coarsest level than this is matched, these vertical offsets are tried, in its
+# pixels; each finds a parallax within three quarters of a pixel. One is taken for a clear gain.
+THIN_SHARE = 0.15
+ROW_TRIALS = (1.5, -1.5, 3.0, -3.0, 4.5, -4.5)
+CLEAR_GAIN = 2.0
+# The coarsest level is searched again while its parallax changes by more than this.
+SETTLED = 0.25
+# Less of a level than this is no overlap to speak of.
 LEAST_SHARE = 0.01
 
 
@@ -43,16 +52,21 @@ class Level:
     findings: tuple[Findings, Findings]
     squares: Array
     matched: int
+    valid: int
+    """The left image's pixels that are matched, and that are not nodata."""
 
 
 def level_count(left: Size, right: Size) -> int:
+    """At least two levels if the size allows, so that a finer one can confirm the coarsest."""
     levels = 1
-    while min(*left, *right) >> levels >= SHORTEST_SIDE:
+    while True:
         cells = left[1] * max(left[0], right[0]) * (left[0] + right[0]) / 8 ** (levels - 1)
-        if cells <= COARSEST_CELLS and levels > 1:
-            break
+        side = min(*left, *right) >> levels
+        wanted = levels == 1 or cells > COARSEST_CELLS
+        forced = cells > 8 * COARSEST_CELLS and side >= STRIP_SIDE
+        if not (forced or (wanted and side >= SHORTEST_SIDE)):
+            return levels
         levels += 1
-    return levels
 
 
 def search_everything(left: View, right: View, limits: Span, search: Searcher) -> Sides:
@@ -73,14 +87,8 @@ def descend(
     if limits[1] <= -lefts[0].size[0] or limits[0] >= rights[0].size[0]:
         raise no_match(limits)
     top = len(lefts) - 1
-    parallax = VerticalParallax()
-    for _ in range(3):
-        right = levelled(rights[top], parallax, 2**top, memory)
-        sides = search_everything(lefts[top], right, _scaled(limits, top), search)
-        level = _examined(sides, memory)
-        removed, parallax = parallax, refitted(parallax, level.squares, 2**top)
-        if abs(parallax.maximum - removed.maximum) < 0.3 * 2**top:
-            break
+    sides, level, removed = _coarsest(lefts[top], rights[top], limits, top, search, memory)
+    parallax = refitted(removed, level.squares, 2**top)
     for index in reversed(range(top)):
         _require_overlap(level, limits)
         left, right = lefts[index], levelled(rights[index], parallax, 2**index, memory)
@@ -101,6 +109,35 @@ def descend(
     return sides[0], removed
 
 
+def _coarsest(
+    left: View, right: View, limits: Span, index: int, search: Searcher, memory: int
+) -> tuple[Sides, Level, VerticalParallax]:
+    """Search everything; and again with the rows moved, if they seem not to correspond."""
+    scale = 2**index
+
+    def attempt(parallax: VerticalParallax) -> tuple[Sides, Level, VerticalParallax]:
+        moved = levelled(right, parallax, scale, memory)
+        sides = search_everything(left, moved, _scaled(limits, index), search)
+        return sides, _examined(sides, memory), parallax
+
+    best = attempt(VerticalParallax())
+    for rows in ROW_TRIALS:
+        if best[1].matched >= THIN_SHARE * best[1].valid:
+            break
+        trial = attempt(VerticalParallax.constant(rows * scale))
+        if trial[1].matched > CLEAR_GAIN * best[1].matched:
+            best = trial
+    for _ in range(4):
+        parallax = refitted(best[2], best[1].squares, scale)
+        if abs(parallax.maximum - best[2].maximum) < SETTLED * scale:
+            break
+        trial = attempt(parallax)
+        if trial[1].matched < best[1].matched:
+            break
+        best = trial
+    return best
+
+
 def _narrow_tasks(
     left: View, right: View, coarse: Level, limits: Span, quality: Quality
 ) -> tuple[Task, Task]:
@@ -118,25 +155,26 @@ def _examined(sides: Sides, memory: int) -> Level:
     stores = (Store(sides[0].own.size, 1, memory), Store(sides[1].own.size, 1, memory))
     findings = (Findings.none(sides[0].shifts.size), Findings.none(sides[1].shifts.size))
 
-    def work(job: tuple[int, Window]) -> tuple[Array, int]:
+    def work(job: tuple[int, Window]) -> tuple[Array, int, int]:
         index, tile = job
         window = tile.grown(MARGIN)
         match = sides[index].checked(window)
-        shifts = match.shifts[tile.within(window)]
+        shifts, image = match.shifts[tile.within(window)], match.patch.own[tile.within(window)]
         stores[index].write(tile, shifts)
-        findings[index].record(tile, shifts, match.patch.own[tile.within(window)])
+        findings[index].record(tile, shifts, image)
         if index:
-            return np.empty((0, 5)), 0
-        return measured_squares(match, window, tile), int(np.isfinite(shifts).sum())
+            return np.empty((0, 5)), 0, 0
+        matched, valid = (int(np.count_nonzero(np.isfinite(each))) for each in (shifts, image))
+        return measured_squares(match, window, tile), matched, valid
 
     jobs = [(i, tile) for i in (0, 1) for tile in tile_windows(sides[i].shifts.size, TILE)]
     threads = threads_within(memory // 2, TILE_BYTES)
-    squares, counts = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
-    return Level(stores, findings, np.concatenate(squares), sum(counts))
+    squares, matched, valid = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
+    return Level(stores, findings, np.concatenate(squares), sum(matched), sum(valid))
 
 
 def _require_overlap(level: Level, limits: Span) -> None:
     found = all(math.isfinite(each.span[0]) for each in level.findings)
-    if found and level.matched >= LEAST_SHARE * math.prod(level.shifts[0].size):
+    if found and level.matched >= LEAST_SHARE * level.valid:
         return
     raise no_match(limits)

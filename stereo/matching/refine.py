@@ -2,165 +2,130 @@
 
 Each round fits planes to the linearised residuals in windows of doubling size, which stop at
 depth edges. The detail that a smaller window adds to the next larger is kept as far as it stands
-above its own noise. So the window is in effect wide on weak texture and narrow on rough ground,
-and the same reckoning gives each pixel's sigma.
+above its own noise. So the window is in effect wide on weak texture and narrow on rough ground.
 """
+
+from dataclasses import dataclass
+from itertools import pairwise
 
 import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.jit import kernel
-from stereo.matching.checks import centred
-from stereo.matching.lanes import LANES, greater, lesser, load, magnitude, repeated, store, where
+from stereo.matching.planes import FRAME, fit_planes
 from stereo.matching.warp import Patch
+from stereo.matching.windows import centred, known, mean, softened
 
 STRIDES = (1, 2, 4, 8)
-FRAME = 2 * STRIDES[-1]
-"""The border of a window that is left unrefined."""
-TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16
 # The sum of the squared weights of each window: the variance left of a unit of white noise.
-NOISE_GAINS = (0.0748, 0.0152, 0.00364, 0.0009)
+NOISE_GAINS = (0.11, 0.022, 0.0053, 0.0009)
 # The variance of the difference of two successive windows, as a share of the smaller one's.
 DETAIL_NOISE = 0.42
-# Detail is believed from this many times its noise's variance on.
-CAUTION = 2.0
-# Neighbours count as one surface within this many pixels of shift, plus so many for each of distance.
-EDGE, EDGE_SLOPE = 1.0, 0.25
+# Detail is believed from this many times its noise's variance on. Fine detail is the rarest.
+CAUTION = (3.0, 2.4, 1.8)
+# The weight of the search's own answer, per square pixel. It steadies planes on sparse texture.
+PRIOR = 0.2
 # A round moves no pixel further than the linearisation holds.
 LONGEST_MOVE = 0.75
-# Local means and gains are taken over this side, and the noise too.
-LIGHT_WINDOW = 9
-NOISE_WINDOW = 7
-# Rounding alone leaves this variance, in squared steps.
-LEAST_NOISE = 1e-4
-SIGMA_SCALE = 1.3
-SIGMA_FLOOR = 0.02
+# The sides over which the images' means, their gain and their noise are taken.
+MEAN_SIDE, GAIN_SIDE, NOISE_SIDE = 9, 17, 7
+# A touch of smoothing takes more from noise and aliasing than from texture.
+SOFTENING = 0.09
+# Noise is measured after a binomial filter, which white noise leaves with this share of its
+# variance. Noise that resampling has correlated thus counts for the greater harm that it does.
+BINOMIAL_GAIN = 0.375**2
+# Two views never agree better than this share of the texture's variance, or than rounding.
+MODEL_NOISE, LEAST_NOISE = 0.01, 1e-4
 DERIVATIVE = np.array([[1, -8, 0, 8, -1]], np.float32) / 12
 
+# The terms of the variance. Their sizes were fitted together, so that 95% of errors lie within
+# 1.96 sigma on rendered and warped scenes of weak to strong texture and smooth to rough ground.
+WIDE_NOISE = 0.6  # of the noise of the third window, which hides whatever is fainter
+KEPT_NOISE = 3.2  # of the noise of the second, as far as its detail was kept
+ROUGHNESS = 0.42  # of the power of that detail, which stands for what is finer still
+EDGE_VARIANCE = 3.9  # of the squared height of a depth edge within two pixels
+GAP_VARIANCE = 0.24  # of the share of unmatched pixels within three
+LEAST_SIGMA = 0.01
+# The weight that a pixel has from the prior and from the gradients of mere noise.
+IDLE_WEIGHT = 0.3
 
-PRE = 0.12
-RICH = 1 / 3
-TOTAL = 9
-PRIOR = 0.3
-MODEL = 0.02
-POW = 10
-C0 = 1
-START = 1
-NG = (0.11, 0.022, 0.0053, 0.0009)
-CAP = 1e9
+
+@dataclass(frozen=True)
+class _Fit:
+    surface: Array
+    weights: list[Array]
+    """The mean weight in each window."""
+    details: list[Array]
+    kept: list[Array]
+    """The share of each detail that is in `surface`."""
 
 
 def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
     """The shifts and their sigmas, in pixels. Both are NaN in the window's FRAME."""
-    surface = np.full_like(shifts, np.nan)
-    surface[FRAME:-FRAME, FRAME:-FRAME] = shifts[FRAME:-FRAME, FRAME:-FRAME]
+    start = np.full_like(shifts, np.nan)
+    start[FRAME:-FRAME, FRAME:-FRAME] = shifts[FRAME:-FRAME, FRAME:-FRAME]
+    present = known(start)
+    if not present.any():
+        return start, start.copy()
     # The search's fractions follow the noise, which a linearisation about them would inherit.
-    even = np.isfinite(surface).astype(np.float32)
-    for s in range(START):
-        surface, _ = _planes(surface, np.zeros_like(surface), even, 2**s)
-    start = surface.copy()
-    variance = even
-    for _ in range(rounds):
+    start, _ = fit_planes(start, np.zeros_like(start), present, 1)
+    surface = start.copy()
+    for done in range(rounds):
         pull, weight = _normal_equations(patch, surface)
-        pull += cv2.patchNaNs(start - surface, 0) * np.float32(PRIOR)
-        fitted, variance = _fitted(surface, pull, weight)
-        surface += np.clip(fitted - surface, -LONGEST_MOVE, LONGEST_MOVE)
-        surface = np.clip(surface, start - TOTAL, start + TOTAL)
-    return surface, np.sqrt(variance * SIGMA_SCALE**2 + SIGMA_FLOOR**2) + 0 * surface
+        if done:
+            pull += cv2.patchNaNs(start - surface, 0) * np.float32(PRIOR)
+        fit = _fitted(surface, pull, weight + present * np.float32(PRIOR))
+        surface += np.clip(fit.surface - surface, -LONGEST_MOVE, LONGEST_MOVE)
+    return surface, _sigma(fit, surface, present)
 
 
 def _normal_equations(patch: Patch, surface: Array) -> tuple[Array, Array]:
     """For each pixel, gradient x residual and gradient squared, both over the local noise."""
-    a, b, known = centred(patch.own, patch.warped(surface), LIGHT_WINDOW)
-    tiny = np.float32(LEAST_NOISE)
-    light, near = (2 * LIGHT_WINDOW - 1,) * 2, (NOISE_WINDOW,) * 2
-    b *= np.sqrt((np.abs(cv2.blur(a * a, light)) + tiny) / (np.abs(cv2.blur(b * b, light)) + tiny))
+    a, b, both = centred(patch.own, patch.warped(surface), MEAN_SIDE)
+    tiny, power = np.float32(LEAST_NOISE), a * a
+    b *= np.sqrt((mean(power, GAIN_SIDE) + tiny) / (mean(b * b, GAIN_SIDE) + tiny))
     residual = a - b
-    noise = np.abs(cv2.blur(residual * residual + np.float32(MODEL) * a * a, near)) / (
-        np.abs(cv2.blur(known, near)) + tiny
-    )
-    both = a + b
-    if PRE:
-        k = np.array([PRE, 1 - 2 * PRE, PRE], np.float32)
-        both = cv2.sepFilter2D(both, -1, k, k)
-        residual = cv2.sepFilter2D(residual, -1, k, k)
-    gradient = cv2.filter2D(both, -1, DERIVATIVE / 2)
-    gradient *= cv2.erode(known, np.ones((1, 3), np.uint8))
+    squares = np.square(softened(residual, 0.25))
+    noise = mean(cv2.addWeighted(squares, 1 / BINOMIAL_GAIN, power, MODEL_NOISE, 0), NOISE_SIDE)
+    noise /= mean(both, NOISE_SIDE) + tiny
+    gradient = cv2.filter2D(softened(a + b, SOFTENING), -1, DERIVATIVE / 2)
+    gradient *= cv2.erode(both, np.ones((1, 3), np.uint8))
     weighted = gradient / (noise + tiny)
-    return weighted * residual, weighted * gradient + known * np.float32(PRIOR)
+    return weighted * softened(residual, SOFTENING), weighted * gradient
 
 
-def _fitted(surface: Array, pull: Array, weight: Array) -> tuple[Array, Array]:
-    fits, variances = [], []
-    for stride, gain in zip(STRIDES, NG if RICH else NOISE_GAINS, strict=True):
-        surface, weight = _planes(surface, pull, weight, stride)
-        pull = np.zeros_like(pull)
+def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
+    fits, weights, still = [], [], np.zeros_like(pull)
+    for stride in STRIDES:
+        surface, weight = fit_planes(surface, still if fits else pull, weight, stride)
         fits.append(surface)
-        variances.append(np.float32(gain) / (weight + np.float32(1e-6)))
-    fits = [a + (a - b) * np.float32(RICH) for a, b in zip(fits, fits[1:])] + fits[-1:]
-    result, variance = fits[-1].copy(), variances[-1].copy()
-    for index, stride in enumerate(STRIDES[:-1]):
-        detail = fits[index] - fits[index + 1]
-        power = cv2.patchNaNs(
-            np.minimum(detail * detail / (variances[index] * np.float32(DETAIL_NOISE)), CAP), 0
-        )
-        power = cv2.blur(power, (POW * stride + 3,) * 2)
-        c = np.float32(CAUTION * (C0 if index == 0 else 1))
-        kept = 1 - c / np.maximum(power, c)
-        result += kept * detail
-        variance += kept * np.abs(variances[index] - variances[index + 1])
-    return result, variance
+        weights.append(weight)
+    # Doubling a window makes its bias on curved ground four times as large, which tells the bias.
+    fits[:-1] = [fine + (fine - coarse) * np.float32(1 / 3) for fine, coarse in pairwise(fits)]
+    details = [fine - coarse for fine, coarse in pairwise(fits)]
+    result, kept = fits[-1], []
+    for index, detail in enumerate(details):
+        power = mean(cv2.patchNaNs(detail * detail * weights[index], 0), _around(index))
+        bar = np.float32(CAUTION[index] * DETAIL_NOISE * NOISE_GAINS[index])
+        kept.append(1 - bar / np.maximum(power, bar))
+        result += kept[-1] * detail
+    return _Fit(result, weights, details, kept)
 
 
-def _planes(surface: Array, pull: Array, weight: Array, stride: int) -> tuple[Array, Array]:
-    fitted, mean_weight = np.full_like(surface, np.nan), np.zeros_like(surface)
-    _fit_planes(surface, pull, weight, stride, EDGE, EDGE_SLOPE, TAPS, fitted, mean_weight)
-    return fitted, mean_weight
+def _around(index: int) -> int:
+    """The side over which a detail's power is taken."""
+    return 7 * STRIDES[index] + 3 | 1
 
 
-@kernel
-def _fit_planes(
-    surface: Array,
-    pull: Array,
-    weight: Array,
-    stride: int,
-    edge: float,
-    edge_slope: float,
-    taps: Array,
-    fitted: Array,
-    mean_weight: Array,
-) -> None:
-    """Fit a plane to surface + pull / weight at 5 x 5 taps, and take it at the centre."""
-    height, width = surface.shape
-    zero = repeated(0, np.float32)
-    near, slope = np.float32(edge), np.float32(edge_slope * stride)
-    for y in range(FRAME, height - FRAME):
-        for start in range(FRAME, width - FRAME, LANES):
-            at = y * width + min(start, width - FRAME - LANES)
-            centre = load(surface, at)
-            n = nx = ny = nxx = nxy = nyy = z = zx = zy = zero
-            for i in range(-2, 3):
-                row_n = row_nx = row_nxx = row_z = row_zx = zero
-                for j in range(-2, 3):
-                    tap = at + (i * width + j) * stride
-                    rise = load(surface, tap) - centre
-                    alike = magnitude(rise) < near + slope * np.float32(max(abs(i), abs(j)))
-                    w = load(weight, tap)
-                    wz = where(alike, w * rise + load(pull, tap), 0) * taps[j + 2]
-                    w = where(alike, w, 0) * taps[j + 2]
-                    row_n, row_nx, row_nxx = row_n + w, row_nx + w * j, row_nxx + w * (j * j)
-                    row_z, row_zx = row_z + wz, row_zx + wz * j
-                share, moment = taps[i + 2], taps[i + 2] * np.float32(i)
-                n, nx, nxx = n + row_n * share, nx + row_nx * share, nxx + row_nxx * share
-                ny, nxy = ny + row_n * moment, nxy + row_nx * moment
-                nyy += row_n * (moment * np.float32(i))
-                z, zx, zy = z + row_z * share, zx + row_zx * share, zy + row_z * moment
-            inverse = 1 / greater(n, 1e-12)
-            mx, my, mz = nx * inverse, ny * inverse, z * inverse
-            # A little ridge keeps the slope in hand where the weight lies along a line.
-            xx, yy = nxx * inverse - mx * mx + 0.05, nyy * inverse - my * my + 0.05
-            xy, xz, yz = nxy * inverse - mx * my, zx * inverse - mx * mz, zy * inverse - my * mz
-            lean = (mx * (yy * xz - xy * yz) + my * (xx * yz - xy * xz)) / (xx * yy - xy * xy)
-            store(fitted, at, centre + greater(lesser(mz - lean, 2), -2))
-            store(mean_weight, at, n)
+def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
+    useful = np.maximum(fit.weights[2] - np.float32(IDLE_WEIGHT), np.float32(0.003))
+    variance = WIDE_NOISE * NOISE_GAINS[2] / useful
+    variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept[1] / (fit.weights[1] + np.float32(1e-4))
+    variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.details[1]), 0), _around(1))
+    variance += GAP_VARIANCE * np.abs(1 - mean(present, 7))
+    square = np.ones((5, 5), np.uint8)
+    height = cv2.dilate(cv2.patchNaNs(surface.copy(), -1e9), square)
+    height -= cv2.erode(cv2.patchNaNs(surface.copy(), 1e9), square)
+    # Up to 3 pixels is a slope. Beyond 9, the height tells no more of the error.
+    variance += EDGE_VARIANCE * np.square(np.clip(height - 3, 0, 6))
+    return np.sqrt(variance + LEAST_SIGMA**2) + 0 * surface

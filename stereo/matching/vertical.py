@@ -10,9 +10,10 @@ from relief_core.arrays import Array, nmad
 from relief_core.jit import kernel
 from relief_core.sources import Store
 from relief_core.tiles import Window, for_each, threads_within, tile_windows
-from stereo.matching.checks import Checked, centred
+from stereo.matching.checks import Checked
 from stereo.matching.pyramid import View
 from stereo.matching.warp import PHASES, WEIGHTS
+from stereo.matching.windows import centred
 
 # The side of the squares in which the parallax is measured.
 SQUARE = 8
@@ -37,9 +38,13 @@ class VerticalParallax:
     box: tuple[float, float, float, float] = (0.0, 0.0, 1.0, 1.0)
     """(x, y, width, height) of the measured area. Outside it the polynomial is held level."""
     shift_plane: Array = field(default_factory=lambda: np.zeros(3))
-    """x_right - x_left is about this times (x_left, y, 1), which is near enough for so slow a field."""
+    """x_right - x_left is about this times (x_left, y, 1): near enough for so slow a field."""
     rms: float = 0.0
     maximum: float = 0.0
+
+    @staticmethod
+    def constant(dy: float) -> "VerticalParallax":
+        return VerticalParallax(np.full((1, 1), dy), rms=abs(dy), maximum=abs(dy))
 
     def __call__(self, points_left: Array) -> Array:
         x, y = np.asarray(points_left, np.float64).T
@@ -161,7 +166,7 @@ def levelled(right: View, parallax: VerticalParallax, scale: int, memory: int) -
         _sample_columns(right.brightness.read(around)[..., 0], dy, WEIGHTS, result)
         store.write(tile, result)
 
-    size = right.brightness.size
+    size = right.size
     store = Store(size, 1, memory)
     threads = threads_within(memory // 2, 20_000_000)
     for_each(move, tile_windows(size, 1024, 256), "Registering", threads)
