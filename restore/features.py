@@ -62,7 +62,7 @@ def detect(pixels: Array, most: int = 3000) -> Features:
         sift = cv2.SIFT_create(most, contrastThreshold=0.03, enable_precise_upscale=True)
         clear = cv2.erode(valid.astype(np.uint8), np.ones((7, 7), np.uint8))
         keypoints, descriptors = sift.detectAndCompute(_even_bytes(image, valid), clear)
-    if descriptors is None:
+    if descriptors is None or not keypoints:
         return Features(np.empty((0, 2)), np.empty((0, 2, 2)), np.empty((0, 128), np.float32))
     table = np.array([(*each.pt, each.size, each.angle) for each in keypoints])
     order = np.lexsort(table.T)
