@@ -94,8 +94,9 @@ def _worlds(listed: Listed, wanted: str | None) -> list[Control]:
     source = _stated_crs(table, wanted) or wanted
     points, units = _coordinates(table, source)
     points, sigma = points[listed.rows], _sigma(table, units or "m")[listed.rows]
+    left, right = listed.pixels
     as_written = Control(
-        table.name, listed.names, points, *listed.pixels, listed.check, sigma, None, units
+        table.name, listed.names, points, left, right, listed.check, sigma, None, units
     )
     if source is None:
         return [as_written]
@@ -238,4 +239,4 @@ def _turned_back(pixels: Array, size: Size, turns: int) -> Array:
 
 
 def _outside(pixels: Array, size: Size) -> Array:
-    return ((pixels < -1) | (pixels > size)).any(axis=1)
+    return np.asarray(((pixels < -1) | (pixels > size)).any(axis=1))

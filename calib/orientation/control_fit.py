@@ -104,7 +104,7 @@ def fit_control(start: Start, lenses: Lenses, ties: Ties) -> ControlFit:
         trial = solved(pair_of(trial.adjustment), rest, trial.looseness)
         if proven and not rivals:
             now, suspects = trial, ()
-    pardoned = [p for p in np.flatnonzero(~control.check & ~now.used) if now.excess(p) < 1]
+    pardoned = [p for p in np.flatnonzero(~control.check & ~now.used).tolist() if now.excess(p) < 1]
     if pardoned and not suspects:
         used = now.used | np.isin(np.arange(len(control)), pardoned)
         now = solved(pair_of(now.adjustment), used, now.looseness)

@@ -48,7 +48,7 @@ def guesses(lenses: tuple[Lens, Lens], ties: Ties, tolerance_px: float) -> list[
                     poselib.refine_relative_pose(left, right, pose, _IDEAL, _IDEAL, robust)[0]
                 )
     return [
-        _pair(lenses, Pose.from_translation(pose.R, sign * unit(pose.t)))
+        pair_at(lenses, Pose.from_translation(pose.R, sign * unit(pose.t)))
         for pose in found
         if np.linalg.norm(pose.t) > 0 and np.isfinite(pose.R).all()
         for sign in (1, -1)  # only one of them puts the points in front
@@ -125,5 +125,5 @@ def thinned(ties: Ties, most: int) -> Ties:
     return ties[np.sort(np.random.default_rng(0).choice(len(ties), most, replace=False))]
 
 
-def _pair(lenses: tuple[Lens, Lens], pose: Pose) -> Pair:
+def pair_at(lenses: tuple[Lens, Lens], pose: Pose) -> Pair:
     return FrameCamera("left", lenses[0], Pose.identity()), FrameCamera("right", lenses[1], pose)

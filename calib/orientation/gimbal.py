@@ -3,7 +3,6 @@
 import numpy as np
 
 from calib.adjustment.problem import Prior
-from calib.orientation.bundle import Model
 from calib.orientation.coplanarity import Pair, degrees_between, right_from_left
 from calib.pose import Pose, rotation_angle, rotation_from_vector
 from relief_core.arrays import Array, unit
@@ -45,7 +44,8 @@ def disagreement(pair: Pair, ups: Ups) -> float:
 
 def common_up(pair: Pair, ups: Ups) -> Array:
     """The mean zenith, in the pair's world."""
-    return unit(sum(up @ c.camera_from_world.rotation for up, c in zip(ups, pair, strict=True)))
+    left, right = (camera.camera_from_world.rotation for camera in pair)
+    return unit(ups[0] @ left + ups[1] @ right)
 
 
 def turning_between(start: Array, end: Array) -> Array:
@@ -56,20 +56,20 @@ def turning_between(start: Array, end: Array) -> Array:
     return rotation_from_vector(unit(axis) * np.radians(degrees_between(start, end)))
 
 
-def attitude_prior(model: Model, ups: Ups) -> Prior | None:
-    """On the right camera of a model in the left one's frame: that both have one zenith.
+def attitude_prior(pair: Pair, readings: list[Ups]) -> Prior | None:
+    """On the right camera of a pair in the left one's frame: that both have one zenith.
 
     Over flat ground the ties cannot tell distortion from cameras that lean towards each other,
-    and a wrong share of each makes a dome. This tells the lean. None if the ties contradict it.
+    and a wrong share of each makes a dome. This tells the lean. None if no reading is near.
     """
-    pose, up = model.pair[1].camera_from_world, ups[1]
+    apart = [disagreement(pair, ups) for ups in readings]
+    if min(apart, default=np.inf) > 2 * MOST_DISAGREEMENT:
+        return None
+    ups = next(u for u, a in zip(readings, apart, strict=True) if a < min(apart) + MOUNTING_SIGMA)
+    pose = pair[1].camera_from_world
     turned = 2 * np.sin(np.radians(rotation_angle(pose.rotation)) / 2)
     sigma = np.radians(np.hypot(np.sqrt(2) * STEADINESS_SIGMA, turned * MOUNTING_SIGMA))
     spread = np.diag([sigma**2] * 3 + [np.inf] * 3)
-    spread[:3, :3] += np.outer(up, up)  # a radian about the zenith: no knowledge of the yaw
-    misfit = np.cross(pose.rotation @ ups[0], up)
-    squares = misfit @ np.linalg.solve(spread[:3, :3] + model.covariance[-6:-3, -6:-3], misfit)
-    if squares > 4**2 or disagreement(model.pair, ups) > 4 * MOST_DISAGREEMENT:
-        return None
-    levelled = turning_between(pose.rotation @ ups[0], up) @ pose.rotation
+    spread[:3, :3] += np.outer(ups[1], ups[1])  # a radian about the zenith: the yaw is unknown
+    levelled = turning_between(pose.rotation @ ups[0], ups[1]) @ pose.rotation
     return Prior(Pose(levelled, pose.position), spread)

@@ -21,6 +21,7 @@ from relief_core.units import METRES_IN
 SHARED_SIGMA = (2.0, 2.0, 5.0)
 # Of their difference, across and up: a drone's fix is smoothed by its inertial sensors.
 DRONE_SIGMA, HANDHELD_SIGMA = (0.5, 0.7), (2.0, 4.0)
+DRONE_MAKERS = ("dji", "autel", "parrot", "skydio", "sensefly", "yuneec")
 BAROMETER_SIGMA = 0.25
 NO_ALTITUDE_SIGMA = 1000.0
 # With a base of fewer sigmas than this, the fixes say nothing of scale or heading.
@@ -77,9 +78,7 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
         return None
     degrees = np.array([[tags.longitude, tags.latitude] for tags in (first, second)])
     crs, notices = world_crs(degrees[0], WGS84, wanted)
-    drone = all(
-        t.relative_altitude is not None or t.gimbal_pitch is not None for t in (first, second)
-    )
+    drone = all(_is_drone(tags) for tags in (first, second))
     across, rise_sigma = DRONE_SIGMA if drone else HANDHELD_SIGMA
     altitudes = [tags.altitude for tags in (first, second) if tags.altitude is not None]
     relative = [t.relative_altitude for t in (first, second) if t.relative_altitude is not None]
@@ -111,6 +110,11 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
     for notice in notices:
         progress.warn(notice.message, notice.remedy)
     return fixes
+
+
+def _is_drone(tags: CameraTags) -> bool:
+    flown = tags.relative_altitude is not None or tags.gimbal_pitch is not None
+    return flown or tags.make.lower().startswith(DRONE_MAKERS)
 
 
 def _has_fix(tags: CameraTags) -> bool:

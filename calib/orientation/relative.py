@@ -3,35 +3,30 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from calib.adjustment.problem import Prior
 from calib.adjustment.solve import adjust
-from calib.camera import FrameCamera
 from calib.orientation import coplanarity, gimbal
-from calib.orientation.bundle import Model, full_covariance, pair_of, tie_problem, with_unit_base
+from calib.orientation.bundle import Model, pair_of, tie_problem, with_unit_base
 from calib.orientation.coplanarity import Pair, agreeing, base_of, epipolar_errors
 from calib.orientation.degenerate import LEAST_TIES, refuse_pure_rotation
+from calib.orientation.final_solve import final_solve
 from calib.orientation.lenses import Lenses
+from calib.pose import Pose
 from calib.ties import Ties
-from relief_core.arrays import SIGMA_PER_MAD, Array, unit
+from relief_core.arrays import SIGMA_PER_MAD, unit
 from relief_core.errors import ReliefError
 
 # The first guess lets a tie miss by this share of the image's side, and by a pixel at least.
 CALIBRATED_TOLERANCE, UNCALIBRATED_TOLERANCE = 0.0005, 0.002
-# A lens that is not known is tried with each of these values of k1, from none to a wide lens's.
-FIRST_K1 = (0.0, -0.12)
+# A lens that is not known is tried with each of these values of k1, from none to a wide lens's;
+# and at the end again with those that are further than the last figure from the result.
+FIRST_K1, OTHER_K1 = (0.0, -0.12), 0.06
 # A tie is kept within this many times the noise, and the noise is taken as at least this.
 REJECTION, LEAST_NOISE_PX = 4.0, 0.01
 # With fewer of the ties in agreement, the lens or the scene is not what the model says.
 LEAST_SHARE = 0.5
 # Two solutions are as good as each other within this share of the ties.
 EQUAL_SUPPORT = 0.05
-# The overlap is cut into this many cells a side, to see whether neighbours err alike.
-CELLS = 6
-# With this many ties, one is judged by this many neighbours, and is a spike at this many times
-# their scatter.
-DENSE_TIES, NEIGHBOURS, SPIKE = 100, 8, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +43,8 @@ def relative_orientations(
     """Every solution that the ties allow: one, or two over a plane. `given` is a further start."""
     share = CALIBRATED_TOLERANCE if lenses.calibrated else UNCALIBRATED_TOLERANCE
     tolerance = max(share * max(lenses.pair[1].size), 1.0, 3 * float(np.median(ties.sigma)))
-    starts = _starts(lenses, ties, tolerance, given)
+    guesses = _guesses(lenses, ties, tolerance, given)
+    starts = coplanarity.best_distinct([p for each in guesses for p in each], ties, tolerance)[:3]
     fits = [fit for start in starts if (fit := _fitted(start, lenses, ties, tolerance))]
     noise = min((fit.noise_px for fit in fits), default=2 * float(np.median(ties.sigma)))
     refuse_pure_rotation(names, lenses, ties, max(noise, float(np.median(ties.sigma))))
@@ -64,9 +60,12 @@ def relative_orientations(
     margin = max(EQUAL_SUPPORT * max(scores), 0.5 * np.sqrt(len(ties)))
     kept: list[Relative] = []
     for place in np.argsort(scores)[::-1]:
-        new = not any(coplanarity.alike(fits[place].model.pair, k.model.pair) for k in kept)
+        model, noise_px = fits[place].model, fits[place].noise_px
+        new = not any(coplanarity.alike(model.pair, each.model.pair) for each in kept)
         if new and scores[place] >= max(scores) - margin:
-            kept.append(_weighed(fits[place], lenses, ups))
+            others = [] if lenses.calibrated else _other_lenses(model, guesses, tolerance)
+            model, steadied = final_solve(model, noise_px, lenses, others, ups)
+            kept.append(Relative(model, noise_px, steadied))
     return kept
 
 
@@ -76,18 +75,28 @@ def forwardness(model: Model) -> float:
     return float(abs(sight @ unit(base_of(model.pair))))
 
 
-def _starts(lenses: Lenses, ties: Ties, tolerance: float, given: Pair | None) -> list[Pair]:
+def _guesses(lenses: Lenses, ties: Ties, tolerance: float, given: Pair | None) -> list[list[Pair]]:
+    """The first guesses for each lens that is tried."""
     tried = [lenses.pair]
     if not lenses.calibrated:
         bent = [(k1, k1**2, 0.0, 0.0, 0.0) for k1 in FIRST_K1]
         left, right = lenses.pair
         tried = [(replace(left, distortion=k), replace(right, distortion=k)) for k in bent]
-    starts = [start for pair in tried for start in coplanarity.guesses(pair, ties, tolerance)]
+    guesses = [coplanarity.guesses(pair, ties, tolerance) for pair in tried]
     if given and np.linalg.norm(base_of(given)) > 0:
         pose = coplanarity.right_from_left(given)
-        right = FrameCamera("right", lenses.pair[1], replace(pose, position=unit(pose.position)))
-        starts.append((FrameCamera("left", lenses.pair[0], pose.identity()), right))
-    return coplanarity.best_distinct(starts, ties, tolerance)[:3]
+        guesses[0].append(coplanarity.pair_at(tried[0], Pose(pose.rotation, unit(pose.position))))
+    return guesses
+
+
+def _other_lenses(model: Model, guesses: list[list[Pair]], tolerance: float) -> list[Pair]:
+    """Starts for the same solution, with each first lens that is far from the one it came to."""
+    k1, starts = model.pair[0].lens.distortion[0], []
+    for pairs in guesses:
+        if pairs and abs(pairs[0][0].lens.distortion[0] - k1) > OTHER_K1:
+            alike = [pair for pair in pairs if coplanarity.alike(pair, model.pair)]
+            starts += coplanarity.best_distinct(alike, model.ties, tolerance)[:1]
+    return starts
 
 
 def _fitted(pair: Pair, lenses: Lenses, ties: Ties, tolerance: float) -> Relative | None:
@@ -117,56 +126,3 @@ def _fitted(pair: Pair, lenses: Lenses, ties: Ties, tolerance: float) -> Relativ
     if chosen.sum() < LEAST_TIES:
         return None
     return Relative(Model(pair, adjustment.covariance, replace(ties, sigma=sigma)[chosen]), noise)
-
-
-def _weighed(fit: Relative, lenses: Lenses, ups: list[gimbal.Ups]) -> Relative:
-    """The final solve, with ties that count for no more than they are worth."""
-    ties = fit.model.ties[~_spikes(fit.model, fit.noise_px)]
-    effect = _design_effect(epipolar_errors(fit.model.pair, ties) / ties.sigma, ties.left)
-    ties = replace(ties, sigma=ties.sigma * np.sqrt(effect))
-    model = _solved(replace(fit.model, ties=ties), lenses, None)
-    if not lenses.calibrated:
-        for each in ups:
-            if prior := gimbal.attitude_prior(model, each):
-                return Relative(_solved(model, lenses, prior), fit.noise_px, steadied=True)
-    return Relative(model, fit.noise_px)
-
-
-def _solved(model: Model, lenses: Lenses, prior: Prior | None) -> Model:
-    problem = with_unit_base(tie_problem(model.pair, lenses, model.ties), prior)
-    adjustment = adjust(problem, robust=False, rescale=False)
-    pair = pair_of(adjustment)
-    in_front = agreeing(pair, model.ties, np.inf)
-    return Model(pair, full_covariance(adjustment, lenses), model.ties[in_front])
-
-
-def _spikes(model: Model, noise_px: float) -> Array:
-    """Ties whose parallax is unlike their neighbours'.
-
-    A mismatch along its epipolar line has no residual. Over flat ground it passes for the only
-    relief there is, and so decides the base's direction and the distortion nearly alone.
-    """
-    pixels = model.ties.left
-    if len(pixels) < DENSE_TIES:
-        return np.zeros(len(pixels), bool)
-    parallax = model.pair[0].lens.fx / np.linalg.norm(model.points, axis=1)
-    rays = model.pair[0].lens.directions(pixels)
-    parallax -= rays @ np.linalg.lstsq(rays, parallax)[0]  # a plane's is linear in the ray
-    around = parallax[KDTree(pixels).query(pixels, NEIGHBOURS + 1)[1][:, 1:]]
-    usual = np.median(around, axis=1)
-    scatter = np.median(np.abs(around - usual[:, None]), axis=1)
-    return np.abs(parallax - usual) > SPIKE * (scatter + noise_px)
-
-
-def _design_effect(errors: Array, pixels: Array) -> float:
-    """How many ties it takes to make one independent one, from errors in sigmas.
-
-    What the lens model leaves over is shared by neighbours and does not average out. It shows as
-    means of cells that scatter more than their counts allow.
-    """
-    spans = np.ptp(pixels, axis=0) + 1
-    cells = ((pixels - pixels.min(axis=0)) / spans * CELLS).astype(int) @ [1, CELLS]
-    counts, sums = np.bincount(cells), np.bincount(cells, errors)
-    filled = counts > 0
-    freedom = max(filled.sum() - 5, filled.sum() / 2)
-    return max(float((sums[filled] ** 2 / counts[filled]).sum() / freedom), 1.0)

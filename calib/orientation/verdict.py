@@ -60,9 +60,10 @@ def _uncalibrated(placed: Placing, error: SurfaceError) -> Notice:
     model = placed.model
     focal = Rig(model.pair, covariance=model.covariance).sigma(0)["fx"] / model.pair[0].lens.fx
     units = "of the base" if placed.units == UNSCALED else placed.units or "units"
-    stretch = "" if placed.placed_by == "control" else f"stretched by {focal:.1%} and "
+    stretch = "" if placed.placed_by == "control" else f"stretched by {2 * focal:.0%} and "
     return Notice(
         "The lens is uncalibrated: it was taken from EXIF, and refined as far as two views allow. "
-        f"Heights may be {stretch}bent into a dome or a bowl by {error.bending:.2g} {units}.",
+        f"Heights may be {stretch}bent into a dome or a bowl by {2 * error.bending:.2g} {units} "
+        "(two sigmas).",
         CALIBRATE,
     )
