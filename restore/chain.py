@@ -36,7 +36,7 @@ class Chain:
 
     def seen(self, leads: bool) -> Subject:
         """The image as a stage is given it."""
-        return replace(self.image, other=self.other and self.other.image, leads=leads)
+        return replace(self.image, other=self.other.image if self.other else None, leads=leads)
 
 
 def checked(stages: Iterable[str]) -> list[StageCall]:

@@ -103,9 +103,9 @@ class Subject:
         are avoided; where all have some, the fullest come with it filled in.
         """
         source = grey(self.source) if in_grey else self.source
-        (width, height), found = self.size, []
+        width, height = self.size
         for crowding in (1, 4, 16):
-            found = []
+            found: list[tuple[float, Window]] = []
             for window in _spread(width, height, side, count * crowding):
                 cover = float(np.isfinite(source.read(window)).mean())
                 found.append((cover, window))

@@ -7,8 +7,11 @@ from relief_core.tiles import Window, for_each, threads_within, tile_windows
 from restore.nodata import filled
 from restore.stage import Filter, Tile
 
-# The rest is for the libraries, the stores and the readers' caches.
+# The rest is for the stores, and the images that the caller holds.
 TILE_SHARE_OF_MEMORY = 0.25
+# The libraries and GDAL's cache take this much, whatever the image.
+RESIDENT_BYTES = 300_000_000
+LEAST_BUDGET = 32_000_000
 SMALLEST_TILE = 64
 
 
@@ -18,7 +21,8 @@ def filtered(source: Source, work: Filter, memory: int, name: str) -> Source:
     if run is None:
         return source
     margin = (work.margin, work.margin) if isinstance(work.margin, int) else work.margin
-    budget = int(memory * TILE_SHARE_OF_MEMORY)
+    spare = max((memory - RESIDENT_BYTES) // 2, LEAST_BUDGET)
+    budget = min(int(memory * TILE_SHARE_OF_MEMORY), spare)
 
     def cost(width: int, height: int) -> int:
         pixels = (width + 2 * margin[0]) * (height + 2 * margin[1])
@@ -29,7 +33,8 @@ def filtered(source: Source, work: Filter, memory: int, name: str) -> Source:
         min(max(wanted, 4 * reach), side)
         for wanted, reach, side in zip(work.tile, margin, source.size, strict=True)
     )
-    while cost(width, height) > budget and max(width, height) > SMALLEST_TILE:
+    # Below the size of its margin, a smaller tile would cost much time and save little memory.
+    while cost(width, height) > budget and max(width, height) > max(SMALLEST_TILE, *margin):
         width, height = (width, -(-height // 2)) if height >= width else (-(-width // 2), height)
     result = Store(source.size, source.bands, memory)
 

@@ -27,6 +27,7 @@ TAPER = np.outer(np.kaiser(PATCH, 2.0), np.kaiser(PATCH, 2.0)).astype(np.float32
 C1, C2, C3, C4, C5, C6, C7 = (np.float32(math.cos(k * math.pi / 16) / 2) for k in range(1, 8))
 ROOT_HALF = np.float32(math.sqrt(0.5))
 
+Real = np.float32
 _index = np.uint64  # spares the check for a negative index, which would stop vectorising
 
 
@@ -186,7 +187,7 @@ def _inverse_dct(v: Array, count: int, gap: int) -> None:
 
 
 @inlined
-def _odd_part(a: float, b: float, c: float, d: float) -> tuple[float, ...]:
+def _odd_part(a: Real, b: Real, c: Real, d: Real) -> tuple[Real, ...]:
     """The DCT's odd frequencies. The matrix is symmetric, so it serves both ways."""
     return (
         C1 * a + C3 * b + C5 * c + C7 * d,

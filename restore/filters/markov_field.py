@@ -42,9 +42,13 @@ class Field:
         variance = max(total - noise_variance, 1e-4 * total)
 
         def correlation(axis: int) -> float:
-            steps = np.diff(centred, axis=axis)
-            change = np.mean(steps**2) / 2 - noise_variance if steps.size else variance
-            return float(np.clip(1 - change / variance, 0, CLOSEST))
+            """The covariance at two pixels over that at one. White noise is in neither."""
+            lines = np.moveaxis(centred, axis, 0)
+            if len(lines) < 3:
+                return 0.0
+            near, far = (np.mean((lines[lag:] - lines[:-lag]) ** 2) / 2 for lag in (1, 2))
+            shared = total - near
+            return float(np.clip(1 - (far - near) / shared, 0, CLOSEST)) if shared > 0 else 0.0
 
         skewness = float(np.mean(centred**3)) / variance**1.5
         return Field(mean, variance, noise_variance, (correlation(1), correlation(2)), skewness)

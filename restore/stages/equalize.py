@@ -74,7 +74,7 @@ def _local(image: Subject, side: int, clip: float, linked: bool) -> Filter:
 def _wallis(image: Subject, size: int, contrast: float, brightness: float, linked: bool) -> Filter:
     def run(tile: Tile) -> Array:
         guides = read_all(grey(from_array(tile.pixels))) if linked else tile.pixels
-        valid = tile.valid.all(axis=2, keepdims=True) if linked else tile.valid
+        valid = np.atleast_3d(tile.valid.all(axis=2)) if linked else tile.valid
         found = [local_moments(guides[..., i], size, valid[..., i]) for i in range(valid.shape[2])]
         mean, variance = (np.dstack(each) for each in zip(*found, strict=True))
         evened = wallis(tile.pixels, (mean, variance), image.white, contrast, brightness)

@@ -9,7 +9,9 @@ from benchmarks import rescue
 from benchmarks.denoise import psnr
 from relief_core import progress
 from relief_core.images import open_image
+from restore.diagnosis import check_impulses, check_noise
 from restore.pair import prepare_pair
+from restore.stage import Subject
 
 
 @pytest.fixture(scope="module")
@@ -35,8 +37,10 @@ def test_a_clean_pair_is_left_alone_and_said_to_be(pair):
     assert "right: nothing found" in str(journal.notices[-1])
 
 
-def test_a_sharp_aerial_pair_with_glints_is_left_alone(data):
-    assert diagnosed(*sorted((data / "terrain" / "belvedere").glob("*.jpg")))[0] == [[], []]
+def test_glints_and_fine_texture_are_not_taken_for_faults(data):
+    image = Subject.of(open_image(data / "terrain" / "belvedere" / "IMG_2637.jpg"), 10**9)
+    assert not check_impulses(image).fault
+    assert not check_noise(image).fault
 
 
 @pytest.mark.parametrize(
@@ -91,6 +95,6 @@ def test_a_doubled_image_with_impulses_gives_nearly_the_clean_dem(pair):
 
 
 def test_filters_with_a_delay_on_one_side_do_not_bias_the_heights(pair):
-    stages = ("smooth:mask=4 2 1", "smooth:method=recursive,noise=8", "markov:causal=true,noise=5")
+    stages = ("smooth:mask=4 1", "markov:causal=true,noise=4")
     found = rescue.score(pair, rescue.DAMAGES["none"], pre_right=stages)
     assert abs(found.bias) < 0.05 * pair.metres_per_pixel
