@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from relief_core import limits
@@ -14,6 +14,8 @@ from relief_core.text import read_text
 SEPARATORS = ("\t", ";", ",", "|", " ")
 # Enough lines to get past any title and to see the data.
 LINES_TO_JUDGE_BY = 100
+CHARACTERS_TO_JUDGE_BY = 1_000
+ROWS_TO_REFUSE_BY = 5_000
 # A quoted cell may go on for this many lines; a quote that stays open longer is a stray one.
 LINES_IN_A_CELL = 20
 # A spreadsheet's #REF! or #N/A at the start of a row is a damaged value, not a comment.
@@ -32,11 +34,19 @@ class Row:
     comment: bool
 
 
-def read_rows(path: PathLike, headers_in: Callable[[list[str]], int]) -> tuple[list[Row], str]:
-    """The rows and their separator. `headers_in` counts the known column names among cells."""
+def read_rows(
+    path: PathLike,
+    headers_in: Callable[[list[str]], int],
+    most_rows: int = limits.TABLE_ROWS,
+    check_start: Callable[[list[Row], str], object] | None = None,
+) -> tuple[list[Row], str]:
+    """The rows and their separator. `headers_in` counts the known column names among cells.
+
+    `check_start` is shown the first rows of a long file, and may refuse it before all is split.
+    """
     text = read_text(path)
-    if text.count("\n") > limits.TABLE_ROWS:
-        raise ReliefError(f"{path} has more rows than the limit of {limits.TABLE_ROWS:,}.")
+    if text.count("\n") > most_rows + 1:
+        raise ReliefError(f"{path} has more rows than the limit of {most_rows:,}.")
     lines = text.split("\n")
     if max(map(len, lines)) > limits.LINE_CHARACTERS:
         raise ReliefError(
@@ -44,14 +54,18 @@ def read_rows(path: PathLike, headers_in: Callable[[list[str]], int]) -> tuple[l
         )
     head = [line for line in lines[: 10 * LINES_TO_JUDGE_BY] if line.strip()][:LINES_TO_JUDGE_BY]
     too_wide = ReliefError(f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}.")
-    if any(line.count(each) > 2 * limits.TABLE_COLUMNS for line in head for each in "\t;,|"):
-        raise too_wide
-    if any(len(line.split()) > 2 * limits.TABLE_COLUMNS for line in head):
-        raise too_wide
-    separator = _separator({each: _split(head, each) for each in SEPARATORS}, headers_in)
-    rows = _split(lines, separator)
-    if any(len(row.cells) > limits.TABLE_COLUMNS for row in rows):
-        raise too_wide
+    for line in (line for line in lines if len(line) > limits.TABLE_COLUMNS):
+        if max(len(line.split()), *map(line.count, "\t;,|")) > 2 * limits.TABLE_COLUMNS:
+            raise too_wide
+    short = [line[:CHARACTERS_TO_JUDGE_BY] for line in head]
+    separator = _separator({each: list(_rows(short, each)) for each in SEPARATORS}, headers_in)
+    rows: list[Row] = []
+    for row in _rows(lines, separator):
+        if len(row.cells) > limits.TABLE_COLUMNS:
+            raise too_wide
+        rows.append(row)
+        if check_start and len(rows) == ROWS_TO_REFUSE_BY:
+            check_start(rows, separator)
     return rows, separator
 
 
@@ -61,7 +75,9 @@ def _separator(splits: dict[str, list[Row]], headers_in: Callable[[list[str]], i
     if best != " ":
         return best
     # Spaces find a number more in a name such as "GCP 4". That must not outvote a real separator.
-    real = (each for each in "\t;|" if merits[each][0] >= merits[" "][0])
+    # A comma may be a decimal mark, so it needs a header to speak for it.
+    least = {each: max(merits[" "][0], int(each == ",")) for each in "\t;|,"}
+    real = (each for each in least if merits[each][0] >= least[each])
     return next((each for each in real if _separates(splits[each], splits[" "])), best)
 
 
@@ -91,8 +107,8 @@ def _separates(rows: list[Row], by_spaces: list[Row]) -> bool:
     return not joined or uneven or any(re.search(r" 0\d\d", cell) for cell in joined)
 
 
-def _split(lines: list[str], separator: str) -> list[Row]:
-    rows, taken = [], 0
+def _rows(lines: list[str], separator: str) -> Iterator[Row]:
+    taken = 0
     for number, line in enumerate(lines, 1):
         if number <= taken:
             continue
@@ -112,8 +128,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
         while cells and not cells[-1]:
             cells.pop()
         if cells and not re.fullmatch(r"\s*\"?sep=.\"?\s*", line):
-            rows.append(Row(number, line.strip(), cells, bool(mark)))
-    return rows
+            yield Row(number, line.strip(), cells, bool(mark))
 
 
 def _uncommented(line: str, mark: str, separator: str) -> str:

@@ -4,6 +4,7 @@ import json
 import re
 import tomllib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from relief_core.text import read_text
 
 # Far more than any rig or job file holds; it stops YAML aliases that multiply without end.
 MOST_VALUES = 2_000_000
-# Each parser gets through this much in a few seconds; no camera or job file comes near it.
+# The other parsers are slow. Each gets through this much in a few seconds.
 MOST_CHARACTERS = {"JSON": limits.TEXT_BYTES, "TOML": 16_000_000, "XML": 8_000_000}
-MOST_CHARACTERS["YAML"] = 2_000_000
+MOST_CHARACTERS["YAML"] = 4_000_000
+MOST_YAML_VALUES = 150_000
 _STRING_OR_SLIP = re.compile(
     r'("(?:[^"\\]++|\\.)*+"?)|(?://|#)[^\n]*+|/\*.*?(?:\*/|\Z)|,(?=(?:\s|//[^\n]*+)*+[\]}])', re.S
 )
@@ -49,6 +51,9 @@ def parse_document(text: str, syntax: str, name: str) -> Any:
     try:
         if len(text) > MOST_CHARACTERS[syntax]:
             raise ValueError(f"it is over the limit of {MOST_CHARACTERS[syntax]:,} characters")
+        most = MOST_YAML_VALUES if syntax == "YAML" else MOST_VALUES
+        if max(text.count(","), text.count("\n") // 2) > most:
+            raise ValueError(f"it holds more than the limit of {most:,} values")
         document = _PARSERS[syntax](text)
         _check_size(document)
     except RecursionError as error:
@@ -65,6 +70,8 @@ def parse_document(text: str, syntax: str, name: str) -> Any:
 
 def _json(text: str) -> Any:
     """Comments and trailing commas, which hand editing leaves, are let pass."""
+    with suppress(json.JSONDecodeError):
+        return json.loads(text, object_pairs_hook=_unrepeated)
     tidy = _STRING_OR_SLIP.sub(lambda found: found[1] or "\n" * found[0].count("\n"), text)
     return json.loads(tidy, object_pairs_hook=_unrepeated, strict=False)
 
@@ -75,6 +82,14 @@ def _unrepeated(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         if mapping.setdefault(key, value) is not value and mapping[key] != value:
             raise ValueError(f'"{key}" is given twice')
     return mapping
+
+
+def _toml(text: str) -> Any:
+    """Text that is pasted from a page may have no-break spaces around its keys."""
+    tidy = re.sub(
+        r"^[\w \xa0-]++=[ \xa0]*+", lambda key: key[0].replace("\xa0", " "), text, flags=re.M
+    )
+    return tomllib.loads(tidy)
 
 
 def _yaml(text: str) -> Any:
@@ -127,7 +142,7 @@ def _check_size(document: Any) -> None:
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
     "JSON": _json,
-    "TOML": tomllib.loads,
+    "TOML": _toml,
     "YAML": _yaml,
     "XML": _xml,
 }

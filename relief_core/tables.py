@@ -132,7 +132,14 @@ def read_table(
     A file with no header must fit one of `layouts`, which are orders of column names. The first
     that has the file's width is taken, or else the longest that fits with columns to spare.
     """
-    rows, separator = read_rows(path, lambda cells: len(places_of(cells, columns)))
+
+    def check_start(rows: list[Row], separator: str) -> None:
+        with progress.listening(progress.Listener(), alone=True):
+            find_layout(str(path), rows, separator, columns, layouts)
+
+    rows, separator = read_rows(
+        path, lambda cells: len(places_of(cells, columns)), check_start=check_start
+    )
     data, places, names, start = find_layout(str(path), rows, separator, columns, layouts)
     if not data:
         raise ReliefError(f"{path} has a header but no rows.")

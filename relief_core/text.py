@@ -98,11 +98,22 @@ def _in_code_page(raw: bytes, file: Path) -> str:
         return _with_stray_bytes(raw)
     # Western text has its accents one or two at a time, which is too little for a detector.
     if re.search(rb"[\x80-\xff]{3}", words):
-        guess = from_bytes(words, cp_isolation=CODE_PAGES).best()
-        if guess and guess.encoding != "cp1252":
-            progress.note(f"{file} is not UTF-8, and is read as {guess.encoding}.")
-            return raw.decode(guess.encoding, errors="replace")
+        pages = _likely_pages(words)
+        guess = from_bytes(words, cp_isolation=pages).best()
+        if (page := guess.encoding if guess else pages[0]) != "cp1252":
+            progress.note(f"{file} is not UTF-8, and is read as {page}.")
+            return raw.decode(page, errors="replace")
     return raw.decode("cp1252", errors="replace")
+
+
+def _likely_pages(words: bytes) -> list[str]:
+    """A few names are little for a detector, so rule out first what can be ruled out."""
+    high = [byte for byte in words if byte > 127]
+    if 2 * sum(byte >= 0xE0 for byte in high) > len(high):
+        return ["cp1251", "cp1253"]  # the small letters of an alphabet that is not Latin
+    # Korean is written without ideographs; Chinese that is read as Korean shows some.
+    ideographs = re.search("[\u4e00-\u9fff]", words.decode("cp949", errors="ignore"))
+    return [page for page in CODE_PAGES if page != "cp949" or not ideographs]
 
 
 def _with_stray_bytes(raw: bytes) -> str:

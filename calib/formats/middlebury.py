@@ -15,7 +15,7 @@ DOFFS_TOLERANCE_PX = 0.05
 
 
 def holds(text: str) -> bool:
-    return bool(re.search(r"^[ \t]*+cam0[ \t]*=[ \t]*\[", text, re.MULTILINE | re.IGNORECASE))
+    return bool(re.search(r"(?im)^[ \t]*+cam0[ \t]*=[ \t]*\[", text[:10_000]))
 
 
 def read(text: str, name: str) -> Document:

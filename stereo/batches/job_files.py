@@ -142,7 +142,7 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
     def known_in(cells: list[str]) -> int:
         return len(set(map(_recognised, cells)) - {""})
 
-    rows, _ = read_rows(path, known_in)
+    rows, _ = read_rows(path, known_in, limits.JOBS)
     check_count(len(rows) - 1, str(path))
     candidates = [row for row in rows[:LINES_TO_JUDGE_BY] if known_in(row.cells) > 1]
     candidates = candidates or [row for row in rows[:1] if row.cells == ["image"]]

@@ -148,11 +148,16 @@ def test_a_doubt_is_told(table, content, doubt):
 
 @pytest.mark.parametrize(
     ("piece", "times"),
-    [("1\n", limits.TABLE_ROWS + 1), ("1,", limits.TABLE_COLUMNS + 1), ("1", 10**6)],
+    [("1\n", limits.TABLE_ROWS + 2), ("1,", limits.TABLE_COLUMNS + 1), ("1", 10**6)],
 )
 def test_a_table_past_a_limit_is_refused(table, piece, times):
     with pytest.raises(ReliefError, match="limit"):
         table(piece * times)
+
+
+def test_a_long_table_is_read_whole(table):
+    read = table("id,x,y,z\n" + "".join(f"{n},{n},2,3\n" for n in range(12_000)))
+    assert read.numbers("x")[:, 0].tolist() == list(range(12_000))
 
 
 def test_real_lists_are_read(data):

@@ -18,6 +18,7 @@ from relief_core.units import length_unit, parse_length
     [
         ("name\nBrücke Süd,é", "cp1252"),
         ("name\nопорная точка на северном берегу реки", "cp1251"),
+        ("name\nПоле Юг", "cp1251"),
         ("name\n北側の基準点、カメラの位置", "cp932"),
         ("name\n大桥北侧的控制点和相机的位置", "gbk"),
         ('<?xml version="1.0" encoding="GBK"?><a>左</a>', "gbk"),

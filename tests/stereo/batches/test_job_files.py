@@ -42,6 +42,7 @@ FORMS = {
     "semicolons": "Name;Left;Right;Cell size;Baseline (mm)\r\nSüd;a.png;b.png;0,5;120\r\n;;;;",
     "title": "Flights of May\n\n# to do\njob,left image,right image,--cell-size,baseline,Notes\n"
     "Süd,a.png,b.png,0.5,120mm,windy",
+    "spaces": "name ,left ,right ,cell_size ,baseline \nSüd, a.png, b.png, 0.5, 120mm",
     "tabs": "right\tleft\tname\tcell_size\tbaseline\nb.png\ta.png\tSüd\t5E-01\t120mm",
 }
 
