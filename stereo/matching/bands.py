@@ -16,8 +16,6 @@ CELL = BLOCK // 4
 
 # The scene may reach this share of its range beyond what a coarse level shows of it.
 RANGE_MARGIN = 0.25
-# And this many pixels, which the coarse level could not have told apart.
-RANGE_SLACK = 6
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ def narrow_bands(
 ) -> Bands:
     """Bands for the level of this size, from the findings of the one half as large."""
     low, high = (2 * end for end in coarse.span)
-    margin = RANGE_MARGIN * (high - low) + RANGE_SLACK
+    margin = max(RANGE_MARGIN * (high - low), quality.margin)
     span = low - margin, high + margin
 
     def per_block(cells: Array) -> Array:
@@ -86,7 +84,7 @@ def narrow_bands(
         wanting = ~np.isfinite(lows)
     near = lows, highs
     lows, highs = lows - quality.slack, highs + quality.slack
-    if high - low <= quality.whole_range:
+    if size[0] * size[1] * (min(span[1], limits[1]) - max(span[0], limits[0])) <= quality.budget:
         lows, highs = np.full_like(lows, span[0]), np.full_like(highs, span[1])
     # What the coarser level missed may be something too small for it, and taller than all else.
     lows = np.minimum(lows, np.where(doubtful, near[0] - quality.doubt, np.inf))

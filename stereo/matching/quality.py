@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Quality:
-    whole_range: int
-    """A level is searched over the scene's whole range if that has no more pixels than this."""
+    budget: float
+    """A level is searched over the whole range if its pixels times shifts come to no more."""
+    margin: int
+    """Pixels that the whole range reaches, at least, beyond all that the coarser level found."""
     slack: int
     """Pixels that a band reaches beyond the coarser level's answers."""
     doubt: int
@@ -25,11 +27,9 @@ class Quality:
 
 
 QUALITIES = {
-    "fast": Quality(whole_range=48, slack=3, doubt=16, sure=0.7, radius=2, directions=0, rounds=1),
+    "fast": Quality(4e7, margin=16, slack=3, doubt=16, sure=0.7, radius=2, directions=0, rounds=1),
     "balanced": Quality(
-        whole_range=128, slack=4, doubt=48, sure=0.75, radius=2, directions=1, rounds=2
+        1.3e8, margin=32, slack=4, doubt=48, sure=0.75, radius=2, directions=1, rounds=2
     ),
-    "best": Quality(
-        whole_range=320, slack=8, doubt=128, sure=0.9, radius=3, directions=2, rounds=3
-    ),
+    "best": Quality(8e8, margin=64, slack=8, doubt=128, sure=0.9, radius=2, directions=2, rounds=3),
 }
