@@ -4,10 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+from pyproj import Transformer
 from rasterio.warp import Resampling, reproject
+from scipy.ndimage import map_coordinates
 
 from relief_core.arrays import Array
 from relief_core.crs import horizontal
+from stereo import Dem
 
 
 def on_reference(path: Path, reference: Path) -> Array:
@@ -36,3 +39,13 @@ def heights_of(path: Path) -> Array:
 def differences(dem: Path, reference: Path) -> Array:
     """The DEM less the reference, on the reference's cells; NaN where either has no height."""
     return on_reference(dem, reference) - heights_of(reference)
+
+
+def less_coarse(dem: Dem, reference: Path) -> Array:
+    """The DEM less a reference with so few cells under it that it is interpolated instead."""
+    with rasterio.open(reference) as file:
+        to_reference = Transformer.from_crs(dem.crs, file.crs.to_wkt(), always_xy=True)
+        columns, rows = ~file.transform * to_reference.transform(*dem.centres())
+    return dem.heights - map_coordinates(
+        heights_of(reference), [rows - 0.5, columns - 0.5], order=1
+    )

@@ -11,7 +11,7 @@ import numpy as np
 
 import stereo
 from benchmarks.harness import DATA, table
-from benchmarks.scoring import differences, on_reference
+from benchmarks.scoring import differences, heights_of, less_coarse, on_reference
 from relief_core.arrays import nmad
 from relief_core.rasters import write_raster
 from relief_core.sources import from_array, read_all
@@ -54,11 +54,13 @@ def scores(dem: Path, site: Site) -> list[object]:
     errors = differences(dem, DATA / site.folder / site.reference)
     errors = errors[np.isfinite(errors)]
     good, gross = np.sum(np.abs(errors) < site.good), np.mean(np.abs(errors) > site.gross)
-    return [float(np.median(errors)), nmad(errors), f"{good:,} in {site.good} m", f"{gross:.2%}"]
+    covered = errors.size / np.isfinite(heights_of(DATA / site.folder / site.reference)).sum()
+    counts = f"{good:,} in {site.good} m", f"{gross:.2%}", f"{covered:.1%}"
+    return [float(np.median(errors)), nmad(errors), *counts]
 
 
 def write_peer(result: stereo.Reconstruction, path: Path) -> None:
-    """Only the matcher differs. SGBM is even told the range that relief found."""
+    """Only the matcher differs. SGBM is told our range, and its matches on fill are dropped."""
     made, memory = result._evidence, 2**31
     width = max(made.pair.left.size[0], made.pair.right.size[0])
     least = int(made.disparity.range[0]) - 8
@@ -75,7 +77,10 @@ def write_peer(result: stereo.Reconstruction, path: Path) -> None:
     )
     matcher = cv2.StereoSGBM_create(least, count, 5, 200, 800, 1, 0, 10, 100, 2, 1)
     found = matcher.compute(*padded)[:, pad : pad + left.shape[1]] / 16
-    values = from_array(np.where((found >= least) & np.isfinite(left), found, np.nan))
+    rows, columns = np.indices(left.shape)
+    there = right[rows, np.rint(columns - found).astype(int).clip(0, right.shape[1] - 1)]
+    inside = (columns - found >= 0) & (columns - found < right.shape[1]) & np.isfinite(left + there)
+    values = from_array(np.where((found >= least) & inside, found, np.nan))
     sigma = from_array(np.ones_like(left))
     disparity = replace(made.disparity, values=values, sigma=sigma, vertical=VerticalParallax())
     surface = triangulate_surface(made.geometry.cameras, made.pair, disparity, None, memory)
@@ -95,7 +100,14 @@ def main(names: list[str]) -> None:
             within = np.mean(np.abs(ratios[np.isfinite(ratios)]) < 1.96)
             rows.append([name, "relief", *scores(out / "dem.tif", site), f"{within:.1%}"])
             rows.append([name, "SGBM", *scores(out / "peer.tif", site), ""])
-    header = ["pair", "matcher", "median, m", "NMAD, m", "good cells", "gross", "in 1.96 sigma"]
+    if not names:
+        folder = DATA / "satellite/ventoux"
+        images = folder / "left_image.tif", folder / "right_image.tif"
+        dem = stereo.reconstruct(*images, geoid=folder / "egm96_crop.tif").dem
+        errors = less_coarse(dem, folder / "N44E005.hgt")
+        rows.append(["ventoux", "relief", float(np.nanmedian(errors)), nmad(errors), *[""] * 4])
+    header = ["pair", "matcher", "median, m", "NMAD, m", "good cells", "gross", "covered"]
+    header += ["in 1.96 sigma"]
     table("The DEM less the reference, on the reference's cells", header, rows)
 
 

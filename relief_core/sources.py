@@ -140,11 +140,14 @@ def grey(source: Source) -> Source:
     """One band: the luma of three bands, or the mean of any other number."""
     if source.bands == 1:
         return source
-    weights = LUMA if source.bands == 3 else np.full(source.bands, 1 / source.bands, np.float32)
 
     def mix(window: Window) -> Array:
         pixels = source.read(window)
-        return sum(pixels[..., band, None] * weight for band, weight in enumerate(weights))
+        if source.bands == 3:
+            import cv2
+
+            return cv2.transform(pixels, LUMA[None])[..., None]
+        return pixels.mean(axis=2, keepdims=True)
 
     return Computed(source.size, 1, mix)
 

@@ -10,7 +10,7 @@ from calib.pose import Pose
 from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.sources import Store
-from relief_core.tiles import Window, for_each, threads_within, tile_windows
+from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
 from stereo.cameras import CameraPair
 from stereo.matching.disparity import Disparity
 from stereo.rectification.pair import RectifiedPair
@@ -72,7 +72,7 @@ def triangulate_surface(
     left, right = pair.views
     points, looks = Store(left.size, 4, memory), Store(left.size, 4, memory, np.uint8)
     columns, rows = (math.ceil(side / BLOCK) for side in left.size)
-    bounds, counts = np.full((rows, columns, 2, 3), np.nan), []
+    bounds = np.full((rows, columns, 2, 3), np.nan)
     dem_from_world, step = dem_frame(cameras), left.smooth
 
     def ray_lattice(view: View, nodes: Array) -> Array:
@@ -80,7 +80,7 @@ def triangulate_surface(
         local = dem_from_world.apply(origins) - origin, directions @ dem_from_world.rotation.T
         return np.hstack(local).reshape(*nodes.shape[:2], 6)
 
-    def work(tile: Window) -> None:
+    def work(tile: Window) -> int:
         # One more row and column, which are not stored, complete the bounds of the last squares.
         kept = tile._replace(width=tile.width + 1, height=tile.height + 1)
         window = kept.grown(REACH)
@@ -103,14 +103,14 @@ def triangulate_surface(
             looks.write(tile, _looks(pair.colour.read(tile), flags[:-1, :-1]))
             _note_bounds(bounds, tile, found)
         points.write(tile, found[:-1, :-1])
-        counts.append(int(np.isfinite(found[:-1, :-1, 0]).sum()))
+        return int(np.isfinite(found[:-1, :-1, 0]).sum())
 
     with progress.step("Triangulating"):
         sketch = sketch_surface(cameras, pair.views, disparity, dem_from_world, geoid)
         origin = _round_origin(sketch)
         threads = threads_within(memory // 2, TILE_BYTES)
-        for_each(work, tile_windows(left.size, TILE), "Points", threads)
-    return Surface(points, looks, bounds, sum(counts), origin, dem_from_world, sketch, geoid)
+        count = sum(in_parallel(work, tile_windows(left.size, TILE), "Points", threads))
+    return Surface(points, looks, bounds, count, origin, dem_from_world, sketch, geoid)
 
 
 def _nodes(window: Window, step: int) -> Array:

@@ -55,7 +55,8 @@ def test_it_opens_with_the_verdict_and_the_remedy_of_each_warning(opened):
 
 def test_dragging_turns_the_surface(opened):
     page, canvas = opened[0], opened[0].locator("#model")
-    painted = "c => c.getContext('2d').getImageData(0, 0, 1008, 560).data.filter((v, n) => n % 4 == 3 && v).length"
+    painted = """c => c.getContext("2d").getImageData(0, 0, c.width, c.height).data
+        .filter((value, n) => n % 4 == 3 && value).length"""
     before = canvas.evaluate(painted)
     assert before > 50_000
     canvas.hover()

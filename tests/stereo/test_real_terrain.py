@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import stereo
-from benchmarks.scoring import differences, heights_of
+from benchmarks.scoring import differences, heights_of, less_coarse
 from benchmarks.terrain import SITES
 from relief_core.arrays import nmad
 
@@ -33,15 +33,13 @@ def test_reunion_agrees_with_s2p(data, tmp_path):
     )
 
 
-def test_ventoux_agrees_with_srtm_despite_its_pointing_error(data, tmp_path):
+def test_ventoux_agrees_with_srtm_despite_its_pointing_error(data):
     folder = data / "satellite/ventoux"
     images = folder / "left_image.tif", folder / "right_image.tif"
-    result = stereo.reconstruct(
-        *images, geoid=folder / "egm96_crop.tif", output=tmp_path, products="dem"
-    )
+    result = stereo.reconstruct(*images, geoid=folder / "egm96_crop.tif")
     pointing = result.summary()["cameras"]["details"]["relative_pointing_px"]
     assert abs(pointing) == pytest.approx(4.8, abs=0.3)
-    assert abs(np.nanmedian(differences(tmp_path / "dem.tif", folder / "N44E005.hgt"))) < 8
+    assert abs(np.nanmedian(less_coarse(result.dem, folder / "N44E005.hgt"))) < 8
 
 
 def test_the_great_pyramid_has_four_flat_faces_at_its_known_slope(data):
