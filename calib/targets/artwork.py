@@ -118,9 +118,9 @@ def _shared_edges(faces: tuple[Face, ...], millimetres: float) -> tuple[list[lis
                 edges[a].append(Edge(one[0], one[1] * millimetres, letter))
                 edges[b].append(Edge(two[0], two[1] * millimetres, letter))
                 middle = second.place(np.array([second.columns, second.rows]) / 2)
-                inside = (middle - first.origin) @ np.cross(first.x_axis, first.y_axis) < 0
+                inside = float((middle - first.origin) @ np.cross(first.x_axis, first.y_axis)) < 0
                 count += 1
-    return edges, bool(inside)
+    return edges, inside
 
 
 def _meeting(face: Face, other: Face) -> tuple[int, float] | None:

@@ -178,7 +178,7 @@ def _layouts(face: Face, ids: Array, quads: Array) -> list[Patch]:
             around = squares[good, None] + (MARKER_CORNERS + 0.5).astype(int)
             nodes = np.unique(around.reshape(-1, 2), axis=0)
             patch = Patch(nodes, grid.to_pixels(nodes), parity)
-            fits.append((good.sum(), patch.only(np.isfinite(patch.pixels).all(axis=1))))
+            fits.append((good.sum(), patch.only(np.isfinite(patch.pixels.sum(axis=1)))))
     most = max((count for count, _ in fits), default=0)
     return [patch for count, patch in fits if count == most and len(patch) >= LEAST_CORNERS]
 

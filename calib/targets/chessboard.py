@@ -15,6 +15,8 @@ from relief_core.sources import Source
 # Glare or a finger may hide a few corners of a board whose outline is known.
 LEAST_SHARE = 0.8
 PATCHES_TRIED = 4
+# Another camera might take a second board of more than this relative size for the first.
+RIVAL_SIZE = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,24 @@ class Chessboard:
         photo = Photo.read(image)
         largest = None
         for patches in searches(photo):
+            boards: list[tuple[Patch, Photo]] = []
             for rough in patches[:PATCHES_TRIED]:
+                if boards and len(rough) < len(boards[0][0]) / 2:
+                    break
                 smooth = photo.smoothed_for(rough.square_px)
                 patch = completed(smooth, rough)
-                if patch is None:
+                if patch is None or any(_overlap(patch, other) for other, _ in boards):
                     continue
                 if largest is None or len(patch) > len(largest):
                     largest = patch
                 # Part of a larger board is not the board, whichever search finds it.
-                if self._is_whole(patch) and not _is_part(patch, largest):
-                    return self._detection(patch, edge_blur(smooth, patch))
+                if self._is_whole(patch) and (
+                    self._is_whole(largest) or not _overlap(patch, largest)
+                ):
+                    boards.append((patch, smooth))
+            if boards:
+                patch, smooth = _nearest(boards)
+                return self._detection(patch, edge_blur(smooth, patch))
         raise TargetNotFound(self._why_not(largest))
 
     def relabellings(
@@ -91,8 +101,14 @@ class Chessboard:
         )
 
 
-def _is_part(patch: Patch, larger: Patch) -> bool:
-    if larger is patch or sorted(larger.extent) == sorted(patch.extent):
-        return False
-    gaps = np.linalg.norm(larger.pixels - patch.pixels[len(patch) // 2], axis=1)
+def _overlap(patch: Patch, other: Patch) -> bool:
+    gaps = np.linalg.norm(other.pixels - patch.pixels[len(patch) // 2], axis=1)
     return bool(gaps.min() < 1)
+
+
+def _nearest(boards: list[tuple[Patch, Photo]]) -> tuple[Patch, Photo]:
+    """The board that is far larger than any other, such as its own picture on a screen."""
+    first, *others = sorted(boards, key=lambda each: -each[0].square_px)
+    if others and others[0][0].square_px > RIVAL_SIZE * first[0].square_px:
+        raise TargetNotFound("Two such chessboards are in view. Cover one of them.")
+    return first

@@ -53,7 +53,7 @@ def completed(
     """Every corner that joins on to `rough`, to a fraction of a pixel; None if it is no grid."""
 
     def allowed(nodes: Array) -> Array:
-        return ((nodes >= bounds[0]) & (nodes <= bounds[1])).all(axis=1)
+        return np.minimum(nodes - bounds[0], bounds[1] - nodes).min(axis=1) >= 0
 
     inside = rough.only(allowed(rough.nodes))
     patch, contrast, _ = _corners(photo, rough, inside.nodes, inside.pixels, pattern)

@@ -15,7 +15,7 @@ from calib.targets.patches import searches
 from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
-from relief_core.arrays import Array
+from relief_core.arrays import Array, nmad
 from relief_core.sources import Source
 
 ASSEMBLIES_TRIED = 4
@@ -27,6 +27,12 @@ LEAST_MIRROR_COST = 2.0
 # Measuring the faces may move a fold by a line, and that changes which corners to measure.
 ROUNDS = 3
 LEAST_CORNERS = 6
+# A further face with this share of the corners of the smallest could be taken for one of them.
+RIVAL_SHARE = 0.5
+# In squares. The faces of a corner differ from one another's grids by several times as much.
+SAME_GRID = 0.1
+
+Faces = tuple[Patch, ...]
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,15 @@ class Corner:
         failure, largest = None, 0
         for patches in searches(photo):
             largest = max([largest, *map(len, patches)])
-            for assembly in assemblies(patches)[:ASSEMBLIES_TRIED]:
+            candidates = assemblies(patches)
+            for assembly in candidates[:ASSEMBLIES_TRIED]:
                 try:
-                    return self._detection(photo, assembly)
+                    faces, detection = self._detection(photo, assembly)
                 except TargetNotFound as error:
                     failure = failure or error
+                else:
+                    self._check_alone(photo, faces, candidates)
+                    return detection
         raise failure or TargetNotFound(
             "Checkered squares are in view, but not two faces that meet along a fold. Show two or "
             "three faces, each with 4 x 4 squares or more; a flat board is a chessboard target."
@@ -66,7 +76,25 @@ class Corner:
         assert isinstance(reference, CornerDetection | None)
         return labellings(detection, reference, self.square)
 
-    def _detection(self, photo: Photo, rough: Assembly) -> Detection:
+    def _check_alone(self, photo: Photo, faces: Faces, candidates: list[Assembly]) -> None:
+        """Refuse if further faces make a corner too, since another camera might choose that one."""
+        least = RIVAL_SHARE * min(map(len, faces))
+        rivals = [
+            each
+            for each in candidates
+            if any(len(face) > least and not _lies_on(face, faces) for face in each.faces)
+        ]
+        for rival in rivals[:ASSEMBLIES_TRIED]:
+            try:
+                self._detection(photo, rival)
+            except TargetNotFound:
+                continue
+            raise TargetNotFound(
+                "The checkered faces in view form more than one corner. Cover those that are not "
+                "part of the target."
+            )
+
+    def _detection(self, photo: Photo, rough: Assembly) -> tuple[Faces, Detection]:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
         faces, offsets = _measured(smooth, rough, fit)
@@ -76,7 +104,18 @@ class Corner:
         ]
         pixels = np.vstack([face.pixels for face in faces])
         blur = float(np.median([edge_blur(smooth, face) for face in faces]))
-        return CornerDetection.of(_upright(sheets, pixels), pixels, self.square, blur, fit.convex)
+        upright = _upright(sheets, pixels)
+        return faces, CornerDetection.of(upright, pixels, self.square, blur, fit.convex)
+
+
+def _lies_on(patch: Patch, faces: Faces) -> bool:
+    """Whether it is a piece of one of the faces, be it one that a shadow cut off."""
+    apart = (
+        face.map.to_grid(patch.pixels) - patch.turned(quarters).nodes
+        for face in faces
+        for quarters in range(4)
+    )
+    return any(nmad(each - np.median(each, axis=0)) < SAME_GRID for each in apart)
 
 
 def _convex_or_concave(assembly: Assembly, photo: Photo) -> CornerFit:
@@ -99,7 +138,7 @@ def _checked(fit: CornerFit) -> CornerFit:
     return fit
 
 
-def _measured(photo: Photo, assembly: Assembly, fit: CornerFit) -> tuple[tuple[Patch, ...], Array]:
+def _measured(photo: Photo, assembly: Assembly, fit: CornerFit) -> tuple[Faces, Array]:
     """The whole faces, counted from the folds, and how far each lies from those whole numbers."""
     counted = numbering(assembly, fit)
     for _ in range(ROUNDS):

@@ -50,7 +50,7 @@ def edge_blur(photo: Photo, patch: Patch, reach: float = 0.4) -> float:
 
     Edges are crossed half way between corners, to `reach` squares on either side.
     """
-    chosen = patch.only(np.s_[:: max(1, len(patch) // 100)])
+    chosen = patch.only(np.arange(0, len(patch), max(1, len(patch) // 100)))
     shape = patch.map.local_shape(chosen.nodes)
     steps = np.linspace(-reach, reach, 81)
     widths = []

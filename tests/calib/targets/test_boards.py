@@ -63,6 +63,12 @@ def test_a_wrong_count_of_corners_is_refused_with_the_true_one(shot, counts):
         detect(f"chessboard:{counts}:25mm", image[40:-40, 60:-60])
 
 
+def test_two_like_chessboards_in_view_are_refused(shot):
+    _, image = shot("chessboard:5x4:25mm")
+    with pytest.raises(TargetNotFound, match="Two such"):
+        detect("chessboard:5x4:25mm", np.vstack([image, image]))
+
+
 @pytest.mark.parametrize("legacy", [False, True])
 def test_charuco_corners_are_true_in_either_pattern_and_in_16_bits(shot, legacy):
     spec = "charuco:8x6:25mm:18mm:DICT_4X4_50"

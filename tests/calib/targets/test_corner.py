@@ -155,6 +155,14 @@ def test_a_flat_board_cut_by_a_shadow_is_no_corner(aimed):
         detect(image)
 
 
+def test_a_corner_that_stands_on_a_checkered_floor_is_refused(aimed):
+    corner = CheckeredCorner(squares=(6, 6, 6), faces=2)
+    floor = replace(CheckeredCorner(squares=(16, 16, 1)).panels()[2], origin=np.r_[-200, -200, 0])
+    camera = aimed((-260, -240, 330), corner.centre)
+    with pytest.raises(TargetNotFound, match="more than one corner"):
+        detect(photograph_panels(camera, [*corner.panels(), floor]))
+
+
 def test_faces_far_from_a_right_angle_are_refused(aimed):
     left, right = CheckeredCorner(squares=(5, 5, 5), faces=2).panels()
     opened = replace(left, axes=np.array([[-0.6, 0.8, 0], [0, 0, 1]]))
