@@ -7,7 +7,7 @@ read a block at a time, as grey.
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from restore.resample import sample
 THRESHOLD = 0.7
 # A peak is ambiguous if its shortfall from 1 is more than this share of another peak's.
 AMBIGUITY = 0.6
+# A peak that falls between pixels loses up to about this much of its score.
+SAMPLING_LOSS = 0.05
 # A fit that runs further from its start, in the reference's pixels, has left the peak.
 DRIFT = 2.0
 # A fit that changes the shape by more than this has found something else.
@@ -152,6 +154,11 @@ def scores_along(
     return _correlations(templates, np.tile(strip, (len(shapes), 1, 1)))[:, 0]
 
 
+def rivalled(best: Any, second: Any, doubt: float = 0.01) -> Any:
+    """Whether a second score is too near the best to tell them apart, each being in `doubt`."""
+    return 1 + doubt - best > AMBIGUITY * (1 + doubt - second)
+
+
 def quadratic_peak(scores: Array) -> Array:
     """The (x, y) of the top of the quadratic through N x 3 x 3 scores, from their middle."""
     s = scores.astype(np.float64)
@@ -239,7 +246,7 @@ def _peaks(surfaces: Array, threshold: float) -> tuple[Array, Array, Array]:
         Outcome.OUTSIDE: np.isnan(best),
         Outcome.WEAK: best < threshold - 0.2,  # the fit of shift and shape may still raise it
         Outcome.ASTRAY: np.isnan(peak).any(axis=(1, 2)),
-        Outcome.AMBIGUOUS: 1.01 - best > AMBIGUITY * (1.01 - second),
+        Outcome.AMBIGUOUS: rivalled(best, second, SAMPLING_LOSS),
     }
     steps = np.column_stack([column, row]) - side // 2 + quadratic_peak(peak)
     return steps, best, np.select(list(faults.values()), list(faults), Outcome.FOUND)

@@ -40,6 +40,8 @@ LEAST_SIGMA = 0.03
 WORST_SIGMA = 0.5
 # Coarser fits are kept only this many squares or more from a finer one.
 GAP = 1.5
+# Neighbours in the moving image are not this many squares apart in the reference.
+ELSEWHERE = 6
 
 
 @dataclass(frozen=True)
@@ -186,5 +188,19 @@ def _refined(pairs: Pairs, level: _Level) -> Correspondences:
         gaps = _distances(pairs.reference, pairs.reference[np.isfinite(sigma)])
         chosen = np.flatnonzero(gaps > GAP * level.spacing * coarsest)
         sigma[chosen] = refine(chosen, factor, THRESHOLD)
-    kept = np.isfinite(sigma)
+    kept = np.flatnonzero(np.isfinite(sigma))
+    points = pairs.reference[kept]
+    kept = kept[~_outbid(points, positions[kept], sigma[kept], level.spacing * coarsest)]
     return Correspondences(pairs.reference[kept], positions[kept], sigma[kept])
+
+
+def _outbid(points: Array, positions: Array, sigma: Array, spacing: float) -> Array:
+    """Pairs whose part of the moving image is claimed by surer pairs from far away.
+
+    A false seed on a look-alike spreads like a true one, and only this shows it up.
+    """
+    if len(points) < 9:
+        return np.zeros(len(points), bool)
+    _, near = KDTree(positions).query(positions, 9)
+    far = np.linalg.norm(points[near] - points[:, None], axis=2) > ELSEWHERE * spacing
+    return (far & (sigma[near] < sigma[:, None])).sum(axis=1) >= 3

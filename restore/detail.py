@@ -24,7 +24,7 @@ def detailed_points(pixels: Array, spacing: int, radius: int = 7) -> Array:
     strength = trace - np.sqrt((xx - yy) ** 2 + 4 * xy**2)
     square = np.ones((side + 2, side + 2), np.uint8)
     clear = cv2.erode(valid.astype(np.uint8), square, borderValue=0)
-    strength[(clear == 0) | (strength < 1e-4 * trace)] = 0
+    strength[(clear == 0) | (strength < 1e-4 * trace + 1e-14)] = 0
     # Peaks first, so that two squares do not both choose the flanks of one corner.
     strength[strength < cv2.dilate(strength, np.ones((3, 3), np.uint8))] *= 1e-3
 

@@ -9,7 +9,9 @@ LISTED = 20
 
 
 def _rows(result: "stereo.Measurement") -> Iterator[tuple[str, str]]:
-    units = result.units or "units of the rig"
+    units = {None: "the rig's units", "unscaled": "bases (unscaled)"}.get(
+        result.units, result.units
+    )
     if len(result.points) <= LISTED or not result.output:
         for point in result.points:
             place = "  ".join(

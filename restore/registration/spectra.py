@@ -28,8 +28,8 @@ def phase_shift(reference: Array, moving: Array) -> tuple[Array, float]:
     return shift, height / (float(surface.std()) or 1)
 
 
-def correlation_shift(reference: Array, moving: Array) -> Array:
-    """The shift with the best normalised correlation over whatever then overlaps."""
+def correlation_shift(reference: Array, moving: Array, least: float = LEAST_OVERLAP) -> Array:
+    """The shift with the best normalised correlation over an overlap of at `least`."""
     shape = _padded_shape(reference, moving)
     spectra = []
     for image in (reference, moving):
@@ -45,7 +45,7 @@ def correlation_shift(reference: Array, moving: Array) -> Array:
     scores = (sums(1, 1) - a * b / count) / np.sqrt(spreads + 1e-6 * spreads.max() + 1e-300)
     share = count / max(min(np.isfinite(reference).sum(), np.isfinite(moving).sum()), 1)
     # Of two equal scores, the one with more overlap is less likely to be chance.
-    return _peak(np.where(share > LEAST_OVERLAP, scores * share**0.25, 0), moving.shape)[0]
+    return _peak(np.where(share > least, scores * share**0.25, 0), moving.shape)[0]
 
 
 def turn_and_scale(reference: Array, moving: Array) -> tuple[float, float]:

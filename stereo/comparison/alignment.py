@@ -5,6 +5,7 @@ That is their cosine, written in its two components, and it is solved robustly a
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from stereo.comparison.overlay import Overlay, Tile, slopes
 SAMPLES, CELLS = 1_000_000, (20_000, 150_000)
 TILE, START_SIDE = 128, 384
 MOST_ROUNDS = 30
+CLEARLY = 0.8
 # In cells.
 SETTLED, LONGEST_STEP = 2e-4, 2.0
 # Tukey's biweight, at the usual 95% efficiency.
@@ -42,6 +44,15 @@ class _Sample:
     reference: Array
 
 
+@dataclass(frozen=True)
+class _Solution:
+    shift: Array
+    settled: bool
+    directions: int
+    cells: int
+    roughness: float
+
+
 def horizontal_correction(overlay: Overlay) -> Array:
     """How far east and north to move the DEM, in its map's units, to lay it on the reference."""
     centre = overlay.centre + np.array([[0, 0], [1, 0], [0, 1]])
@@ -52,37 +63,41 @@ def horizontal_correction(overlay: Overlay) -> Array:
     def sampled(shift: Array) -> _Sample:
         return _sample(overlay.with_dem_moved(map_from_cells @ shift), windows)
 
-    shift, sample = np.zeros(2), sampled(np.zeros(2))
-    # Slopes tell only of a shift that is small beside the hills, so look further first.
-    far = correlation_shift(*_pictures(overlay.read(wide)))
-    if np.hypot(*far) > 1:
-        there = sampled(far)
-        enough = len(there.differences) > len(sample.differences) / 4
-        if enough and _roughness(there) < 0.8 * _roughness(sample):
-            shift, sample = far, there
-
-    pace, last = 1.0, np.zeros(2)
-    for _ in range(MOST_ROUNDS):
-        step, directions = _step(sample)
-        pace *= 0.7 if step @ last < 0 else 1
-        last = step * pace / max(1, np.hypot(*step) / LONGEST_STEP)
-        shift = shift + last
-        if np.hypot(*last) < SETTLED:
-            break
-        sample = sampled(shift)
-    else:
+    best = _solved(sampled, np.zeros(2))
+    # Slopes tell only of a shift that is small beside the hills, so look further too. Hills can
+    # repeat, so the far answer must be clearly the better.
+    pictures = _pictures(overlay.read(wide))
+    for least_overlap in (0.6, 0.2):
+        far = correlation_shift(*pictures, least_overlap)
+        if np.hypot(*(far - best.shift)) > 1:
+            other = _solved(sampled, far)
+            if other.cells > best.cells / 4 and other.roughness < CLEARLY * best.roughness:
+                best = other
+    if not best.settled:
         progress.warn(
             "The alignment did not settle, so only the vertical offset is removed.",
             "Check that both rasters show the same, unchanged ground.",
         )
-        return np.zeros(2)
-    if directions < 2:
-        part = "along one direction" if directions else "at all"
+    elif best.directions < 2:
+        part = "along one direction" if best.directions else "at all"
         progress.warn(
             f"The relief that both rasters share does not fix the horizontal shift {part}.",
             "That part is left as it is. It takes slopes that face several ways.",
         )
-    return map_from_cells @ shift if directions else np.zeros(2)
+    return map_from_cells @ best.shift if best.settled and best.directions else np.zeros(2)
+
+
+def _solved(sampled: Callable[[Array], _Sample], shift: Array) -> _Solution:
+    pace, last = 1.0, np.zeros(2)
+    for _ in range(MOST_ROUNDS):
+        sample = sampled(shift)
+        step, directions = _step(sample)
+        pace *= 0.7 if step @ last < 0 else 1
+        last = step * pace / max(1, np.hypot(*step) / LONGEST_STEP)
+        shift = shift + last
+        if settled := bool(np.hypot(*last) < SETTLED):
+            break
+    return _Solution(shift, settled, directions, len(sample.differences), _roughness(sample))
 
 
 def _chosen(overlay: Overlay) -> tuple[list[Window], Window]:

@@ -36,7 +36,8 @@ def warn_of_datums(
             progress.warn(
                 " ".join(
                     [
-                        f"{lies}, as if one had heights above the geoid and the other above the ellipsoid.",
+                        f"{lies},",
+                        "as if one had heights above the geoid and the other above the ellipsoid.",
                         *stated,
                     ]
                 ),

@@ -49,7 +49,14 @@ class Heights:
 
     def moved(self, shift: Array) -> "Heights":
         """The same heights, so far east and north in the map's units."""
-        return replace(self, transform=Affine.translation(*shift) * self.transform)
+        return replace(self, transform=self._from(self.to_map(np.array([[-0.5, -0.5]]))[0] + shift))
+
+    def transform_of(self, window: Window) -> Affine:
+        return self._from(self.to_map(np.array([window[:2]]) - 0.5)[0])
+
+    def _from(self, corner: Array) -> Affine:
+        a, b, _, d, e, _ = self.transform[:6]
+        return Affine(a, b, float(corner[0]), d, e, float(corner[1]))
 
     def unit_lengths(self, pixel: Array) -> Array:
         """One map unit east and north, in the heights' units, near a pixel."""

@@ -136,7 +136,7 @@ def _compared(
         cells=differences.cells,
         shift=(east, north, offset) if options.align else None,
         crs=coarse.crs and (crs_from_text(horizontal(coarse.crs)) or coarse.crs),
-        transform=(coarse.transform * Affine.translation(*overlay.area[:2]))[:6],
+        transform=coarse.transform_of(overlay.area)[:6],
         output=folder,
         warnings=journal.warnings,
         timings=journal.timings,

@@ -30,7 +30,7 @@ TOO_FAR = "too far away for this base"
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """Every point that was asked for, in order. `units` is None if the rig is unscaled."""
+    """Every point that was asked for, in order. `units` are the rig's, and may be "unscaled"."""
 
     points: tuple[MeasuredPoint, ...]
     units: str | None
@@ -136,5 +136,7 @@ def _warn(cameras: CameraPair, points: tuple[MeasuredPoint, ...]) -> None:
         progress.warn(
             f"{failed} of {len(points)} points could not be measured.", "Each has its reason."
         )
+    for caveat in cameras.rig.caveats if cameras.rig else ():
+        progress.warn(caveat.message, caveat.remedy)
     if cameras.covariance is None:
         progress.note("The rig states no covariance, so sigma holds only what the images show.")

@@ -8,7 +8,7 @@ from scipy.signal import find_peaks
 from relief_core.arrays import Array, unit
 from relief_core.sources import grey
 from relief_core.tiles import Window
-from restore.correlation import AMBIGUITY, Matches, Outcome, correlate, scores_along
+from restore.correlation import SAMPLING_LOSS, Matches, Outcome, correlate, rivalled, scores_along
 from restore.correspondence import LEAST_SIGMA
 from restore.patch_fit import Rails, inverse
 from stereo.measuring.epipolar import Sight
@@ -21,8 +21,10 @@ CANDIDATES = 4
 SAME = 1.5
 # A patch that places the match less surely than this, in pixels, has too little detail.
 WORST_SIGMA = 0.5
-# The patch's core must agree with the whole to this many pixels, or else to 3 of its own sigmas.
-CORE_AGREEMENT = 1.0
+# The patch's core must agree with the whole to this many pixels, or else to 2 of its own sigmas.
+CORE_RADIUS, CORE_AGREEMENT = 3, 0.75
+# Another surface beside the point is looked for this many pixels either way along the line.
+STEP_REACH = 32
 
 NOT_IN_LEFT = "outside the left image, or on its nodata"
 NOT_IN_RIGHT = "not in view of the right image"
@@ -31,7 +33,8 @@ FLAT = "too little texture"
 WEAK = "no good match; it may be hidden or out of view"
 AMBIGUOUS = "ambiguous: several places match"
 ONE_WAY = "its match fits another place better; it may be hidden"
-DEPTH_EDGE = "on a step in depth"
+UNLIKE = "its surroundings match, but it does not; it may be hidden"
+DEPTH_EDGE = "on a step in depth; move it a few pixels onto the surface"
 
 
 @dataclass(frozen=True)
@@ -95,20 +98,38 @@ class Searcher:
             return Finding(WEAK, score)
         if not found.found[first] or along[first] @ covariance @ along[first] > WORST_SIGMA**2:
             return Finding(FLAT, score)
-        if 1.01 - score > AMBIGUITY * (1.01 - rivals.max(initial=-1)):
+        if rivalled(score, rivals.max(initial=-1)):
             return Finding(AMBIGUOUS, score)
         if not self._returns(pixel, match, shape, radius):
             return Finding(ONE_WAY, score)
 
-        # Relief within the patch pulls the match from the point; the core shows by how much.
-        core = self._refined(pixel, match[None], shape[None], along[first, None], radius // 2)
-        pull, doubt = np.zeros(2), np.zeros((2, 2))
-        if core.found[0]:
+        # Relief within the patch pulls the match from the point; its core shows by how much.
+        pulled = np.zeros((2, 2))
+        for size in {radius // 2, max(radius // 4, CORE_RADIUS)}:
+            core = self._refined(pixel, match[None], shape[None], along[first, None], size)
+            if not core.found[0]:
+                return Finding(FLAT if core.outcomes[0] == Outcome.FLAT else UNLIKE, score)
             pull, doubt = core.positions[0] - match, core.covariances[0]
-            if np.hypot(*pull) > max(CORE_AGREEMENT, 3 * np.sqrt(np.trace(doubt))):
+            if np.hypot(*pull) > max(CORE_AGREEMENT, 2 * np.sqrt(np.trace(doubt))):
                 return Finding(DEPTH_EDGE, score)
-        covariance = covariance + np.outer(pull, pull) + LEAST_SIGMA**2 * np.eye(2)
-        return Finding(None, score, match, covariance)
+            # A large patch may owe all its certainty to detail that is far from the point.
+            pulled = max(pulled, np.outer(pull, pull) + doubt * (radius > RADII[0]), key=np.trace)
+        if self._beside_a_step(pixel, match, shape, along[first]):
+            return Finding(DEPTH_EDGE, score)
+        return Finding(None, score, match, covariance + pulled + LEAST_SIGMA**2 * np.eye(2))
+
+    def _beside_a_step(self, pixel: Array, match: Array, shape: Array, along: Array) -> bool:
+        """Whether a small patch with the point at its corner clearly lies at another depth."""
+        line = match + np.arange(-STEP_REACH, STEP_REACH + 1)[:, None] * along
+        for corner in CORE_RADIUS * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
+            at, path = pixel + corner, line + shape @ corner
+            scores = np.fmax(
+                scores_along(*self.forward.images, at, path, shape[None], CORE_RADIUS)[0], 0
+            )
+            here = scores[STEP_REACH - 1 : STEP_REACH + 2].max()
+            if scores.max() > self.threshold and not rivalled(scores.max(), here, SAMPLING_LOSS):
+                return True
+        return False
 
     def _refined(
         self, pixel: Array, guesses: Array, shapes: Array, along: Array, radius: int
