@@ -117,6 +117,7 @@ def _worlds(listed: Listed, wanted: str | None) -> list[Control]:
             f"The coordinates in {table.name}, such as {points[0, 0]:.10g}, {points[0, 1]:.10g}, "
             f"cannot be in {crs_name(source)}. Put their true CRS on the file's first line."
         )
+    inside.sort(key=lambda order: not lies_in_area(order.points, source, margin=0.5))
     return [_on_map(order, source, wanted or source) for order in inside]
 
 

@@ -47,7 +47,7 @@ def world_crs(point: Array, source: str, wanted: str | None) -> tuple[str, tuple
     return wanted, ()
 
 
-def lies_in_area(points: Array, crs: str) -> bool:
+def lies_in_area(points: Array, crs: str, margin: float = AREA_MARGIN) -> bool:
     """Whether the middle of the points is in or near the area that the CRS is meant for."""
     middle = np.median(points[:, :2], axis=0, keepdims=True)
     if CRS(crs).is_engineering:
@@ -58,8 +58,8 @@ def lies_in_area(points: Array, crs: str) -> bool:
     if (area := CRS(crs).area_of_use) is None:
         return bool(np.isfinite(latitude))
     width = (area.east - area.west) % 360 or 360
-    across = (longitude - area.west + AREA_MARGIN) % 360 <= width + 2 * AREA_MARGIN
-    return bool(across and area.south - AREA_MARGIN <= latitude <= area.north + AREA_MARGIN)
+    across = (longitude - area.west + margin) % 360 <= width + 2 * margin
+    return bool(across and area.south - margin <= latitude <= area.north + margin)
 
 
 def northing_first(crs: str) -> bool:

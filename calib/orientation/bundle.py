@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.adjustment.layout import Layout
+from calib.adjustment.linearize import LOST, linearize
+from calib.adjustment.normal import NormalEquations, Weights
 from calib.adjustment.problem import LensUnknown, Observations, PoseUnknown, Prior, Problem
 from calib.adjustment.solve import Adjustment, adjust
 from calib.control import Control
@@ -12,6 +15,8 @@ from calib.orientation.lenses import Lenses
 from calib.rig import Rig
 from calib.ties import Ties
 from relief_core.arrays import Array
+
+BOLD_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,30 @@ def with_control(problem: Problem, control: Control, used: Array, sigma_px: floa
     points = np.vstack([problem.points, control.points[used]])
     sigmas = np.vstack([problem.point_sigmas, control.sigma[used]])
     return replace(problem, points=points, surveyed=points, point_sigma=sigmas, observations=seen)
+
+
+def least_squares(problem: Problem) -> Adjustment:
+    """Solve with the sigmas as stated, and every observation kept.
+
+    An unknown lens and the depths form a long, curved valley, in which steps that must all go
+    downhill take hundreds of rounds. Bold ones, which may climb its side, get near in a few.
+    """
+    layout = Layout(problem)
+    weights = Weights(np.power(problem.observations.sigma, -2.0), np.ones(len(problem.points)))
+    best = linearize(problem, layout)
+    for reach in (1.0, 0.3):
+        state = best
+        for _ in range(BOLD_STEPS):
+            shared, blocks, gain = NormalEquations(state, layout, weights).step(1e-12)
+            if not gain > 0.01:
+                break
+            state = linearize(layout.stepped(state.problem, reach * shared, reach * blocks), layout)
+            best = min(best, state, key=weights.cost)
+            if (state.residuals == LOST).any():
+                break
+        if gain <= 0.01:
+            break
+    return adjust(best.problem, robust=False, rescale=False)
 
 
 def pair_of(adjustment: Adjustment) -> Pair:

@@ -5,9 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtri
 
-from calib.adjustment.solve import Adjustment, adjust
+from calib.adjustment.solve import Adjustment
 from calib.control import Control
-from calib.orientation.bundle import Model, full_covariance, pair_of, tie_problem, with_control
+from calib.orientation.bundle import (
+    Model,
+    full_covariance,
+    least_squares,
+    pair_of,
+    tie_problem,
+    with_control,
+)
 from calib.orientation.control_start import Start, shortcoming
 from calib.orientation.coplanarity import Pair, agreeing
 from calib.orientation.lenses import Lenses
@@ -154,7 +161,7 @@ def _solved(
 ) -> _Round:
     control, sigma_px = replace(control, sigma=control.sigma * looseness), PICKED_SIGMA * looseness
     problem = tie_problem(pair, lenses, ties[agreeing(pair, ties, np.inf)])
-    adjustment = adjust(with_control(problem, control, used, sigma_px), robust=False, rescale=False)
+    adjustment = least_squares(with_control(problem, control, used, sigma_px))
     pair = pair_of(adjustment)
     errors = misclosures(pair, control)
     by_cameras = effects(

@@ -6,9 +6,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calib.adjustment.problem import Prior
-from calib.adjustment.solve import adjust
 from calib.orientation import gimbal
-from calib.orientation.bundle import Model, full_covariance, pair_of, tie_problem, with_unit_base
+from calib.orientation.bundle import (
+    Model,
+    full_covariance,
+    least_squares,
+    pair_of,
+    tie_problem,
+    with_unit_base,
+)
 from calib.orientation.coplanarity import Pair, agreeing, epipolar_errors, tie_points
 from calib.orientation.lenses import Lenses
 from calib.orientation.propagation import pair_change
@@ -89,7 +95,7 @@ def _solved(pair: Pair, lenses: Lenses, ties: Ties, spare: Array, prior: Prior |
     """`spare` points stand in for those that `pair` puts behind a camera."""
     points = tie_points(pair, ties)
     problem = tie_problem(pair, lenses, ties, np.where(np.isnan(points), spare, points))
-    adjustment = adjust(with_unit_base(problem, prior), robust=False, rescale=False, iterations=30)
+    adjustment = least_squares(with_unit_base(problem, prior))
     pair, unknowns = pair_of(adjustment), adjustment.problem.lenses
     departures = [each.prior.linearized(each.lens)[0] for each in unknowns if each.prior]
     departures += [prior.linearized(pair[1].camera_from_world)[0]] if prior else []
