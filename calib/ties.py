@@ -23,7 +23,10 @@ class Ties:
     left: Array
     right: Array
     sigma: Array
-    """N, in pixels: the standard deviation of each coordinate of `right`, given `left`."""
+    """N, in pixels: the standard deviation of each coordinate of `right`, given `left`.
+
+    Relief within a found tie's patch adds some tenths of a pixel along the epipolar line.
+    """
 
     def __len__(self) -> int:
         return len(self.left)

@@ -109,15 +109,14 @@ class Overlay:
 
         Last comes the number of its samples that are within the fine raster's bounds.
         """
-        per_cell = np.array(self.samples)
-        first, size = window[:2] * per_cell, window.size * per_cell
+        (across, down), per_cell = self.samples, np.array(self.samples)
         sums = np.zeros((5, window.height, window.width))
 
         def fine_from_sample(points: Array) -> Array:
             return pixels_in(self.fine, self.coarse, (points + 0.5) / per_cell - 0.5)
 
-        for part in tile_windows(size.tolist(), BLOCK):
-            placed = Window(*(first + part[:2]).tolist(), *part.size)
+        for part in tile_windows((window.width * across, window.height * down), BLOCK):
+            placed = part._replace(x=window.x * across + part.x, y=window.y * down + part.y)
             at = positions(fine_from_sample, placed, self.fine.source.size)
             heights, bounded = self._sampled(at.x, at.y)
             valid = np.isfinite(heights)

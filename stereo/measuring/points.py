@@ -13,8 +13,8 @@ from relief_core.arrays import Array
 from relief_core.errors import UsageError
 from relief_core.tables import ID, U, V, read_table
 
-HEADER = ("id", "u", "v", "right_u", "right_v", "score", "X", "Y", "Z")
-HEADER += ("sigma", "sigma_X", "sigma_Y", "sigma_Z", "reason")
+IN_IMAGES = ("id", "u", "v", "right_u", "right_v", "score")
+HEADER = (*IN_IMAGES, "X", "Y", "Z", "sigma", "sigma_X", "sigma_Y", "sigma_Z", "reason")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def write_points(path: Path, points: Sequence[MeasuredPoint]) -> None:
             places = max(3, 2 - math.floor(math.log10(point.sigma))) if point.sigma > 0 else 3
             cells = point.row().items()
             writer.writerow(
-                _cell(value, 3 if n < 6 else places) for n, (_, value) in enumerate(cells)
+                _cell(value, 3 if name in IN_IMAGES else places) for name, value in cells
             )
 
 

@@ -59,10 +59,7 @@ class Searcher:
     def find(self, pixel: Array) -> Finding:
         left = grey(self.forward.images[0])
         inside = ((pixel >= -0.5) & (pixel < np.array(left.size) - 0.5)).all()
-        if (
-            not inside
-            or np.isnan(left.read(Window(*np.round(pixel).astype(int).tolist(), 1, 1))).any()
-        ):
+        if not inside or np.isnan(left.read(Window(round(pixel[0]), round(pixel[1]), 1, 1))).any():
             return Finding(NOT_IN_LEFT)
         path, shapes = self.forward.path(pixel), self.forward.shapes(pixel)
         if len(path) < 3 or not len(shapes):

@@ -4,6 +4,7 @@ import pytest
 from scipy import ndimage
 
 from calib.ties import find_ties, read_ties
+from relief_core.arrays import nmad, unit
 from relief_core.errors import ReliefError
 from relief_core.images import open_image
 from relief_core.sources import Computed, from_array
@@ -21,9 +22,11 @@ def test_ties_are_true_spread_and_as_good_as_they_say(scene):
     pair = aerial_pair((320, 240), colour=False, **scene)
     ties = find_ties(from_array(pair.left), from_array(pair.right))
     left, right = pair.rig.cameras
-    errors = ties.right - right.project(pair.terrain.meet(left.rays(ties.left)))
-    assert np.mean(np.hypot(*errors.T) < 1) > 0.98
-    assert 0.6 < 1.48 * np.median(np.abs(errors) / ties.sigma[:, None]) < 1.5
+    rays = left.rays(ties.left)
+    truth, further = (right.project(pair.terrain.meet(rays) + n * rays.directions) for n in (0, 1))
+    assert np.mean(np.hypot(*(ties.right - truth).T) < 1) > 0.98
+    across = np.sum((ties.right - truth) * unit(further - truth)[:, ::-1] * [-1, 1], axis=1)
+    assert 0.3 < nmad(across / ties.sigma) < 1.2
 
     probes = np.mgrid[20:301:20, 20:221:20].reshape(2, -1).T.astype(float)
     there = right.project(pair.terrain.meet(left.rays(probes)))

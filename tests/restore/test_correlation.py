@@ -42,7 +42,8 @@ def test_stated_sigma_matches_the_scatter(pair, noise):
         noisy = (from_array(each + random.normal(0, noise, X.shape)) for each in pair)
         found = correlate(*noisy, POINTS, truth + 0.4, SHAPE)
         ratios.append(((found.positions - truth) / found.sigma[:, None])[found.found])
-    assert len(ratios := np.concatenate(ratios)) > 350
+    ratios = np.concatenate(ratios)
+    assert len(ratios) > 350
     assert 0.75 < ratios.std() < 1.2
 
 
