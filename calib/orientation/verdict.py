@@ -18,6 +18,8 @@ FEW_TIES = 20
 POOR_FIT = 0.0005
 # So do this many that do not agree at all.
 MANY_REJECTED = 0.3
+# Rays that meet at more than this, in degrees, show the same surface too differently to correlate.
+WIDEST_MATCH = 45.0
 
 
 def caveats(
@@ -53,6 +55,16 @@ def caveats(
     elif count < FEW_TIES:
         message = f"The orientation rests on only {count} tie points."
         notices.append(Notice(message, "Add more, spread over the overlap, with --ties."))
+    left, right = model.pair[0].rays(model.ties.left), model.pair[1].rays(model.ties.right)
+    angle = np.degrees(
+        np.arccos(np.median((left.directions * right.directions).sum(axis=1)).clip(-1, 1))
+    )
+    if angle > WIDEST_MATCH:
+        message = (
+            f"The base is very wide: {names} see the scene from directions {angle:.0f} degrees "
+            "apart, so little of it looks alike and dense matching may fail."
+        )
+        notices.append(Notice(message, "Views 10 to 30 degrees apart give the best surface."))
     return notices
 
 

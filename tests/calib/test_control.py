@@ -90,9 +90,9 @@ def test_web_mercator_is_no_world_for_cameras(tmp_path):
 def test_a_northing_first_crs_is_read_in_either_order(tmp_path):
     true = moved("EPSG:31469")
     for order in ([0, 1, 2], [1, 0, 2]):
-        points = true[:, order] + np.array([0, 700_000, 0])[order]
+        points = true[:, order] + np.array([0, 450_000, 0])[order]
         control = read(tmp_path, table("EPSG:31469", "x,y,z", points))
-        np.testing.assert_allclose(control.points - true, [[0, 700_000, 0]] * 2, atol=1e-3)
+        np.testing.assert_allclose(control.points - true, [[0, 450_000, 0]] * 2, atol=1e-3)
 
 
 def test_heights_follow_the_unit_of_the_crs(tmp_path):

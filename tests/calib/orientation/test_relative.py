@@ -118,3 +118,9 @@ def test_ties_that_prove_nothing_are_refused_with_the_cause():
     ]:
         with pytest.raises(ReliefError, match=cause):
             replace(truth, ties=given).orient(images=images)
+
+
+def test_a_base_too_wide_to_match_is_told():
+    wide = scene(base=(130, 0, 0), angles=((0, -33, 0), (0, 33, 0)))
+    assert "very wide" in told(wide.orient())
+    assert "very wide" not in told(scene(base=(60, 0, 0)).orient())
