@@ -1,9 +1,10 @@
 """Where each unknown sits in the normal equations, and how a step is applied to it."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
 from calib.pose import Pose
@@ -82,16 +83,15 @@ class Layout:
         return whole
 
     def stepped(self, problem: Problem, shared: Array, blocks: Array) -> Problem:
-        changes = iter(
-            [*(shared[span] for span in self.spans), *(() if self.by_points else blocks)]
-        )
         lenses = tuple(
-            replace(each, lens=each.lens.with_parameters(each.lens.parameters + next(changes)))
-            for each in problem.lenses
+            replace(each, lens=each.lens.with_parameters(each.lens.parameters + shared[span]))
+            for each, span in zip(problem.lenses, self.spans, strict=False)
         )
+        changes = np.append(shared[self.spans[len(lenses)][0] :], () if self.by_points else blocks)
+        poses = iter(_moved([*problem.cameras, *problem.faces, *problem.views], changes))
         cameras, faces, views = (
-            tuple(_moved(each, next(changes)) for each in poses)
-            for poses in (problem.cameras, problem.faces, problem.views)
+            tuple(islice(poses, len(each)))
+            for each in (problem.cameras, problem.faces, problem.views)
         )
         if problem.fixed_base:
             first, second = cameras[0].pose, cameras[1].pose
@@ -108,7 +108,13 @@ def _base(problem: Problem) -> Array:
     return problem.cameras[1].pose.position - problem.cameras[0].pose.position
 
 
-def _moved(unknown: PoseUnknown, change: Array) -> PoseUnknown:
-    if not change.any():
-        return unknown
-    return PoseUnknown(unknown.pose.perturbed(change), unknown.free, unknown.prior)
+def _moved(unknowns: list[PoseUnknown], changes: Array) -> list[PoseUnknown]:
+    """`Pose.perturbed`, for all at once."""
+    turns, moves = changes.reshape(-1, 2, 3).transpose(1, 0, 2)
+    rotations = Rotation.from_rotvec(turns).as_matrix() @ [each.pose.rotation for each in unknowns]
+    return [
+        PoseUnknown(Pose(rotation, each.pose.position + move), each.free, each.prior)
+        if each.free
+        else each
+        for each, rotation, move in zip(unknowns, rotations, moves, strict=True)
+    ]

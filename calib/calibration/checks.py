@@ -138,7 +138,8 @@ def check_rig(rig: Rig, fit: Adjustment, sightings: Sequence[Sighting]) -> Itera
                 f'The principal point of camera "{name}" is {off:.0f} pixels from the middle.',
                 "That is right for a cropped image or a shift lens; otherwise check the size.",
             )
-    if not fit.determined:
+    # The two polynomials of a rational lens may trade off freely, and no pixel is the worse.
+    if not fit.determined and all(camera.lens.model != "rational" for camera in rig.cameras):
         raise ReliefError(
             f"The views do not settle every parameter. Hold some with --fix, or choose a simpler "
             f"--model. {WHAT_TO_PHOTOGRAPH}"

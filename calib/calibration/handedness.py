@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.calibration.holding import Held
 from calib.calibration.sighting import Sighting, shape_of
-from calib.calibration.start import Start, start_camera
+from calib.calibration.start import Start, placed_by, start_camera
 from calib.calibration.statistics import CAP, capped_squares
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
@@ -19,6 +19,9 @@ LEFT_HANDED = Notice(
 )
 # One frame must beat the other by more than one wrong point could, and by this share.
 LEAST_GAIN = 0.05
+# If a view fits to this share of its points' spread, and its mirror image fits the same lens this
+# many times worse, the mirror image needs no solve of its own.
+CLOSE, PLAIN = 0.003, 20.0
 
 
 def start_field(
@@ -30,7 +33,7 @@ def start_field(
     """
     direct = [start_camera(own, lens) for own, lens in zip(cameras, held.lenses, strict=True)]
     reach = shape_of(np.vstack([each.detection.points for own in cameras for each in own]))[1]
-    if reach[2] < 1e-6 * reach[0]:
+    if reach[2] < 1e-6 * reach[0] or all(map(_plainly_direct, direct)):
         return direct, False
     mirrored = [
         start_camera([_mirrored(each) for each in own], lens)
@@ -48,6 +51,13 @@ def start_field(
             "u and v are swapped."
         )
     return (mirrored, True) if 1 in votes else (direct, False)
+
+
+def _plainly_direct(start: Start) -> bool:
+    sighting = max(start.sightings, key=len)
+    if sighting.misfit > CLOSE * np.hypot(*sighting.detection.pixels.std(axis=0)):
+        return False
+    return PLAIN * sighting.misfit < placed_by(start.lens.lens, _mirrored(sighting)).misfit < np.inf
 
 
 def _mirrored(sighting: Sighting) -> Sighting:

@@ -133,4 +133,6 @@ def _shown(size: Size) -> str:
 
 
 def _as_bytes(pixels: Array) -> Array:
-    return np.clip(np.nan_to_num(pixels[..., 0]), 0, 255).astype(np.uint8)
+    """Brightened, so that a dark photograph shows too."""
+    values = np.nan_to_num(pixels[..., 0])
+    return np.clip(values * 255 / max(np.percentile(values, 99), 32), 0, 255).astype(np.uint8)

@@ -10,9 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from calib.adjustment.problem import Problem
-from calib.adjustment.solve import Adjustment, adjust
-from calib.calibration.holding import Held
-from calib.calibration.models import fully_free
+from calib.adjustment.solve import adjust
 from calib.calibration.sighting import Sighting
 from relief_core.arrays import Array
 
@@ -25,17 +23,20 @@ WORTHWHILE = 0.2
 SETTLED, MOST_ROUNDS = 0.15, 5
 
 
-def shape_sigma(fit: Adjustment, sightings: Sequence[Sighting], held: Held) -> float:
-    """How far the target's points are from true, by the evidence; 0 if they may as well be."""
+def shape_sigma(problem: Problem, sightings: Sequence[Sighting]) -> float:
+    """How far the target's points are from true, by the evidence; 0 if they may as well be.
+
+    The lenses of `problem` must have all their terms free, or the points would stand in for them.
+    """
     point = _point_numbers(sightings)
     views = np.repeat([each.view for each in sightings], [len(each) for each in sightings])
     moments = np.bincount(np.unique(np.column_stack([point, views]), axis=0)[:, 0])
     if len(set(views)) < LEAST_VIEWS or np.median(moments[point]) < 2:
         return 0.0
+    fit = adjust(problem)
     pixel = np.median([each.distance / fit.problem.lens(each.camera).fx for each in sightings])
     sigma = float(pixel * fit.rms_px)
-    lenses = tuple(map(fully_free, (each.lens for each in fit.problem.lenses), held.lenses))
-    problem = with_free_points(replace(fit.problem, lenses=lenses), sightings, sigma)
+    problem = with_free_points(fit.problem, sightings, sigma)
     for _ in range(MOST_ROUNDS):
         freed = adjust(problem)
         if freed.variance_factor > (1 - WORTHWHILE) * fit.variance_factor:

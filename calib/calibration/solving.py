@@ -9,7 +9,7 @@ from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
 from calib.adjustment.solve import Adjustment, adjust
 from calib.calibration import checks, screening
 from calib.calibration.assembly import Assembly, assemble
-from calib.calibration.choice import best_fit
+from calib.calibration.choice import best_fit, in_model
 from calib.calibration.faces import with_free_faces
 from calib.calibration.handedness import LEFT_HANDED, start_field
 from calib.calibration.holding import Held
@@ -54,7 +54,7 @@ def solve(
         starts, left_handed = list(map(start_camera, cameras, held.lenses)), False
     used = [each for start in starts for each in start.sightings]
     left_out = [each for each in sightings if each.left_out]
-    world = _world(used, target, held)
+    world, sigma = _world(used, target, held), 0.0
 
     for last_round in (False, True):
         for camera, name in enumerate(names):
@@ -69,12 +69,11 @@ def solve(
             used = parted
         neighbours = Neighbourhood(used)
         offset = any(each.detection.offsets for each in used)
-        problem = _weighted(rough)
-        fit = best_fit(problem, held, neighbours, offset)
-        sigma = 0.0 if target is None or held.points else shape_sigma(fit, used, held)
+        if target and not held.points:
+            sigma = shape_sigma(in_model(_weighted(rough), held), used)
         if sigma:
-            rough = adjust(with_free_points(problem, used, sigma), iterations=ITERATIONS)
-            fit = best_fit(_weighted(rough), held, neighbours, offset)
+            rough = adjust(with_free_points(rough.problem, used, sigma), iterations=ITERATIONS)
+        fit = best_fit(_weighted(rough), held, neighbours, offset)
         marked = screening.without_misfits(fit, used)
         if last_round or not any(each.left_out for each in marked):
             break

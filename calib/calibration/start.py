@@ -41,9 +41,9 @@ def start_camera(sightings: Sequence[Sighting], held: HeldLens) -> Start:
     largest = sorted(sightings, key=len, reverse=True)[:VIEWS_TO_JUDGE_BY]
     guess = min(
         _guesses(largest, held),
-        key=lambda lens: sum(np.log(_placed(lens, each).misfit + 1e-3) for each in largest),
+        key=lambda lens: sum(np.log(placed_by(lens, each).misfit + 1e-3) for each in largest),
     )
-    placed = [_placed(guess, each) for each in sightings]
+    placed = [placed_by(guess, each) for each in sightings]
     if not held.has_distortion:
         pixels = np.vstack([each.detection.pixels for each in sightings])
         guess = as_model(guess, "fisheye", float(angles_of(guess, pixels).max(initial=0.1)))
@@ -54,7 +54,7 @@ def start_camera(sightings: Sequence[Sighting], held: HeldLens) -> Start:
     start = _adjusted(held.unknown(guess, ROUGH_PARAMETERS, tied, prior), placed)
 
     limit = SUSPECT * np.median([each.misfit for each in start.sightings])
-    tried = [_placed(start.lens.lens, s) if s.misfit > limit else s for s in start.sightings]
+    tried = [placed_by(start.lens.lens, s) if s.misfit > limit else s for s in start.sightings]
     pairs = list(zip(start.sightings, tried, strict=True))
     if any(new.misfit < 0.8 * old.misfit for old, new in pairs):
         return _adjusted(start.lens, [min(pair, key=lambda each: each.misfit) for pair in pairs])
@@ -81,7 +81,8 @@ def _guesses(sightings: Sequence[Sighting], held: HeldLens) -> Iterator[Lens]:
             yield lens
 
 
-def _placed(lens: Lens, sighting: Sighting) -> Sighting:
+def placed_by(lens: Lens, sighting: Sighting) -> Sighting:
+    """The sighting with the pose that this lens gives it, and its misfit there."""
     points, pixels = sighting.placed_points, sighting.detection.pixels
     pose = resect(lens, points, pixels)
     if pose is None:

@@ -14,7 +14,7 @@ from relief_core.arrays import Array
 
 # A term that is not significant stays in all the same if it is measured to better than this,
 # about its size in real lenses. It then costs little, and the sigmas of the others allow for it.
-ASPECT_SIGMA, TANGENTIAL_SIGMA = 2e-4, 2e-4
+ASPECT_SIGMA, TANGENTIAL_SIGMA = 2e-4, 1e-3
 RADIAL_SIGMAS = {"brown": {"k3": 0.0, "k2": 0.05}, "fisheye": {"k4": 0.0, "k3": 0.0, "k2": 0.05}}
 # The middle of the image is a better principal point than one this unsure, over the diagonal.
 CENTRE_SIGMA = 0.03

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calib.adjustment.problem import LensUnknown, Problem
+from calib.adjustment.problem import LensUnknown, Problem, pose_change
 from calib.adjustment.solve import Adjustment, adjust, covariance_of
 from calib.calibration.holding import Held
 from calib.calibration.models import middle
@@ -18,15 +18,16 @@ from relief_core.progress import Notice
 # far more is a fold about to happen. A mended lens is brought well inside, if that moves it by
 # no more than a few sigmas.
 STEEPEST, MENDED, CHEAP_SIGMAS = 6.0, 2.5, 3.0
-# The restraint may raise the residuals by this factor before the model is called wrong.
-DEAREST = 1.5
+# If restraint raises the residuals by more than this factor and these pixels, the model is wrong.
+DEAREST, HARMLESS_PX = 1.5, 0.2
 ATTEMPTS = 4
 
 
 def unfolded(fit: Adjustment, held: Held, names: Sequence[str]) -> tuple[Adjustment, list[Notice]]:
     """Raise each folding lens's highest radial coefficient just enough, and solve for the rest.
 
-    The covariance stays that of the free coefficient: the restraint is no measurement.
+    The restraint is no measurement: the covariance stays that of the free coefficient, and grows
+    by as much as the cameras were moved.
     """
     folding = [c for c, each in enumerate(fit.problem.lenses) if _folds(each, STEEPEST)]
     if not folding:
@@ -45,7 +46,7 @@ def unfolded(fit: Adjustment, held: Held, names: Sequence[str]) -> tuple[Adjustm
         if not any(_folds(each, STEEPEST) for each in mended.problem.lenses):
             break
     still = [c for c, each in enumerate(mended.problem.lenses) if each.lens.folds_in_frame]
-    if still or mended.rms_px > DEAREST * fit.rms_px + 0.01:
+    if still or mended.rms_px > DEAREST * fit.rms_px + HARMLESS_PX:
         raise _refusal(fit.problem.lens((still or folding)[0]), names[(still or folding)[0]])
     notices = [
         Notice(
@@ -55,7 +56,17 @@ def unfolded(fit: Adjustment, held: Held, names: Sequence[str]) -> tuple[Adjustm
         )
         for camera, lever in levers.items()
     ]
-    return replace(mended, covariance=covariance_of(mended, _freed(mended, levers))), notices
+    moved = _change(fit.problem, mended.problem)
+    covariance = covariance_of(mended, _freed(mended, levers)) + np.outer(moved, moved)
+    return replace(mended, covariance=covariance), notices
+
+
+def _change(start: Problem, end: Problem) -> Array:
+    parts = []
+    for camera, (before, after) in enumerate(zip(start.cameras, end.cameras, strict=True)):
+        parts.append(end.lens(camera).parameters - start.lens(camera).parameters)
+        parts.append(pose_change(before.pose, after.pose) * before.mask)
+    return np.concatenate(parts)
 
 
 def _folds(unknown: LensUnknown, steepest: float) -> bool:

@@ -94,17 +94,23 @@ def _tiles(
     outliers = sum(len(view.outliers) for view in result.views)
     used = sum(not view.left_out for view in result.views)
     yield "Residual", f"{result.rig.rms_px:.3f} px", f"RMS; outliers left out: {outliers}"
-    focal = measured(first["fx"], first.get("sigma", {}).get("fx"))
-    yield "Focal length", focal, f"pixels, {first['name']}"
-    if len(cameras) > 1:
-        length = measured(cameras[1]["baseline"], cameras[1]["baseline_sigma"])
-        yield "Baseline", length, f"{units or 'units'}, {first['name']} to {cameras[1]['name']}"
+    yield _tile("Focal length", first["fx"], first.get("sigma", {}).get("fx"), "px", first["name"])
+    for second in cameras[1:2]:
+        length, sigma = second["baseline"], second["baseline_sigma"]
+        yield _tile("Baseline", length, sigma, units or "units", f"to {second['name']}")
     if depth:
         near = _reference(depth)
         at = f"at {_length(depth.distances[near], units)}"
         yield "Depth precision", _length(depth.total[near], units), at
     least = min(camera["coverage"] for camera in cameras)
     yield "Views used", f"{used} of {len(result.views)}", f"spanning {least:.0%} of the frame"
+
+
+def _tile(
+    label: str, value: float, sigma: float | None, units: str, whose: str
+) -> tuple[str, str, str]:
+    shown, _, error = measured(value, sigma).partition(" ")
+    return label, f"{shown} {units}", f"{error or 'held'}, {whose}"
 
 
 def _lens_rows(result: Calibration) -> Iterator[list[str]]:
@@ -117,7 +123,7 @@ def _lens_rows(result: Calibration) -> Iterator[list[str]]:
         cells = []
         for index, own in enumerate(values):
             sigma = rig.sigma(index).get(name)
-            text = measured(own[name], sigma) + " (held)" * (not sigma) if name in own else ""
+            text = measured(own[name], sigma) + " (fixed)" * (not sigma) if name in own else ""
             cells.append(text)
         yield [PARAMETERS.get(name, f"Distortion, {name}"), *cells]
     yield ["Field of view (°)", *map(_field_of_view, lenses)]
