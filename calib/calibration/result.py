@@ -40,7 +40,7 @@ class CalibrationView:
     @property
     def outliers(self) -> dict[str, float]:
         """The ids of the rejected points, with their residuals in pixels."""
-        rejected = [] if self.left_out else np.flatnonzero(~self.inliers)
+        rejected = np.flatnonzero(~self.inliers & (not self.left_out))
         return {self.ids[n]: float(np.hypot(*self.residuals[n])) for n in rejected}
 
 
