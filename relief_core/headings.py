@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 from relief_core.units import length_unit
 
-OTHER_UNITS = ("px", "pix", "pixel", "pixels", "deg", "degree", "degrees", "°", "rad", "gon")
-OTHER_UNITS += ("radian", "radians", "grad")
+OTHER_UNITS = (
+    "px", "pix", "pixel", "pixels", "deg", "degree", "degrees", "°", "rad", "gon", "radian",
+    "radians", "grad",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -22,17 +24,21 @@ class Column:
     required: bool = True
 
 
-ID_NAMES = ("point", "pointid", "pointname", "pointno", "pointnumber", "label", "name", "gcp")
-ID_NAMES += ("gcpname", "gcplabel", "gcpid", "target", "targetid", "marker", "pt", "ptid", "no")
-ID_NAMES += ("nr", "num", "number", "index", "#", "punkt", "punktnummer", "punktnr", "punto")
+ID_NAMES = (
+    "point", "pointid", "pointname", "pointno", "pointnumber", "label", "name", "gcp",
+    "gcpname", "gcplabel", "gcpid", "target", "targetid", "marker", "pt", "ptid", "no", "nr",
+    "num", "number", "index", "#", "punkt", "punktnummer", "punktnr", "punto",
+)  # fmt: skip
 IMAGE_NAMES = ("filename", "file", "imagename", "imagefile", "imname", "img", "photo", "picture")
 
 ID = Column("id", ID_NAMES, numeric=False)
 IMAGE = Column("image", IMAGE_NAMES, numeric=False)
 _EAST = ("easting", "east", "e", "longitude", "lon", "long", "lng", "rechtswert", "este", "est")
 _NORTH = ("northing", "north", "n", "latitude", "lat", "hochwert", "norte", "nord")
-_UP = ("height", "elevation", "altitude", "elev", "alt", "h", "up", "höhe", "hoehe", "cota")
-_UP += ("ellipsoidalheight", "orthometricheight")
+_UP = (
+    "height", "elevation", "altitude", "elev", "alt", "h", "up", "höhe", "hoehe", "cota",
+    "ellipsoidalheight", "orthometricheight",
+)  # fmt: skip
 _AXIS_FORMS = "geo? world? ?w ?world ?coord ?coordinate coord? point? pos? position? ?pos"
 X, Y, Z = (
     Column(axis, (*words, *_AXIS_FORMS.replace("?", axis).split()))

@@ -130,9 +130,9 @@ class _ArrayImage(Image):
         if array.ndim not in (2, 3) or not array.size or array.dtype.kind not in "buif":
             raise ReliefError(f"{name} must be an array of numbers, height x width (x bands).")
         self._pixels = np.atleast_3d(np.ma.getdata(array))
-        self._valid = None
+        self._valid: Array | None = None
         if np.ma.is_masked(array):
-            self._valid = ~np.atleast_3d(np.ma.getmaskarray(array)).any(axis=2)
+            self._valid = np.logical_not(np.atleast_3d(np.ma.getmaskarray(array)).any(axis=2))
         elif self._pixels.shape[2] == 4 and array.dtype == np.uint8:
             self._pixels, self._valid = self._pixels[..., :3], self._pixels[..., 3] > 0
         height, width, self.bands = self._pixels.shape

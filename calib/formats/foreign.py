@@ -27,8 +27,10 @@ Files = dict[str, str]
 # A skew is dropped if it moves no pixel by more than this.
 HARMLESS_SKEW_PX = 0.1
 FISHEYE_NAMES = ("fisheye", "equidistant", "equi", "kannalabrandt", "kannalabrandt8", "kb4")
-BROWN_NAMES = ("brown", "brownconrady", "plumbbob", "radtan", "radialtangential", "pinhole")
-BROWN_NAMES += ("rational", "rationalpolynomial", "opencv", "standard", "none")
+BROWN_NAMES = (
+    "brown", "brownconrady", "plumbbob", "radtan", "radialtangential", "pinhole", "rational",
+    "rationalpolynomial", "opencv", "standard", "none",
+)  # fmt: skip
 
 
 def bare(word: Any) -> str:

@@ -27,6 +27,8 @@ def read(text: str, name: str) -> Document:
     if baseline <= 0:
         raise ReliefError(f'{name}: "baseline" must be above 0, in millimetres.')
     size = [keys.get("width"), keys.get("height")]
+    left: Document
+    right: Document
     left, right = (
         {"name": f"im{n}", "size": size if any(size) else None}
         | foreign.interior(keys.get(f"cam{n}"), f'{name}: "cam{n}"')

@@ -22,8 +22,10 @@ ROTATION_TOLERANCE = 1e-3
 # A focal length below this share of the image is in millimetres, or in widths of the image.
 LEAST_FOCAL = 0.02
 RIG_KEYS = ("format", "version", "units", "crs", "rms_px", "cameras", "covariance", "provenance")
-CAMERA_KEYS = ("name", "size", "model", "fx", "fy", "cx", "cy", "distortion", "rotation")
-CAMERA_KEYS += ("position", "sigma")
+CAMERA_KEYS = (
+    "name", "size", "model", "fx", "fy", "cx", "cy", "distortion", "rotation", "position",
+    "sigma",
+)  # fmt: skip
 # What people call the keys that may be absent. Passing over one would change the geometry.
 MEANT = {"unit": "units", "epsg": "crs", "srs": "crs", "r": "rotation", "t": "position"}
 MEANT |= dict.fromkeys(("translation", "center", "centre"), "position")

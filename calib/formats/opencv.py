@@ -13,10 +13,14 @@ from calib.rig import Rig
 from relief_core import progress
 from relief_core.errors import ReliefError
 
-MATRIX = ("cameramatrix", "k", "m", "cm", "mtx", "cammatrix", "cammat", "cameramat", "intrinsic")
-MATRIX += ("intrinsics", "intrinsicmatrix", "cameraintrinsics", "matrix")
-DISTORTION = ("distortioncoefficients", "d", "dist", "distcoeffs", "distcoeff", "distcoefs")
-DISTORTION += ("distcoef", "distortion", "distortioncoeffs", "distcoefficients", "dc")
+MATRIX = (
+    "cameramatrix", "k", "m", "cm", "mtx", "cammatrix", "cammat", "cameramat", "intrinsic",
+    "intrinsics", "intrinsicmatrix", "cameraintrinsics", "matrix",
+)  # fmt: skip
+DISTORTION = (
+    "distortioncoefficients", "d", "dist", "distcoeffs", "distcoeff", "distcoefs",
+    "distcoef", "distortion", "distortioncoeffs", "distcoefficients", "dc",
+)  # fmt: skip
 MODEL = ("distortionmodel", "distortiontype", "lensmodel", "model", "cameramodel", "modeltype")
 SIZE = ("imagesize", "size", "imgsize", "imsize", "resolution", "cameraresolution", "framesize")
 WIDTH = ("imagewidth", "width", "imgwidth", "framewidth")
@@ -24,6 +28,13 @@ HEIGHT = ("imageheight", "height", "imgheight", "frameheight")
 ROTATION = ("r", "r12", "rot", "rotation", "rotationmatrix", "stereor", "rstereo", "om")
 TRANSLATION = ("t", "t12", "trans", "translation", "translationvector", "stereot", "tstereo")
 RMS = ("rms", "avgreprojectionerror", "reprojectionerror", "rmserror")
+SIDED_FORMS = (
+    "{word}{side}",
+    "{side}{word}",
+    "cam{side}{word}",
+    "camera{side}{word}",
+    "{side}camera{word}",
+)
 NAMED_SIDES = (("left", "right"), ("l", "r"))
 # Real lenses have tangential terms below this; a fisheye's k3 and k4 are mostly above it.
 LARGEST_TANGENTIAL = 0.005
@@ -66,8 +77,7 @@ def _flat(document: Document) -> Document:
 
 
 def _find(keys: Document, words: Iterable[str], side: str = "") -> Any:
-    forms = ("{word}{side}", "{side}{word}", "cam{side}{word}", "camera{side}{word}")
-    forms = (*forms, "{side}camera{word}") if side else ("{word}",)
+    forms = SIDED_FORMS if side else SIDED_FORMS[:1]
     spellings = (form.format(word=word, side=side) for word in words for form in forms)
     return next((keys[key] for key in spellings if key in keys), None)
 

@@ -99,8 +99,8 @@ def _begin(task: Task, folder: Path) -> Record:
     stored.sweep(folder)
     old = stored.read_record(folder)
     outdated = stored.recorded_files(old)
-    record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
-    record = record | {"signature": task.signature, "files": outdated}
+    record: Record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
+    record |= {"signature": task.signature, "files": outdated}
     record["replaces"] = old.get("replaces", {}) | outdated
     record["others"] = sorted(_listing(folder).keys() - outdated.keys())
     stored.write_record(folder, record)

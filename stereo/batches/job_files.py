@@ -113,7 +113,9 @@ def _from_document(document: Any, name: str, folder: Path) -> JobFile:
     tables = [table for key in ("job", "jobs") for table in _tables(top.pop(key, []), name)]
     check_count(len(tables), name)
     shared = top.pop("defaults", None) or top.pop("default", {})
-    for key, value in [*top.items(), *([] if isinstance(shared, dict) else [("defaults", {})])]:
+    if not isinstance(shared, dict):
+        raise UsageError(f"{name}: the defaults must be one table, [defaults].")
+    for key, value in top.items():
         if isinstance(value, dict) or (isinstance(value, list) and dict in map(type, value)):
             raise UsageError(
                 f'{name}: "{key}" is out of place. {nearest(key, ["defaults", "job"])}'

@@ -44,7 +44,8 @@ class Job:
 
 def checked_jobs(entries: Sequence[Entry], defaults: Sequence[Sequence[Setting]]) -> list[Job]:
     """`defaults` come in layers, the weakest first. Every fault is told at once."""
-    jobs, faults = [], {}
+    jobs = []
+    faults: dict[str, None] = {}
     named: dict[str, str] = {}
     for entry in entries:
         try:

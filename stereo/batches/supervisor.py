@@ -16,8 +16,13 @@ from stereo.batches.attempt import Task, abandon, subject
 from stereo.batches.folder import LOG, Record
 from stereo.batches.worker import STARTED
 
-THREAD_SETTINGS = ("RELIEF_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-THREAD_SETTINGS += ("OPENCV_FOR_THREADS_NUM",)
+THREAD_SETTINGS = (
+    "RELIEF_THREADS",
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENCV_FOR_THREADS_NUM",
+)
 # A worker that has grown by this much since its first job is replaced by a fresh one.
 MOST_GROWTH_BYTES = 500_000_000
 # Imports take seconds, or minutes from a slow shared disk.

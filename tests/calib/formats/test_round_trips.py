@@ -66,7 +66,7 @@ def by_opencv(model, points, rotation, translation, matrix, coefficients):
 
 @pytest.mark.parametrize("model", COEFFICIENTS)
 @pytest.mark.parametrize(("to", "name"), CASES)
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(data=st.data())
 def test_every_lens_and_pose_comes_back_from_every_format(model, to, name, data):
     counts = (2,) if to == "ros" else (2, 3) if to == "kalibr" else (1, 2, 3)

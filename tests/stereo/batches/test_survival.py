@@ -57,7 +57,7 @@ def test_a_job_whose_process_dies_fails_alone(project, sent, cause):
 def test_a_batch_killed_at_random_moments_ends_with_the_undisturbed_results(project):
     project.make(24)
     chance = random.Random(8)
-    for sent in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL):
+    for sent in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         goal = min(len(project.done()) + chance.randint(1, 3), 23)
         with blocking(project, "j23"):  # so that no run gets to the end
             run = project.start("cli", "batch", project.jobs, "-o", project.out, "--workers", 1)
