@@ -58,5 +58,8 @@ def _chosen(rig: Rig, left: Image, right: Image, name: str) -> list[int]:
     if len(set(named)) == 2:
         return named
     if len(rig.cameras) > 2:
-        progress.note(f"{name} has {len(rig.cameras)} cameras; the first two are used.")
+        progress.warn(
+            f"{name} has {len(rig.cameras)} cameras, and the first two are used.",
+            "To choose others, name each camera after its image.",
+        )
     return [0, 1]

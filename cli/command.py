@@ -92,6 +92,8 @@ def _parameter(option: Option, required: bool) -> inspect.Parameter:
     """Values stay text here: the option's own parser reads them, as for the API and a batch."""
     if option.positional:
         info = typer.Argument(help=option.help, metavar=option.metavar or option.flag)
+        if option.default is not None:  # it may be left out, as the JOBS of a batch
+            return _keyword(option.name, str | None, info, None)
         return _keyword(option.name, str, info)
     flags = [option.flag, "-o"] if option.name == "output" else [option.flag]
     if option.parse is switch:

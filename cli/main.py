@@ -3,7 +3,6 @@
 import io
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -53,8 +52,7 @@ def _relief(
 
 
 for _name in COMMANDS:
-    if find_spec(f"cli.commands.{_name}"):
-        add_command(app, import_module(f"cli.commands.{_name}").COMMAND)
+    add_command(app, import_module(f"cli.commands.{_name}").COMMAND)
 
 
 def main() -> None:

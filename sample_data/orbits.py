@@ -1,6 +1,9 @@
 """RPC models of an imagined push-broom satellite, anywhere on the globe."""
 
+from pathlib import Path
+
 import numpy as np
+from PIL import Image
 from pyproj import Transformer
 
 from calib.pose import looking_at
@@ -37,6 +40,18 @@ def orbit_rpc(place: tuple[float, float, float], side: int, pitch: float, roll: 
     return Rpc(
         np.array(place), scale, np.full(2, (side - 1) / 2), half, _fitted(ground, pixels / half)
     )
+
+
+def write_scene(path: Path, pixels: Array, rpc: Rpc) -> Path:
+    """Write an image, and its model beside it as NAME_RPC.TXT."""
+    Image.fromarray(pixels).save(path)
+    offsets, scales = [*rpc.ground_offset, *rpc.pixel_offset], [*rpc.ground_scale, *rpc.pixel_scale]
+    axes = zip(("LONG", "LAT", "HEIGHT", "SAMP", "LINE"), offsets, scales, strict=True)
+    lines = [f"{axis}_OFF: {offset}\n{axis}_SCALE: {scale}" for axis, offset, scale in axes]
+    rows = zip(("SAMP_NUM", "SAMP_DEN", "LINE_NUM", "LINE_DEN"), rpc.coefficients, strict=True)
+    lines += [f"{key}_COEFF_{n}: {value}" for key, row in rows for n, value in enumerate(row, 1)]
+    path.with_name(f"{path.stem}_RPC.TXT").write_text("\n".join(lines) + "\n")
+    return path
 
 
 def _fitted(ground: Array, pixels: Array) -> Array:

@@ -60,7 +60,7 @@ def given_cameras(
     if rig is None:
         return _satellites(left, right, crs)
     name = "the rig" if isinstance(rig, Rig) else str(rig)
-    pair = rig_for_pair(read_rig(rig), left, right, name)
+    pair = rig_for_pair(read_rig(rig, image_sizes=[left.size, right.size]), left, right, name)
     if poses is not None:
         pair = with_pose_table(pair, poses, (left.name, right.name), crs)
     if not pair.posed:

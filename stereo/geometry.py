@@ -72,6 +72,7 @@ def settle_geometry(
 def _oriented(
     rig: Rig | None, left: Picture, right: Picture, ties: Ties, options: ReconstructOptions
 ) -> Geometry:
+    sizes = [left.image.size, right.image.size]
     found = orient_pair(
         left.image,
         right.image,
@@ -81,7 +82,7 @@ def _oriented(
         baseline=options.baseline,
         crs=None if options.crs is None else parse_crs(options.crs),
         reorient=options.reorient,
-        calibrated=None if options.rig is None else read_rig(options.rig),
+        calibrated=None if options.rig is None else read_rig(options.rig, image_sizes=sizes),
     )
     details = {key: value for key, value in found.summary().items() if key not in TOLD_ELSEWHERE}
     return Geometry(CameraPair.of(found.rig), found.ties, "oriented", details)

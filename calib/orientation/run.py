@@ -36,7 +36,7 @@ def orient(options: OrientOptions) -> Orientation:
         calibrated = rig = None
         if options.rig is not None:
             name = "the rig" if isinstance(options.rig, Rig) else str(options.rig)
-            calibrated = read_rig(options.rig)
+            calibrated = read_rig(options.rig, image_sizes=[left.size, right.size])
             rig = rig_for_pair(calibrated, left, right, name)
             if options.reorient and not rig.posed:
                 raise UsageError(f"--reorient corrects poses, and {name} has none. Leave it out.")

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import rasterio
-from PIL import Image
 
 import stereo
 from calib.camera import pixel_grid
@@ -14,7 +13,7 @@ from relief_core import ReliefError
 from relief_core.arrays import nmad
 from relief_core.crs import WGS84, reproject
 from relief_core.tiles import Window
-from sample_data.orbits import orbit_rpc
+from sample_data.orbits import orbit_rpc, write_scene
 from sample_data.render import photograph
 from sample_data.terrain import Terrain
 from stereo.rectification.satellite import rectify_satellites
@@ -25,19 +24,6 @@ LOOKS = ((12, 4), (-9, 7))
 
 def cameras_of(side, heights=(200.0, 400.0)):
     return [RpcCamera(orbit_rpc(PLACE, side, *look), (side, side), CRS, heights) for look in LOOKS]
-
-
-def write_scene(folder, name, pixels, rpc):
-    Image.fromarray(pixels).save(folder / f"{name}.tif")
-    values = zip(("LONG", "LAT", "HEIGHT"), rpc.ground_offset, rpc.ground_scale, strict=True)
-    values = [*values, *zip(("SAMP", "LINE"), rpc.pixel_offset, rpc.pixel_scale, strict=True)]
-    lines = [f"{key}_OFF: {offset}\n{key}_SCALE: {scale}" for key, offset, scale in values]
-    for key, row in zip(
-        ("SAMP_NUM", "SAMP_DEN", "LINE_NUM", "LINE_DEN"), rpc.coefficients, strict=True
-    ):
-        lines += [f"{key}_COEFF_{n + 1}: {value}" for n, value in enumerate(row)]
-    (folder / f"{name}_RPC.TXT").write_text("\n".join(lines))
-    return folder / f"{name}.tif"
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +40,10 @@ def scene():
 def files_of(scene, folder, errors=((0, 0), (0, 0))):
     _, cameras, images = scene
     sides = zip("ab", images, cameras, errors, strict=True)
-    return [write_scene(folder, n, image, c.rpc.shifted(np.array(e))) for n, image, c, e in sides]
+    return [
+        write_scene(folder / f"{n}.tif", image, c.rpc.shifted(np.array(e)))
+        for n, image, c, e in sides
+    ]
 
 
 def errors_of(result, terrain):
@@ -117,12 +106,12 @@ def test_another_crs_may_be_asked_for(scene, tmp_path):
 
 def test_scenes_that_cannot_be_a_pair_are_refused(scene, tmp_path):
     _, (left, right), (first, second) = scene
-    a = write_scene(tmp_path, "a", first, left.rpc)
+    a = write_scene(tmp_path / "a.tif", first, left.rpc)
     elsewhere = replace(right.rpc, ground_offset=np.array([10.0, 45, 300]))
     with pytest.raises(ReliefError, match="different places"):
-        stereo.reconstruct(a, write_scene(tmp_path, "b", second, elsewhere))
+        stereo.reconstruct(a, write_scene(tmp_path / "b.tif", second, elsewhere))
     with pytest.raises(ReliefError, match="one direction"):
-        stereo.reconstruct(a, write_scene(tmp_path, "b", second, left.rpc))
+        stereo.reconstruct(a, write_scene(tmp_path / "b.tif", second, left.rpc))
     (tmp_path / "b_RPC.TXT").unlink()
     with pytest.raises(ReliefError, match=r"b\.tif has none"):
         stereo.reconstruct(a, tmp_path / "b.tif")
