@@ -122,12 +122,15 @@ class Overlay:
             valid = np.isfinite(heights)
             rows, columns = (np.arange(each.start, each.stop) for each in part.slices)
             x, y = ((i % n + 0.5) / n - 0.5 for i, n in zip((columns, rows), per_cell, strict=True))
-            rows, tops = np.unique(rows // per_cell[1], return_index=True)
-            columns, lefts = np.unique(columns // per_cell[0], return_index=True)
+            rows, tops = np.unique(rows // down, return_index=True)
+            columns, lefts = np.unique(columns // across, return_index=True)
+            cells = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
             planes = valid, np.where(valid, heights, 0), valid * x, valid * y[:, None], bounded
             for total, plane in zip(sums, planes, strict=True):
-                strips = np.add.reduceat(plane, lefts, axis=1, dtype=np.float64)
-                total[np.ix_(rows, columns)] += np.add.reduceat(strips, tops, axis=0)
+                if across * down > 1:
+                    strips = np.add.reduceat(plane, lefts, axis=1, dtype=np.float64)
+                    plane = np.add.reduceat(strips, tops, axis=0)
+                total[cells] += plane
         return sums
 
     def _sampled(self, x: Array, y: Array) -> tuple[Array, Array]:
