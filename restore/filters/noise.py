@@ -60,7 +60,7 @@ def warn_if_drowned(image: Subject) -> None:
     if texture < DROWNED * noise and noise > FAINT * np.ptp(np.percentile(image.sample, [1, 99])):
         progress.warn(
             f"In most of {image.name} the noise is stronger than the texture. Filtering lets more "
-            "of it be matched, but the errors there may be two or three times the stated sigma.",
+            "of it be matched, but lets wrong matches through as well.",
             "Check the result against something known before you rely on it.",
         )
 
@@ -99,7 +99,7 @@ def noise_level(pieces: Sequence[Array]) -> float:
 
 def _floor(patches: Array) -> float:
     """The mean of the longest run of lowest eigenvalues that has no outliers above it."""
-    covariance = np.einsum("ni,nj->ij", patches, patches) / len(patches)
+    covariance = patches.T @ patches / len(patches)
     values = np.linalg.eigvalsh(covariance)[1:]  # taking out each patch's mean zeroed the first
     count = len(values)
     while count > 2 and values[:count].mean() > np.median(values[:count]):

@@ -1,6 +1,6 @@
 from typing import Annotated, Literal
 
-from restore.filters.ranks import ranked, vector_median, window_of
+from restore.filters.ranks import ranked, window_of
 from restore.parameters import Between, Only
 from restore.stage import Filter, Subject, each_band
 
@@ -22,6 +22,8 @@ def median(
     """
     shape = window_of(size, cross=window == "cross")
     if method == "vector":
+        from restore.filters.vector_median import vector_median  # Numba takes a second to load
+
         return Filter(lambda tile: vector_median(tile.pixels, shape), size // 2)
     percentile = {"erosion": 0, "dilation": 100}.get(method, rank)
     return Filter(each_band(lambda band: ranked(band, shape, percentile)), size // 2)
