@@ -59,7 +59,7 @@ def test_local_equalization_agrees_with_opencv():
     expected = cv2.createCLAHE(3.0, (4, 4)).apply(image).astype(float)
     difference = done(image, "equalize:method=local,size=64,clip=3") - expected
     assert np.abs(expected - image).mean() > 20
-    # OpenCV counts in whole pixels, and gives a level the top of its bin where this takes the middle.
+    # OpenCV gives a level the top of its bin, where this takes the middle.
     assert np.abs(difference).mean() < 3
 
 
