@@ -126,7 +126,7 @@ def _lens_rows(result: Calibration) -> Iterator[list[str]]:
             text = measured(own[name], sigma) + " (fixed)" * (not sigma) if name in own else ""
             cells.append(text)
         yield [PARAMETERS.get(name, f"Distortion, {name}"), *cells]
-    yield ["Field of view (°)", *map(_field_of_view, lenses)]
+    yield ["Field of view, by the model (°)", *map(_field_of_view, lenses)]
 
 
 def _field_of_view(lens: Lens) -> str:
