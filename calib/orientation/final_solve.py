@@ -19,7 +19,6 @@ from calib.orientation.coplanarity import Pair, agreeing, epipolar_errors, tie_p
 from calib.orientation.lenses import Lenses
 from calib.orientation.propagation import pair_change
 from calib.ties import Ties
-from relief_core import progress
 from relief_core.arrays import Array, nmad, unit
 
 # The overlap is cut into this many cells a side, to see whether neighbours err alike.
@@ -76,11 +75,6 @@ def final_solve(
         steadied = _likeliest(held).squares - best.squares < MOST_STRAIN
         if steadied:
             minima, best = held, _likeliest(held)
-        else:
-            progress.warn(
-                "The gimbal's angles do not fit the ties, so they cannot guard against doming.",
-                "Calibrate the camera, or give control points.",
-            )
     odds = np.exp([each.log_odds - best.log_odds for each in minima])
     apart = np.array([pair_change(best.model.pair, each.model.pair) for each in minima])
     covariance = best.model.covariance + apart.T * (odds / odds.sum()) @ apart

@@ -69,6 +69,9 @@ def orient_pair(
         else:
             fixes = None if given else gps.read_fixes(left, right, crs)
             relative, doubts = _chosen(names, solutions, given, fixes, ups)
+            if ups and not (lenses.calibrated or relative.steadied):
+                message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
+                doubts.append(Notice(message, "Calibrate the camera, or give control points."))
             if rig and given:
                 placed = placing.by_rig(relative.model, rig, length, crs)
             elif fixes:
@@ -111,17 +114,21 @@ def _chosen(
 def _orientation(names: str, placed: Placing, lenses: Lenses, found: int) -> Orientation:
     model, error = placed.model, surface_error(placed.model)
     residuals = epipolar_errors(model.pair, model.ties)
-    caveats = verdict.caveats(names, placed, lenses, error, found) + placed.caveats
+    of_lens = verdict.lens_caveats(placed, lenses, error)
+    of_poses = verdict.pose_caveats(names, placed, error, found) + placed.caveats
+    # What the rig said of poses that it had before goes with them, unless their datum is kept.
+    stale = [] if placed.placed_by == "rig" else lenses.rig.provenance.get("pose_caveats") or []
+    inherited = [each for each in lenses.rig.caveats if each.message not in stale]
+    caveats = list(dict.fromkeys(inherited + of_lens + of_poses))
     for caveat in caveats:
         progress.warn(caveat.message, caveat.remedy)
-    told = [{"message": caveat.message, "remedy": caveat.remedy} for caveat in caveats]
-    inherited = [each for each in lenses.rig.provenance.get("caveats", []) if each not in told]
     provenance = {
         "method": "orient",
         "ties": len(model.ties),
         "scaled_by": placed.scaled_by,
         "placed_by": placed.placed_by,
-        "caveats": inherited + told,
+        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
+        "pose_caveats": [each.message for each in of_poses],
     }
     named = zip(model.pair, lenses.rig.cameras, strict=True)
     cameras = tuple(replace(camera, name=own.name) for camera, own in named)

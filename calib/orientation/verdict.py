@@ -22,16 +22,19 @@ MANY_REJECTED = 0.3
 WIDEST_MATCH = 45.0
 
 
-def caveats(
-    names: str, placed: Placing, lenses: Lenses, error: SurfaceError, found: int
-) -> list[Notice]:
-    """What a user of the rig must know. Raises if it can give no true surface."""
+def lens_caveats(placed: Placing, lenses: Lenses, error: SurfaceError) -> list[Notice]:
+    if lenses.calibrated:
+        return []
+    notices = [_uncalibrated(placed, error)]
+    if any(camera.lens.folds_in_frame for camera in placed.model.pair):
+        message = "The ties do not reach the corners, where the lens is therefore unknown."
+        notices.append(Notice(message, "They are left out of any surface."))
+    return notices
+
+
+def pose_caveats(names: str, placed: Placing, error: SurfaceError, found: int) -> list[Notice]:
+    """What a user of the poses must know. Raises if they can give no true surface."""
     model, notices = placed.model, []
-    if not lenses.calibrated:
-        notices.append(_uncalibrated(placed, error))
-        if any(camera.lens.folds_in_frame for camera in model.pair):
-            message = "The ties do not reach the corners, where the lens is therefore unknown."
-            notices.append(Notice(message, "They are left out of any surface."))
     share = error.range / error.distance
     cause = f"The tie points of {names} fix the distance to the scene only to {share:.0%}."
     remedy = "Use a longer base or more overlap, a calibrated lens, or control points."

@@ -133,3 +133,11 @@ def test_stated_sigma_matches_the_scatter_from_noisy_ties_and_lenses():
         true = left.apply(truth.points)[:, 2] / np.linalg.norm(right.position - left.position)
         scores.append((depths(rig.cameras) - true) / sigma)
     assert 0.7 < np.sqrt(np.mean(np.square(scores))) < 1.3
+
+
+def test_orienting_again_keeps_the_lenss_caveat_and_drops_those_of_the_old_poses():
+    truth = scene(count=80)
+    again = truth.orient(truth.orient(None).rig, baseline="2m")
+    assert again.rig.units == "m"
+    assert "uncalibrated" in told(again)
+    assert "unscaled" not in told(again)
