@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from calib.orientation.verdict import WIDEST_MATCH
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.options import memory_bytes, takes
@@ -20,9 +21,8 @@ from stereo.surface.points import triangulate_surface
 from stereo.surface.sketch import footprints
 
 # Shares of the rectified left view. Under the first, a result is thin; under the second, and
-# with no ties to vouch for the pair, it is no more than chance gives.
+# with good reason to expect a failure, it is no more than chance gives.
 LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
-UNRELATED = "They show different places, or differ too much in view or light to share any detail."
 
 
 @takes(ReconstructOptions)
@@ -74,14 +74,30 @@ def _match(
             memory=memory_bytes(options.memory),
         )
     except MatchError as error:
-        cause = error if len(geometry.ties) else UNRELATED
-        raise ReliefError(f"Cannot match {names}. {cause}") from error
+        raise ReliefError(f"Cannot match {names}. {_known_cause(geometry) or error}") from error
     share = disparity.matched_share
-    if share < CHANCE_SHARE and not len(geometry.ties):
-        raise ReliefError(f"Cannot match {names}. {UNRELATED}")
+    if share < CHANCE_SHARE and (cause := _known_cause(geometry)):
+        raise ReliefError(f"Cannot match {names}. {cause}")
     if share < LOW_SHARE:
         progress.warn(
             f"Only {share:.0%} of the overlap was matched.",
             "If the rest is not sky, water or shadow, try --pre auto or --quality best.",
         )
     return disparity
+
+
+def _known_cause(geometry: Geometry) -> str | None:
+    """Why matching would fail, if the ties tell."""
+    cameras, ties = geometry.cameras, geometry.ties
+    if not len(ties):
+        return (
+            "They show different places, or differ too much in view or light to share any detail."
+        )
+    left, right = cameras.left.rays(ties.left), cameras.right.rays(ties.right)
+    angle = np.degrees(np.arccos(np.nanmedian(np.sum(left.directions * right.directions, axis=1))))
+    if angle > WIDEST_MATCH:
+        return (
+            f"The base is too wide: they see the scene from directions {angle:.0f} degrees apart, "
+            "so too little of it looks alike. Use views 10 to 30 degrees apart."
+        )
+    return None

@@ -20,6 +20,7 @@ ROUGH, FINE = 1.0, 1e-3
 # Views and focal length are so correlated that more damping at the start only costs steps.
 FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
 ROUNDS_OF_REJECTION = 5
+BOLD_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +118,30 @@ def adjust(
         determined,
         converged,
     )
+
+
+def approached(problem: Problem) -> Problem:
+    """The problem from a start much nearer to its least-squares solution.
+
+    An unknown lens and the depths form a long, curved valley, in which steps that must all go
+    downhill take hundreds of rounds. Bold ones, which may climb its side, get near in a few.
+    """
+    layout = Layout(problem)
+    weights = Weights(np.power(problem.observations.sigma, -2.0), np.ones(len(problem.points)))
+    best = linearize(problem, layout)
+    for reach in (1.0, 0.3):
+        state = best
+        for _ in range(BOLD_STEPS):
+            shared, blocks, gain = NormalEquations(state, layout, weights).step(1e-12)
+            if not gain > 0.01:
+                break
+            state = linearize(layout.stepped(state.problem, reach * shared, reach * blocks), layout)
+            best = min(best, state, key=weights.cost)
+            if (state.residuals == LOST).any():
+                break
+        if gain <= 0.01:
+            break
+    return best.problem
 
 
 def _descend(

@@ -4,19 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.adjustment.layout import Layout
-from calib.adjustment.linearize import LOST, linearize
-from calib.adjustment.normal import NormalEquations, Weights
 from calib.adjustment.problem import LensUnknown, Observations, PoseUnknown, Prior, Problem
-from calib.adjustment.solve import Adjustment, adjust
+from calib.adjustment.solve import Adjustment, adjust, approached
 from calib.control import Control
 from calib.orientation.coplanarity import Pair, tie_points
 from calib.orientation.lenses import Lenses
 from calib.rig import Rig
 from calib.ties import Ties
 from relief_core.arrays import Array
-
-BOLD_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,27 +77,8 @@ def with_control(problem: Problem, control: Control, used: Array, sigma_px: floa
 
 
 def least_squares(problem: Problem) -> Adjustment:
-    """Solve with the sigmas as stated, and every observation kept.
-
-    An unknown lens and the depths form a long, curved valley, in which steps that must all go
-    downhill take hundreds of rounds. Bold ones, which may climb its side, get near in a few.
-    """
-    layout = Layout(problem)
-    weights = Weights(np.power(problem.observations.sigma, -2.0), np.ones(len(problem.points)))
-    best = linearize(problem, layout)
-    for reach in (1.0, 0.3):
-        state = best
-        for _ in range(BOLD_STEPS):
-            shared, blocks, gain = NormalEquations(state, layout, weights).step(1e-12)
-            if not gain > 0.01:
-                break
-            state = linearize(layout.stepped(state.problem, reach * shared, reach * blocks), layout)
-            best = min(best, state, key=weights.cost)
-            if (state.residuals == LOST).any():
-                break
-        if gain <= 0.01:
-            break
-    return adjust(best.problem, robust=False, rescale=False)
+    """Solve with the sigmas as stated, and every observation kept."""
+    return adjust(approached(problem), robust=False, rescale=False)
 
 
 def pair_of(adjustment: Adjustment) -> Pair:
