@@ -175,7 +175,7 @@ def _sheet(photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], coun
     for axis in (0, 1) if count == 3 else (axes.index(2),):
         for sign in (-1, 1):
             # At the apex the fold itself is the end, and squares of another face lie beyond.
-            last = 1 if count == 3 and sign < 0 else ends_at(photo, face, axis, sign)
+            last = 0.0 if count == 3 and sign < 0 else ends_at(photo, face, axis, sign)
             if last is not None:
                 ends.append((sign * basis[axis], last * basis[axis]))
     dark = np.array([0.5 + face.parity, 0.5]) @ basis

@@ -13,8 +13,10 @@ import numpy as np
 from calib.targets.target import Detection
 from relief_core.arrays import Array
 
-# Tape or a trimmed edge may hide the last line of corners from one camera and not from another.
-END_TOLERANCE = 1
+# Two views show one end of the pattern if they place it this near, in squares.
+SAME_END = 0.15
+# Two faces have four ends along their fold. Three always share the six ends at their apex.
+FOLD_ENDS, APEX_ENDS = 4, 6
 # A face nearer than this to its nominal place, in squares, is taken to be there.
 FLUSH = 0.12
 
@@ -37,7 +39,7 @@ class Sheet:
     dark: Array
     """The centre of one of its dark squares."""
     ends: tuple[tuple[Array, Array], ...]
-    """For each end of the pattern that is in view: the way out, and a point of its last line."""
+    """For each end of the pattern that is in view: the way out, and a point on it."""
     offset: Array
     """How far it was measured to lie from `nodes`."""
 
@@ -88,6 +90,10 @@ class CornerDetection(Detection):
         return apex, sides
 
 
+Option = tuple[int, list[Sheet]]
+"""A turn, and the faces as one of its slides places them."""
+
+
 def labellings(
     detection: CornerDetection, reference: CornerDetection | None, square: float
 ) -> list[Detection]:
@@ -95,25 +101,23 @@ def labellings(
     if reference is not None and reference.convex != detection.convex:
         return []
     other = reference or detection
-    sliding = min(len(detection.sheets), len(other.sheets)) == 2
     options = list(_placements(detection, other))
     if reference is not None:
         options = [(turn, _reconciled(sheets, other)) for turn, sheets in options]
         options = [(turn, sheets) for turn, sheets in options if _same_colours(sheets, other)]
-    if reference is not None or (sliding and _both_ends_seen(detection)):
-        scored = [(_end_mismatch(sheets, other), turn, sheets) for turn, sheets in options]
-        least = min((score for score, _, _ in scored), default=0)
-        allowed = least + (END_TOLERANCE if reference else 0) if sliding else 2 * 3
-        matching = [(turn, sheets) for score, turn, sheets in scored if score <= allowed < np.inf]
-        # Three faces are numbered from their apex, so they can do without their far ends.
-        options = matching if matching or sliding else options
+    if min(len(detection.sheets), len(other.sheets)) == 2:
+        if reference is not None or _shared_ends(list(detection.sheets), other) == FOLD_ENDS:
+            options = _anchored(options, other)
+    elif reference is not None:
+        # Faces of unlike sizes tell the turns apart, given far ends that both views confirm.
+        fitting = [option for option in options if not _overruns(option[1], other)]
+        if any(_shared_ends(sheets, other) >= APEX_ENDS + 2 for _, sheets in fitting):
+            options = fitting
     pixels, blur, convex = detection.pixels, detection.blur, detection.convex
     return [CornerDetection.of(s, pixels, square, blur, convex, turn) for turn, s in options]
 
 
-def _placements(
-    detection: CornerDetection, other: CornerDetection
-) -> Iterator[tuple[int, list[Sheet]]]:
+def _placements(detection: CornerDetection, other: CornerDetection) -> Iterator[Option]:
     """Each turn and slide that lays the faces on the other's; small slides first."""
     (apex, sides), (other_apex, other_sides) = detection.frame, other.frame
     shared = min(len(detection.sheets), len(other.sheets))
@@ -147,19 +151,35 @@ def _same_colours(sheets: list[Sheet], other: CornerDetection) -> bool:
     return all(round((a.dark - b.dark).sum()) % 2 == 0 for a, b in _pairs(sheets, other))
 
 
-def _end_mismatch(sheets: list[Sheet], other: CornerDetection) -> float:
-    """By how many lines the ends that both see differ; infinite if one sees past the other's."""
-    apart: dict[tuple[int, ...], int] = {}
+def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
+    """Of each turn, the slides that lay an end on the other's, or all slides if none does.
+
+    One end may be the outline of something in the way, so it takes all to rule a turn out.
+    """
+    shared = [_shared_ends(sheets, other) for _, sheets in options]
+    if FOLD_ENDS in shared:
+        return [option for option, count in zip(options, shared, strict=True) if count == FOLD_ENDS]
+    held = {turn for (turn, _), count in zip(options, shared, strict=True) if count}
+    return [
+        each for each, count in zip(options, shared, strict=True) if count or each[0] not in held
+    ]
+
+
+def _shared_ends(sheets: list[Sheet], other: CornerDetection) -> int:
+    """How many ends of faces both views see at one place, uncontradicted by the next face."""
+    agree: dict[tuple[int, ...], list[bool]] = {}
     for own, theirs in _pairs(sheets, other):
-        for one, two in ((own, theirs), (theirs, own)):
-            if any(((two.nodes - at) @ way).max() > END_TOLERANCE for way, at in one.ends):
-                return np.inf
         for (way, at), (other_way, other_at) in product(own.ends, theirs.ends):
             if way @ other_way == 1:
-                lines = abs(int((at - other_at) @ way))
-                apart[tuple(way)] = min(apart.get(tuple(way), lines), lines)
-    return sum(apart.values())
+                agree.setdefault(tuple(way), []).append(abs((at - other_at) @ way) < SAME_END)
+    return sum(len(faces) for faces in agree.values() if all(faces))
 
 
-def _both_ends_seen(detection: CornerDetection) -> bool:
-    return len({tuple(way) for sheet in detection.sheets for way, _ in sheet.ends}) == 2
+def _overruns(sheets: list[Sheet], other: CornerDetection) -> bool:
+    """Whether either view has corners beyond where the other sees the pattern end."""
+    return any(
+        ((two.nodes - at) @ way).max() > 0.5
+        for pair in _pairs(sheets, other)
+        for one, two in (pair, pair[::-1])
+        for way, at in one.ends
+    )
