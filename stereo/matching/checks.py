@@ -8,14 +8,14 @@ from relief_core.arrays import Array
 from relief_core.jit import kernel
 from relief_core.sources import Source
 from relief_core.tiles import Window
+from stereo.matching.guesses import add_guesses
 from stereo.matching.pyramid import View
+from stereo.matching.speckles import drop_islands, drop_speckles
 from stereo.matching.warp import Patch, reached
-from stereo.matching.windows import centred, known, mean
+from stereo.matching.windows import centred, mean
 
 # Pixels by which the two directions may differ.
 AGREEMENT = 1.0
-# Neighbours belong to one surface if their shifts differ by no more than this.
-CONTINUITY = 1.0
 # The side of the window in which the warped images are correlated.
 WINDOW = 7
 # A window whose two variances multiply to less than this is saturated or filled.
@@ -29,11 +29,10 @@ COARSEST_CAUTION = 2.0
 # Noise can hide at one level what the coarser shows. A pixel within CONFIRMING pixels of the
 # coarser level's answer counts as exceeding chance by CONFIRMED at least.
 CONFIRMING, CONFIRMED = 1.5, 0.15
+# A guess must correlate this well, and agree with the other direction within so many pixels.
+GUESS_CORRELATION, GUESS_AGREEMENT = 0.6, 3.0
 # Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
 BLANK, WIDE_WINDOW = 0.25, 21
-# Water and cloud leave small false islands. A surface needs ISLAND pixels if less than
-# SETTLED_SHARE of its surroundings is matched.
-ISLAND, SETTLED_SHARE, SURROUNDINGS = 300, 0.45, 41
 
 
 @dataclass(frozen=True)
@@ -62,33 +61,35 @@ class Side:
         shifts = self.shifts.read(window)[..., 0]
         if self.back is None:
             return Checked(shifts, Patch.read(self.own, self.other, window, shifts))
-        there = reached(window, shifts)
-        _keep_mutual(shifts, self.back.read(there)[..., 0], there.x - window.x, self.agreement)
+        _check_back(shifts, self.back, window, self.agreement)
+        coarse = None if self.coarse is None else self.coarse.read(window)[..., 0]
+        confirmed = None if coarse is None else np.abs(coarse - shifts) < CONFIRMING
+        guessed = add_guesses(shifts, coarse)
+        _check_back(shifts, self.back, window, GUESS_AGREEMENT)
         patch = Patch.read(self.own, self.other, window, shifts)
-        drop_speckles(shifts, self._support(patch, shifts, window), EVIDENCE)
-        _drop_islands(shifts, patch.own)
+        drop_speckles(shifts, _support(patch, shifts, guessed, confirmed), EVIDENCE)
+        drop_islands(shifts, patch.own)
         return Checked(shifts, patch)
 
-    def _support(self, patch: Patch, shifts: Array, window: Window) -> Array:
-        """What each pixel adds to its surface's evidence. Those with no texture become NaN."""
-        support, both, flat = _correlation(patch.own, patch.warped(shifts))
-        blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
-        support -= np.float32(CHANCE)
-        if self.coarse is None:
-            support *= np.float32(1 / COARSEST_CAUTION)
-        else:
-            confirmed = np.abs(self.coarse.read(window)[..., 0] - shifts) < CONFIRMING
-            np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)
-            blank &= ~confirmed
-        shifts[blank | flat | (both == 0)] = np.nan
-        return support
+
+def _check_back(shifts: Array, back: Source, window: Window, tolerance: float) -> None:
+    there = reached(window, shifts)
+    _keep_mutual(shifts, back.read(there)[..., 0], there.x - window.x, tolerance)
 
 
-def _drop_islands(shifts: Array, image: Array) -> None:
-    matched = known(shifts)
-    lonely = mean(matched - np.float32(SETTLED_SHARE) * known(image), SURROUNDINGS) < 0
-    if matched.any(where=lonely):
-        drop_speckles(shifts, np.where(lonely, np.float32(1), np.float32(ISLAND / 10)), ISLAND)
+def _support(patch: Patch, shifts: Array, guessed: Array, confirmed: Array | None) -> Array:
+    """What each pixel adds to its surface's evidence. Those that fail outright become NaN."""
+    support, both, flat = _correlation(patch.own, patch.warped(shifts))
+    refuted = guessed & (support < GUESS_CORRELATION)
+    blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
+    support -= np.float32(CHANCE)
+    if confirmed is None:
+        support *= np.float32(1 / COARSEST_CAUTION)
+    else:
+        np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)
+        blank &= ~confirmed
+    shifts[blank | flat | refuted | (both == 0)] = np.nan
+    return support
 
 
 def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -96,13 +97,6 @@ def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:
     a, b, both = centred(a, b, WINDOW)
     power = np.abs(mean(a * a, WINDOW) * mean(b * b, WINDOW))
     return both * mean(a * b, WINDOW) / np.sqrt(power + np.float32(FLAT)), both, power < FLAT
-
-
-def drop_speckles(shifts: Array, support: Array, least: float) -> None:
-    """Set to NaN each connected surface whose `support` sums to less than `least`."""
-    roots = np.empty(shifts.size, np.uint32)
-    totals = np.zeros(shifts.size, np.float32)
-    _drop(shifts.ravel(), shifts.shape[1], support.ravel(), CONTINUITY, least, roots, totals)
 
 
 @kernel
@@ -115,37 +109,3 @@ def _keep_mutual(shifts: Array, back: Array, offset: int, tolerance: float) -> N
                 and not abs(shift + back[y, int(x - offset + shift + 0.5)]) <= tolerance
             ):
                 shifts[y, x] = np.nan
-
-
-@kernel
-def _drop(
-    shifts: Array,
-    width: int,
-    support: Array,
-    step: float,
-    least: float,
-    roots: Array,
-    totals: Array,
-) -> None:
-    """Union-find, in which a pixel always points to an earlier one."""
-    for row in range(0, shifts.size, width):
-        for at in range(row, row + width):
-            joined = at > row and abs(shifts[at] - shifts[at - 1]) <= step
-            roots[at] = roots[at - 1] if joined else at
-            if row and abs(shifts[at] - shifts[at - width]) <= step:
-                a, b = roots[at], roots[at - width]
-                if a == b:
-                    continue
-                while roots[a] != a:
-                    roots[a] = roots[roots[a]]
-                    a = roots[a]
-                while roots[b] != b:
-                    roots[b] = roots[roots[b]]
-                    b = roots[b]
-                roots[at] = roots[at - width] = roots[a] = roots[b] = min(a, b)
-    for at in range(shifts.size):
-        roots[at] = roots[roots[at]]
-        totals[roots[at]] += support[at]
-    for at in range(shifts.size):
-        if totals[roots[at]] < least:
-            shifts[at] = np.nan

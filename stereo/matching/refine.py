@@ -14,7 +14,7 @@ import numpy as np
 from relief_core.arrays import Array
 from stereo.matching.planes import FRAME, fit_planes
 from stereo.matching.warp import Patch
-from stereo.matching.windows import centred, known, mean, softened
+from stereo.matching.windows import centred, known, mean, softened, spread
 
 STRIDES = (1, 2, 4, 8)
 # The sum of the squared weights of each window: the variance left of a unit of white noise.
@@ -95,7 +95,8 @@ def _normal_equations(patch: Patch, surface: Array) -> tuple[Array, Array]:
 
 
 def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
-    fits, weights, still = [], [], np.zeros_like(pull)
+    fits: list[Array] = []
+    weights, still = [], np.zeros_like(pull)
     for stride in STRIDES:
         surface, weight = fit_planes(surface, still if fits else pull, weight, stride)
         fits.append(surface)
@@ -123,9 +124,7 @@ def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
     variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept[1] / (fit.weights[1] + np.float32(1e-4))
     variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.details[1]), 0), _around(1))
     variance += GAP_VARIANCE * np.abs(1 - mean(present, 7))
-    square = np.ones((5, 5), np.uint8)
-    height = cv2.dilate(cv2.patchNaNs(surface.copy(), -1e9), square)
-    height -= cv2.erode(cv2.patchNaNs(surface.copy(), 1e9), square)
+    height = spread(surface, 5, 5)
     # Up to 3 pixels is a slope. Beyond 9, the height tells no more of the error.
     variance += EDGE_VARIANCE * np.square(np.clip(height - 3, 0, 6))
     return np.sqrt(variance + LEAST_SIGMA**2) + 0 * surface

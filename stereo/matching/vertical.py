@@ -13,7 +13,7 @@ from relief_core.tiles import Window, for_each, threads_within, tile_windows
 from stereo.matching.checks import Checked
 from stereo.matching.pyramid import View
 from stereo.matching.warp import PHASES, WEIGHTS
-from stereo.matching.windows import centred
+from stereo.matching.windows import centred, softened
 
 # The side of the squares in which the parallax is measured.
 SQUARE = 8
@@ -79,8 +79,8 @@ def measured_squares(match: Checked, window: Window, tile: Window) -> Array:
     if not rows or not columns:
         return np.empty((0, 5))
     inside = Window(tile.x, tile.y, columns * SQUARE, rows * SQUARE).within(window)
-    pair = (match.patch.own, match.patch.warped(match.shifts))
-    a, b, known = centred(*(cv2.GaussianBlur(each, (3, 3), 0) for each in pair), 7)
+    warped = match.patch.warped(match.shifts)
+    a, b, known = centred(softened(match.patch.own, 0.25), softened(warped, 0.25), 7)
 
     def mean(values: Array) -> Array:
         return cv2.resize(values, (columns, rows), interpolation=cv2.INTER_AREA).astype(np.float64)

@@ -22,6 +22,13 @@ def softened(values: Array, share: float) -> Array:
     return cv2.sepFilter2D(values, -1, taps, taps)
 
 
+def spread(values: Array, width: int, height: int) -> Array:
+    """The greatest known value of each window less the least; negative if it has none."""
+    box = np.ones((height, width), np.uint8)
+    greatest = cv2.dilate(cv2.patchNaNs(values.copy(), -1e9), box)
+    return greatest - cv2.erode(cv2.patchNaNs(values.copy(), 1e9), box)
+
+
 def centred(a: Array, b: Array, side: int) -> tuple[Array, Array, Array]:
     """Both images less their local means, 0 where either is NaN; and 1 where neither is."""
     nothing = (a - b) * np.float32(0)

@@ -7,8 +7,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from stereo.matching import cost, paths, planes
-from stereo.matching.checks import drop_speckles
 from stereo.matching.cost import BLOCK, RIM, Bands
+from stereo.matching.speckles import drop_speckles
 from stereo.matching.warp import Patch
 
 # Bands that overlap, that do not, and one block that is not searched.
@@ -126,11 +126,11 @@ def test_planes_are_weighted_least_squares_that_stop_at_an_edge(random):
 
 
 def test_speckles_are_the_small_connected_components(random):
-    shifts = random.choice([0, 0.8, 1.6, 5, np.nan], (50, 60)).astype(np.float32)
+    shifts = random.choice([0, 1.2, 2.4, 5, np.nan], (50, 60)).astype(np.float32)
     index = np.arange(shifts.size).reshape(shifts.shape)
     a = np.r_[index[:, 1:].ravel(), index[1:].ravel()]
     b = np.r_[index[:, :-1].ravel(), index[:-1].ravel()]
-    joined = np.abs(shifts.flat[a] - shifts.flat[b]) <= 1
+    joined = np.abs(shifts.flat[a] - shifts.flat[b]) <= 1.5
     graph = coo_array((np.ones(joined.sum()), (a[joined], b[joined])), (shifts.size,) * 2)
     labels = connected_components(graph, directed=False)[1].reshape(shifts.shape)
     expected = np.where(np.bincount(labels.ravel())[labels] >= 12, shifts, np.nan)
