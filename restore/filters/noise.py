@@ -8,6 +8,7 @@ noise variance, scattered evenly about it.
 from collections.abc import Sequence
 from typing import Annotated
 
+import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -99,8 +100,9 @@ def noise_level(pieces: Sequence[Array]) -> float:
 
 def _floor(patches: Array) -> float:
     """The mean of the longest run of lowest eigenvalues that has no outliers above it."""
-    covariance = patches.T @ patches / len(patches)
-    values = np.linalg.eigvalsh(covariance)[1:]  # taking out each patch's mean zeroed the first
+    # Not by BLAS, whose threads cost far more than this small job when the cores are busy.
+    covariance = cv2.mulTransposed(patches, True) / len(patches)
+    values = np.sort(cv2.eigen(covariance)[1].ravel())[1:]  # the least belongs to the mean
     count = len(values)
     while count > 2 and values[:count].mean() > np.median(values[:count]):
         count -= 1
