@@ -7,12 +7,15 @@ from relief_core.errors import ReliefError
 from relief_core.images import Image
 from relief_core.text import names_image
 
+# What `names_image` gives a name with its extension. "left" alone does not overrule the order.
+WHOLE_NAME = 3
+
 
 def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> Rig:
     """A rig of two cameras, at the sizes of the images. `name` is the rig file's.
 
-    Cameras pair with images in order, unless they are named after the images; a single camera
-    serves both, without its pose.
+    Cameras pair with images in order, unless they have the images' file names, which in a
+    larger rig may lack the extension. A single camera serves both, without its pose.
     """
     if len(rig.cameras) == 1:
         pair = rig.with_poses([None]).selected([0, 0])
@@ -50,10 +53,10 @@ def is_resized(size: Size, original: Size) -> bool:
 
 
 def _chosen(rig: Rig, left: Image, right: Image, name: str) -> list[int]:
-    named = []
+    named, least = [], 1 if len(rig.cameras) > 2 else WHOLE_NAME
     for image in (left, right):
         scores = [names_image(camera.name, image.name) for camera in rig.cameras]
-        if max(scores) and scores.count(max(scores)) == 1:
+        if max(scores) >= least and scores.count(max(scores)) == 1:
             named.append(scores.index(max(scores)))
     if len(set(named)) == 2:
         return named

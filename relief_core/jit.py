@@ -11,6 +11,7 @@ from relief_core import progress
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Everything that helps vectorising, but not the promise of no NaN: NaN marks unknown pixels.
+# Test for it with np.isnan: reordering breaks np.isfinite, which Numba computes as x - x.
 FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 

@@ -3,11 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from calib.control import read_control
 from calib.formats.files import read_rig
-from calib.orientation.degenerate import refuse_without_ties
 from calib.orientation.pair import orient_pair
 from calib.rig import Rig
 from calib.rpc import RpcCamera
@@ -15,20 +12,14 @@ from calib.ties import Ties, find_ties, read_ties
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.crs import parse_crs
-from relief_core.errors import ReliefError, UsageError
+from relief_core.errors import UsageError
 from relief_core.sources import grey
 from stereo.cameras import CameraPair
 from stereo.options import ReconstructOptions
 from stereo.pictures import Picture
 from stereo.satellite.pointing import on_control, tied_together
+from stereo.verification import agreeing_ties
 
-# Fewer ties than this cannot speak for the poses, or against them.
-LEAST_TIES = 12
-# Ties that miss their epipolar lines by this many pixels earn a warning, and by that a refusal.
-# On large images each is a share of the side instead, if that is more.
-DOUBTFUL_MISS, WRONG_MISS = 1.0, 4.0
-PIXELS_OF_SIDE = 3000
-CLEARLY_BETTER = 2.5
 TOLD_ELSEWHERE = ("units", "crs", "ties", "output", "warnings", "timings")
 
 
@@ -62,9 +53,7 @@ def settle_geometry(
             return _pointed(given, left, right, ties, options)
         correct = options.reorient or options.gcp is not None or options.baseline is not None
         if isinstance(given, CameraPair) and not correct:
-            if len(ties) >= LEAST_TIES:
-                refuse_without_ties(left.image, right.image, ties)  # a copy, saved again
-            return _checked(given, ties, f"{left.image.name} and {right.image.name}")
+            return Geometry(given, agreeing_ties(given, left.image, right.image, ties), "given", {})
         rig = given.rig if isinstance(given, CameraPair) else given
         return _oriented(rig, left, right, ties, options)
 
@@ -108,39 +97,3 @@ def _pointed(
         given, left=pointing.left, right=pointing.right, covariance=pointing.covariance
     )
     return Geometry(cameras, pointing.ties, "rpc", pointing.summary())
-
-
-def _checked(cameras: CameraPair, ties: Ties, names: str) -> Geometry:
-    """Wrong poses can still give a smooth surface, so the ties must bear them out first."""
-    assert cameras.rig
-    for caveat in cameras.rig.caveats:
-        progress.warn(caveat.message, caveat.remedy)
-    if cameras.covariance is None:
-        progress.note("The rig states no uncertainty, so the sigma leaves out most of its error.")
-    if len(ties) < LEAST_TIES:
-        progress.warn(
-            f"{names} have only {len(ties)} tie points, too few to check the cameras by.",
-            "Compare the surface with something that you know.",
-        )
-        return Geometry(cameras, ties[np.zeros(len(ties), bool)], "given", {})
-    scale = max(1.0, max(cameras.right.size) / PIXELS_OF_SIDE)
-    misses = np.nan_to_num(cameras.misses(ties.left, ties.right), nan=np.inf)
-    miss = float(np.median(misses))
-    # Swapped images of a converging pair can nearly fit, and would give the relief inside out.
-    swapped = np.median(np.nan_to_num(cameras.misses(ties.right, ties.left), nan=np.inf))
-    if swapped < min(miss / CLEARLY_BETTER, WRONG_MISS * scale):
-        raise ReliefError(f"{names} fit the cameras only the other way round. Swap the two images.")
-    if miss > WRONG_MISS * scale:
-        how = f"their tie points miss by {miss:.1f} pixels"
-        raise ReliefError(
-            f"{names} do not fit the cameras: {how if miss < np.inf else 'their rays never meet'}. "
-            "The poses may be another pair's, or an image turned. If the rig was only knocked, "
-            "add --reorient."
-        )
-    if miss > DOUBTFUL_MISS * scale:
-        progress.warn(
-            f"The tie points miss the cameras' epipolar lines by {miss:.1f} pixels, so the heights "
-            "may be out by as much disparity.",
-            "Add --reorient, or calibrate again.",
-        )
-    return Geometry(cameras, ties[misses < 3 * max(miss, DOUBTFUL_MISS)], "given", {})

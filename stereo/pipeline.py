@@ -23,6 +23,9 @@ from stereo.surface.sketch import footprints
 # Shares of the rectified left view. Under the first, a result is thin; under the second, and
 # with good reason to expect a failure, it is no more than chance gives.
 LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
+# Sound pairs have a median sigma under 0.3 px. Above this one, a tenth of the matches can be
+# false; and if less than this share is matched as well, a third and more are.
+VAGUE_SIGMA, VAGUE_SHARE = 0.6, 0.45
 
 
 @takes(ReconstructOptions)
@@ -78,6 +81,14 @@ def _match(
     share = disparity.matched_share
     if share < CHANCE_SHARE and (cause := _known_cause(geometry)):
         raise ReliefError(f"Cannot match {names}. {cause}")
+    if disparity.median_sigma > VAGUE_SIGMA:
+        vague = f"the matches are uncertain by {disparity.median_sigma:.1f} pixels"
+        remedy = "An image may be blurred, noisy or doubled: try --pre auto."
+        if share < VAGUE_SHARE:
+            raise ReliefError(
+                f"Cannot match {names}: only {share:.0%} agrees, and {vague}. {remedy}"
+            )
+        progress.warn(f"The surface is rough and partly wrong, since {vague}.", remedy)
     if share < LOW_SHARE:
         progress.warn(
             f"Only {share:.0%} of the overlap was matched.",
@@ -90,9 +101,7 @@ def _known_cause(geometry: Geometry) -> str | None:
     """Why matching would fail, if the ties tell."""
     cameras, ties = geometry.cameras, geometry.ties
     if not len(ties):
-        return (
-            "They show different places, or differ too much in view or light to share any detail."
-        )
+        return "They show different places, or are too noisy or too unlike to share any detail."
     left, right = cameras.left.rays(ties.left), cameras.right.rays(ties.right)
     angle = np.degrees(np.arccos(np.nanmedian(np.sum(left.directions * right.directions, axis=1))))
     if angle > WIDEST_MATCH:

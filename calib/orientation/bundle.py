@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from calib.adjustment.held import with_held_error
 from calib.adjustment.problem import LensUnknown, Observations, PoseUnknown, Prior, Problem
 from calib.adjustment.solve import Adjustment, adjust, approached
 from calib.control import Control
@@ -92,23 +93,11 @@ def lens_rows(pair: Pair) -> Array:
 
 
 def full_covariance(adjustment: Adjustment, lenses: Lenses) -> Array:
-    """The adjustment's covariance, with the error of lenses that were held carried into it.
-
-    Freeing them shows how the poses follow the lenses: that is the regression of one on the
-    other. The lenses' own covariance then takes the place of what that solve makes of it.
-    """
+    """The adjustment's covariance, with the error of lenses that were held carried into it."""
     if not lenses.calibrated:
         return adjustment.covariance
-    sigmas = np.sqrt(np.diag(lenses.covariance))
-    freed = tuple(
-        LensUnknown(lens, lens.parameter_names, prior=Prior(lens, sigmas[lenses.rig.span(side)]))
-        for side, lens in enumerate(lenses.pair)
-    )
-    problem = replace(adjustment.problem, lenses=freed, lens_of=(0, 1))
-    joint = adjust(problem, robust=False, rescale=False, iterations=0).covariance
-    loose = np.flatnonzero(sigmas > 0)
-    rows, scale = lens_rows(pair_of(adjustment))[loose], sigmas[loose]
-    own = joint[np.ix_(rows, rows)]
-    follows = np.linalg.solve(own / np.outer(scale, scale), joint[rows] / scale[:, None]).T / scale
-    covariance = joint + follows @ (lenses.covariance[np.ix_(loose, loose)] - own) @ follows.T
-    return (covariance + covariance.T) / 2
+    known, rows = np.zeros_like(adjustment.covariance), lens_rows(pair_of(adjustment))
+    known[np.ix_(rows, rows)] = lenses.covariance
+    apart = tuple(LensUnknown(lens) for lens in lenses.pair)
+    problem = replace(adjustment.problem, lenses=apart, lens_of=(0, 1))
+    return with_held_error(replace(adjustment, problem=problem), known)

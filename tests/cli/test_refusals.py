@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import uniform_filter1d
 
 from sample_data.pairs import aerial_pair
 
@@ -26,6 +27,7 @@ def folder(tmp_path_factory):
         "mirrored.png": pair.right[:, ::-1],
         "cropped.png": pair.right[:, 20:],
         "copy.jpg": pair.left,
+        "shaken.png": uniform_filter1d(pair.right, 13, axis=1),
     }
     for name, pixels in pictures.items():
         Image.fromarray(pixels).save(folder / name)
@@ -53,6 +55,7 @@ def folder(tmp_path_factory):
         ("left.png|left.png", 1, "the same picture"),
         ("left.png|copy.jpg", 1, "the same picture"),
         ("right.png|left.png", 1, "Swap the two images"),
+        ("left.png|shaken.png", 1, "--pre auto"),
         ("left.png|cut.jpg", 1, "cut.jpg is truncated"),
         ("left.png|cut.png", 1, "cut.png is truncated"),
         ("left.png|cut.tif", 1, "cut.tif is truncated"),

@@ -74,7 +74,7 @@ def test_cameras_that_do_not_fit_the_images_are_refused(pair):
     first, second = pair.rig.cameras
     tilt = 0.03 * (np.array(second.parameter_names) == "rx")
     cases = {
-        "miss the tie points": (
+        "do not fit the cameras": (
             pair.right,
             replace(pair.rig, cameras=(first, second.perturbed(tilt))),
         ),

@@ -1,0 +1,83 @@
+"""What a release offered and stored stays as it was. The fixtures are only ever added to."""
+
+import dataclasses
+import inspect
+import json
+import subprocess
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import typer
+
+import stereo
+from cli.main import app
+from sample_data.pairs import aerial_pair
+
+FIXTURES = Path(__file__).parent / "fixtures"
+PACKAGES = ("calib", "relief_core", "restore", "sample_data", "stereo")
+
+
+def parameters(name, function):
+    for place, each in enumerate(inspect.signature(function).parameters.values()):
+        position = "" if each.kind is each.KEYWORD_ONLY else f"{place}: "
+        default = "" if each.default is each.empty else f" = {each.default!r}"
+        if not each.name.startswith("_") and each.name != "self":
+            yield f"{name}({position}{each.name}{default})"
+
+
+def python_api():
+    for package in map(import_module, PACKAGES):
+        for short in package.__all__:
+            name, thing = f"{package.__name__}.{short}", getattr(package, short)
+            yield name
+            if not inspect.isclass(thing):
+                yield from parameters(name, thing)
+            elif dataclasses.is_dataclass(thing):
+                members = {*vars(thing), *(field.name for field in dataclasses.fields(thing))}
+                yield from (f"{name}.{each}" for each in members if not each.startswith("_"))
+                if short in ("FrameCamera", "Lens", "Pose", "Rig"):  # users make these themselves
+                    yield from parameters(name, thing)
+
+
+def command_line():
+    for name, command in typer.main.get_command(app).commands.items():
+        for place, each in enumerate(command.params):
+            for flag in each.opts:
+                yield f"relief {name} {flag if flag.startswith('-') else f'{place}: {flag}'}"
+
+
+def key_paths(value, path=""):
+    if isinstance(value, dict):
+        return {each for key in value for each in key_paths(value[key], f"{path}/{key}")} | {path}
+    kind = "number" if type(value) in (int, float) else type(value).__name__
+    return {f"{path}: {kind}"}
+
+
+def test_the_public_api_and_the_options_are_those_on_record():
+    recorded = set((FIXTURES / "public-api.txt").read_text().splitlines())
+    offered = {*python_api(), *command_line()}
+    assert not sorted(recorded - offered), "these would break programs written for a release"
+    assert not sorted(offered - recorded), (
+        "add these to public-api.txt; they are then kept for good"
+    )
+
+
+def test_a_summary_still_has_every_key_of_version_1(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    left, right, rig = aerial_pair((320, 240)).write(Path())
+    stereo.reconstruct(left, right, rig=rig, pre="stretch", output="out")
+    now, then = (
+        json.loads(p.read_text()) for p in (Path("out/summary.json"), FIXTURES / "summary-v1.json")
+    )
+    assert (now["format"], now["version"]) == ("relief-summary", 1)
+    assert not key_paths(then) - key_paths(now)
+
+
+def test_help_imports_no_heavy_library():
+    code = "import sys, cli.main as m\ntry: m.main()\nfinally: print(*sys.modules, file=sys.stderr)"
+    run = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
+    assert run.returncode == 0
+    assert "reconstruct" in run.stdout
+    heavy = {"numpy", "scipy", "cv2", "numba", "open3d", "rasterio", "pyproj", "matplotlib"}
+    assert not heavy & set(run.stderr.split())
