@@ -80,7 +80,9 @@ def terrain_files(folder):
     shutil.copy(folder / "rig.json", folder / "knocked.json")
     poses = [(c.name, *c.pose.position, 0, 0, 0) for c in pair.rig.cameras]
     write_table(folder / "poses.csv", "filename,x,y,z,omega,phi,kappa", poses)
-    points = pair.terrain.meet(pair.rig.cameras[0].rays(pixel_grid((220, 220), 3) + (140, 40)))
+    points = pair.terrain.meet(
+        pair.rig.cameras[0].rays(np.add(pixel_grid((220, 220), 3), (140, 40)))
+    )
     seen = np.hstack([points, *(camera.project(points) for camera in pair.rig.cameras)])
     rows = [(f"P{n}", *row) for n, row in enumerate(seen)]
     write_table(folder / "gcp.csv", f"{CRS}\nid,x,y,z,left_x,left_y,right_x,right_y", rows)

@@ -50,7 +50,7 @@ class PairOptions(Options):
         None, "The cameras' rig file. Without one, the lens is taken from EXIF.", input_file
     )
     gcp: PathLike | None = option(
-        None, "Ground control points: a table, or OpenDroneMap's gcp_list.txt.", output_path
+        None, "Ground control points: a table, or OpenDroneMap's gcp_list.txt.", input_file
     )
     baseline: str | float | None = option(
         None,
