@@ -20,7 +20,7 @@ LIKENESS = 1.5
 # A gap counts as hidden if it is at most this many pixels wider than the step beside it.
 HIDDEN_SLACK = 3.0
 # The sigma of a guess: this many pixels, and so many more for each pixel from the nearest value.
-LEAST_SIGMA, SIGMA_PER_PIXEL = 0.3, 0.08
+LEAST_SIGMA, SIGMA_PER_PIXEL = 1.0, 0.25
 
 # The last axis of what is seen in a direction.
 VALUE, DISTANCE, BRIGHTNESS = range(3)

@@ -22,9 +22,11 @@ NOISE_GAINS = (0.11, 0.022, 0.0053, 0.0009)
 # The variance of the difference of two successive windows, as a share of the smaller one's.
 DETAIL_NOISE = 0.42
 # Detail is believed from this many times its noise's variance on. Fine detail is the rarest.
-CAUTION = (3.0, 2.4, 1.8)
+# The widest is judged in two parts, of which the smooth one has little of the noise.
+CAUTION = (3.0, 2.4, 1.4, 0.36)
+SMOOTH_SIDE = 13
 # The weight of the search's own answer, per square pixel. It steadies planes on sparse texture.
-PRIOR = 0.2
+PRIOR = 0.15
 # A round moves no pixel further than the linearisation holds.
 LONGEST_MOVE = 0.75
 # The sides over which the images' means, their gain and their noise are taken.
@@ -40,14 +42,14 @@ DERIVATIVE = np.array([[1, -8, 0, 8, -1]], np.float32) / 12
 
 # The terms of the variance. Their sizes were fitted together, so that 95% of errors lie within
 # 1.96 sigma on rendered and warped scenes of weak to strong texture and smooth to rough ground.
-WIDE_NOISE = 0.6  # of the noise of the third window, which hides whatever is fainter
+WIDE_NOISE = 0.35  # of the noise of the third window, which hides whatever is fainter
 KEPT_NOISE = 3.2  # of the noise of the second, as far as its detail was kept
 ROUGHNESS = 0.42  # of the power of that detail, which stands for what is finer still
 EDGE_VARIANCE = 3.9  # of the squared height of a depth edge within two pixels
 GAP_VARIANCE = 0.24  # of the share of unmatched pixels within three
 LEAST_SIGMA = 0.01
 # The weight that a pixel has from the prior and from the gradients of mere noise.
-IDLE_WEIGHT = 0.3
+IDLE_WEIGHT = 0.25
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,10 @@ class _Fit:
     surface: Array
     weights: list[Array]
     """The mean weight in each window."""
-    details: list[Array]
-    kept: list[Array]
-    """The share of each detail that is in `surface`."""
+    detail: Array
+    """What the second window adds to the third."""
+    kept: Array
+    """The share of that detail that is in `surface`."""
 
 
 def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
@@ -104,13 +107,17 @@ def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
     # Doubling a window makes its bias on curved ground four times as large, which tells the bias.
     fits[:-1] = [fine + (fine - coarse) * np.float32(1 / 3) for fine, coarse in pairwise(fits)]
     details = [fine - coarse for fine, coarse in pairwise(fits)]
+    # The widest detail holds the bias of the widest window, which is smooth, and noise, which is
+    # not. Judged apart, the one is mended without taking in the other.
+    smooth = mean(mean(cv2.patchNaNs(details[2].copy(), 0), SMOOTH_SIDE), SMOOTH_SIDE)
+    parts = (details[0], 0), (details[1], 1), (details[2] - smooth, 2), (smooth, 2)
     result, kept = fits[-1], []
-    for index, detail in enumerate(details):
-        power = mean(cv2.patchNaNs(detail * detail * weights[index], 0), _around(index))
-        bar = np.float32(CAUTION[index] * DETAIL_NOISE * NOISE_GAINS[index])
+    for (part, index), caution in zip(parts, CAUTION, strict=True):
+        power = mean(cv2.patchNaNs(part * part * weights[index], 0), _around(index))
+        bar = np.float32(caution * DETAIL_NOISE * NOISE_GAINS[index])
         kept.append(1 - bar / np.maximum(power, bar))
-        result += kept[-1] * detail
-    return _Fit(result, weights, details, kept)
+        result += kept[-1] * part
+    return _Fit(result, weights, details[1], kept[1])
 
 
 def _around(index: int) -> int:
@@ -121,8 +128,8 @@ def _around(index: int) -> int:
 def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
     useful = np.maximum(fit.weights[2] - np.float32(IDLE_WEIGHT), np.float32(0.003))
     variance = WIDE_NOISE * NOISE_GAINS[2] / useful
-    variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept[1] / (fit.weights[1] + np.float32(1e-4))
-    variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.details[1]), 0), _around(1))
+    variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept / (fit.weights[1] + np.float32(1e-4))
+    variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.detail), 0), _around(1))
     variance += GAP_VARIANCE * np.abs(1 - mean(present, 7))
     height = spread(surface, 5, 5)
     # Up to 3 pixels is a slope. Beyond 9, the height tells no more of the error.
