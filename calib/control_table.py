@@ -76,7 +76,7 @@ def read_listed(path: PathLike, left: Image, right: Image) -> Listed:
         raise ReliefError(f"{path}, line {table.rows[row].line} has only half of a pixel.")
     rows_of: dict[str, list[int]] = {}
     for row in np.flatnonzero(np.isfinite(seen).any(axis=(0, 2))):
-        rows_of.setdefault(names[row], []).append(row)
+        rows_of.setdefault(names[row], []).append(int(row))
     if not rows_of:
         raise ReliefError(f"{path} gives no pixel in {left.name} or {right.name}.")
     world = table.numbers("x", "y", "z")
@@ -161,7 +161,7 @@ def _sides(table: Table, left: Image, right: Image) -> Array:
     scores = np.array([known[name] for name in written]).T
     for row in np.flatnonzero((scores[0] == scores[1]) & (scores[0] > 0)):
         raise ReliefError(
-            f'{table.where(row, "image")}: "{written[row]}" could be either image. '
+            f'{table.where(int(row), "image")}: "{written[row]}" could be either image. '
             "Write left or right instead."
         )
     if not scores.any():

@@ -27,8 +27,8 @@ def open3d() -> Any:
         lacking = re.search(r"lib[\w+-]+\.so[.\d]*", str(error))
         raise ReliefError(
             f"Open3D cannot be loaded: it lacks {lacking[0] if lacking else error}. On Debian or "
-            "Ubuntu, install libgl1, libegl1 and libgomp1; on Fedora, mesa-libGL, mesa-libEGL and "
-            "libgomp."
+            "Ubuntu, install libgl1, libegl1 and libudev1; on Fedora, mesa-libGL, mesa-libEGL and "
+            "systemd-libs."
         ) from error
     return open3d
 

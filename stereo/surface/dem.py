@@ -28,6 +28,8 @@ MOST_NODES = 256
 # Stray far points must not set the grid: it reaches this many times the span of the middle 98%
 # beyond it, on each side.
 OUTSKIRTS = 1.0
+# A near object before a far background would make a vast, empty grid at the object's own detail.
+CELLS_PER_PIXEL = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +79,10 @@ def check_cell_size(cell_size: float | None, ground_sample: float) -> None:
 
 def grid_surface(surface: Surface, crs: str | None, cell_size: float | None, memory: int) -> Dem:
     check_cell_size(cell_size, surface.ground_sample)
-    cell = cell_size or _round_up(surface.ground_sample)
-    west, north, size = _extent(surface, cell)
+    box = _box(surface)
+    affordable = math.sqrt(np.ptp(box, axis=0).prod() / (CELLS_PER_PIXEL * math.prod(surface.size)))
+    cell = cell_size or _round_up(max(surface.ground_sample, affordable))
+    west, north, size = _grid(box, cell)
     nodes = min(max(round(cell / surface.ground_sample), 1), MOST_NODES)
     heights, sigma = Store(size, 1, memory), Store(size, 1, memory)
     colours = Store(size, 3, memory, np.uint8)
@@ -122,8 +126,8 @@ def _round_up(length: float) -> float:
     return float(f"{next(c for c in ROUND_CELLS if c * 10.0**power > 0.97 * length)}e{power}")
 
 
-def _extent(surface: Surface, cell: float) -> tuple[float, float, Size]:
-    """The grid's west and north edges, which are whole cells from zero, and its size."""
+def _box(surface: Surface) -> Array:
+    """The least and the greatest (x, y) that the grid has to cover."""
     bounds = surface.bounds.reshape(-1, 3)[:, :2] + surface.origin[:2]
     everything = np.array([np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)])
     low, high = np.percentile(surface.sketch.points[:, :2], [1, 99], axis=0)
@@ -131,7 +135,12 @@ def _extent(surface: Surface, cell: float) -> tuple[float, float, Size]:
     kept = np.clip(everything, low - margin, high + margin)
     if (kept != everything).any():
         progress.note("A few points lie far beyond the rest, and are left off the DEM.")
-    first, last = np.floor(kept / cell)
+    return kept
+
+
+def _grid(box: Array, cell: float) -> tuple[float, float, Size]:
+    """The grid's west and north edges, which are whole cells from zero, and its size."""
+    first, last = np.floor(box / cell)
     width, height = last - first + 1
     if width * height > limits.DEM_CELLS or max(width, height) > limits.IMAGE_SIDE:
         raise ReliefError(
