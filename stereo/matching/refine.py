@@ -42,9 +42,10 @@ DERIVATIVE = np.array([[1, -8, 0, 8, -1]], np.float32) / 12
 
 # The terms of the variance. Their sizes were fitted together, so that 95% of errors lie within
 # 1.96 sigma on rendered and warped scenes of weak to strong texture and smooth to rough ground.
-WIDE_NOISE = 0.35  # of the noise of the third window, which hides whatever is fainter
+WIDE_NOISE = 0.6  # of the noise of the third window, which hides whatever is fainter
 KEPT_NOISE = 3.2  # of the noise of the second, as far as its detail was kept
 ROUGHNESS = 0.42  # of the power of that detail, which stands for what is finer still
+BEND = 0.006  # of the power of the bias that was mended, of which some is left
 EDGE_VARIANCE = 3.9  # of the squared height of a depth edge within two pixels
 GAP_VARIANCE = 0.24  # of the share of unmatched pixels within three
 LEAST_SIGMA = 0.01
@@ -61,6 +62,8 @@ class _Fit:
     """What the second window adds to the third."""
     kept: Array
     """The share of that detail that is in `surface`."""
+    bend: Array
+    """The smooth part of the widest detail."""
 
 
 def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
@@ -117,7 +120,7 @@ def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
         bar = np.float32(caution * DETAIL_NOISE * NOISE_GAINS[index])
         kept.append(1 - bar / np.maximum(power, bar))
         result += kept[-1] * part
-    return _Fit(result, weights, details[1], kept[1])
+    return _Fit(result, weights, details[1], kept[1], smooth)
 
 
 def _around(index: int) -> int:
@@ -130,6 +133,7 @@ def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
     variance = WIDE_NOISE * NOISE_GAINS[2] / useful
     variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept / (fit.weights[1] + np.float32(1e-4))
     variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.detail), 0), _around(1))
+    variance += BEND * mean(np.square(fit.bend), _around(2))
     variance += GAP_VARIANCE * np.abs(1 - mean(present, 7))
     height = spread(surface, 5, 5)
     # Up to 3 pixels is a slope. Beyond 9, the height tells no more of the error.
