@@ -106,7 +106,7 @@ def main(names: list[str]) -> None:
         dem = stereo.reconstruct(*images, geoid=folder / "egm96_crop.tif").dem
         errors = less_coarse(dem, folder / "N44E005.hgt")
         rows.append(["ventoux", "relief", float(np.nanmedian(errors)), nmad(errors), *[""] * 4])
-    header = ["pair", "matcher", "median, m", "NMAD, m", "good cells", "gross", "covered"]
+    header = ["pair", "matcher", "median, m", "NMAD, m", "good cells", "gross", "of reference"]
     header += ["in 1.96 sigma"]
     table("The DEM less the reference, on the reference's cells", header, rows)
 

@@ -1,5 +1,6 @@
 """The entry point. It imports no heavy library: each command does so when it runs."""
 
+import gc
 import io
 import sys
 from importlib import import_module
@@ -58,4 +59,6 @@ for _name in COMMANDS:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any console
+    # A run makes few cycles, and searching the libraries' objects for them slows every import.
+    gc.set_threshold(200_000)
     app(prog_name="relief")

@@ -1,5 +1,6 @@
 """`stereo.view`: a result in Open3D's window."""
 
+import ctypes
 import os
 import sys
 from dataclasses import dataclass
@@ -39,7 +40,7 @@ def view(options: ViewOptions) -> Viewed:
         f"There is no display with OpenGL to show {path.name} on. Open report.html in a browser, "
         "which has a 3D view, or copy the file to a desktop and open it in MeshLab or CloudCompare."
     )
-    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & _set_variables():
+    if not _has_display():
         raise no_window
     geometry = load_geometry(path)
     window = open3d().visualization.Visualizer()
@@ -61,8 +62,24 @@ def load_geometry(path: Path) -> Any:
     return geometry.translate(-geometry.get_center())
 
 
-def _set_variables() -> set[str]:
-    return {name for name, value in os.environ.items() if value}
+def _has_display() -> bool:
+    """Where it reaches no display, Open3D draws off screen and never returns."""
+    if sys.platform != "linux":
+        return True
+    if wayland := os.environ.get("WAYLAND_DISPLAY"):
+        return Path(os.environ.get("XDG_RUNTIME_DIR", ""), wayland).exists() or _x_answers()
+    return _x_answers()
+
+
+def _x_answers() -> bool:
+    try:
+        x11 = ctypes.CDLL("libX11.so.6")
+    except OSError:
+        return False
+    x11.XOpenDisplay.restype = ctypes.c_void_p
+    if display := x11.XOpenDisplay(None):
+        x11.XCloseDisplay(ctypes.c_void_p(display))
+    return bool(display)
 
 
 def _chosen(path: Path) -> Path:

@@ -152,8 +152,9 @@ def test_the_viewer_loads_each_product_about_its_centre(result, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a display")
-def test_the_viewer_says_what_to_do_without_a_display(result, relief, monkeypatch):
-    monkeypatch.delenv("DISPLAY", raising=False)
+@pytest.mark.parametrize("display", ["", "unix:7741"])
+def test_the_viewer_says_what_to_do_without_a_display(result, relief, monkeypatch, display):
+    monkeypatch.setenv("DISPLAY", display)
     monkeypatch.delenv("WAYLAND_DISPLAY", raising=False)
     run = relief("view", result.output)
     assert run.exit_code == 1

@@ -48,9 +48,11 @@ def test_the_great_pyramid_has_four_flat_faces_at_its_known_slope(data):
     x, y = dem.centres()
     top = dem.heights > np.nanpercentile(dem.heights, 99.8)
     east, north = x - np.median(x[top]), y - np.median(y[top])
-    for out, aside in ((east, north), (-east, north), (north, east), (-north, east)):
+    lit, in_shadow = 2, 6  # metres; a pixel of disparity is 7
+    faces = (east, north, lit), (-east, north, lit), (-north, east, lit), (north, east, in_shadow)
+    for out, aside, roughness in faces:
         face = (out > 20) & (out < 95) & (np.abs(aside) < 0.8 * out) & np.isfinite(dem.heights)
         design = np.column_stack([out[face], aside[face], np.ones(face.sum())])
         plane = np.linalg.lstsq(design, dem.heights[face])[0]
         assert np.degrees(np.arctan(-plane[0])) == pytest.approx(51.8, abs=2)
-        assert nmad(dem.heights[face] - design @ plane) < 2
+        assert nmad(dem.heights[face] - design @ plane) < roughness
