@@ -25,7 +25,7 @@ from stereo.surface.sketch import footprints
 LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
 # Sound pairs have a median sigma under 0.3 px. Above this one, a tenth of the matches can be
 # false; and if less than this share is matched as well, a third and more are.
-VAGUE_SIGMA, VAGUE_SHARE = 0.6, 0.45
+VAGUE_SIGMA, VAGUE_SHARE = 0.5, 0.45
 
 
 @takes(ReconstructOptions)

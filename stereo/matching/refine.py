@@ -42,13 +42,15 @@ DERIVATIVE = np.array([[1, -8, 0, 8, -1]], np.float32) / 12
 
 # The terms of the variance. Their sizes were fitted together, so that 95% of errors lie within
 # 1.96 sigma on rendered and warped scenes of weak to strong texture and smooth to rough ground.
-WIDE_NOISE = 0.6  # of the noise of the third window, which hides whatever is fainter
-KEPT_NOISE = 3.2  # of the noise of the second, as far as its detail was kept
-ROUGHNESS = 0.42  # of the power of that detail, which stands for what is finer still
-BEND = 0.0075  # of the power of the bias that was mended, of which some is left
+WIDE_NOISE = 0.08  # of the noise of the third window, which hides whatever is fainter
+KEPT_NOISE = 0.96  # of the noise of the second, as far as its detail was kept
+ROUGHNESS = 0.2  # of the power of that detail, which stands for what is finer still...
+MERE_NOISE = 6.0  # ...beyond this many times the third window's noise
+BEND = 0.00067  # of the power of the bias that was mended, of which some is left
+HIDDEN = 0.7  # of a blend of that bias and that noise, which hides more where the ground bends
 EDGE_VARIANCE = 3.9  # of the squared height of a depth edge within two pixels
 GAP_VARIANCE = 0.24  # of the share of unmatched pixels within three
-LEAST_SIGMA = 0.01
+LEAST_SIGMA = 0.011
 # The weight that a pixel has from the prior and from the gradients of mere noise.
 IDLE_WEIGHT = 0.25
 
@@ -130,10 +132,11 @@ def _around(index: int) -> int:
 
 def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
     useful = np.maximum(fit.weights[2] - np.float32(IDLE_WEIGHT), np.float32(0.003))
-    variance = WIDE_NOISE * NOISE_GAINS[2] / useful
+    noise, bend = NOISE_GAINS[2] / useful, np.abs(mean(np.square(fit.bend), _around(2)))
+    variance = WIDE_NOISE * noise + BEND * bend + HIDDEN * np.cbrt(noise * noise * bend)
     variance += KEPT_NOISE * NOISE_GAINS[1] * fit.kept / (fit.weights[1] + np.float32(1e-4))
-    variance += ROUGHNESS * mean(cv2.patchNaNs(np.square(fit.detail), 0), _around(1))
-    variance += BEND * mean(np.square(fit.bend), _around(2))
+    power = mean(cv2.patchNaNs(np.square(fit.detail), 0), _around(1))
+    variance += ROUGHNESS * np.maximum(power - MERE_NOISE * noise, 0)
     variance += GAP_VARIANCE * np.abs(1 - mean(present, 7))
     height = spread(surface, 5, 5)
     # Up to 3 pixels is a slope. Beyond 9, the height tells no more of the error.

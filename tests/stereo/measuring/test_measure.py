@@ -78,7 +78,7 @@ def test_cameras_that_do_not_fit_the_images_are_refused(pair):
             pair.right,
             replace(pair.rig, cameras=(first, second.perturbed(tilt))),
         ),
-        "same view": (pair.left, pair.rig),
+        "same picture": (pair.left, pair.rig),
         "too little in common": (0 * pair.right, pair.rig),
     }
     for cause, (right, rig) in cases.items():
