@@ -61,4 +61,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any console
     # A run makes few cycles, and searching the libraries' objects for them slows every import.
     gc.set_threshold(200_000)
-    app(prog_name="relief")
+    try:
+        app(prog_name="relief")
+    finally:
+        gc.freeze()  # nor need they be searched on the way out

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from typing import NamedTuple, TypeVar
 
@@ -106,3 +107,12 @@ def for_each(
 ) -> None:
     """Run `work` on every item, on threads, for what it writes."""
     deque(in_parallel(work, items, name, threads), maxlen=0)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Run `work` on another thread during the block, and raise its error, if any, at the end."""
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(copy_context().run, work)
+        yield
+        done.result()

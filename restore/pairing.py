@@ -9,9 +9,9 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.sources import Source, from_array, grey, read_all, reduced
-from relief_core.tiles import in_parallel
+from relief_core.tiles import in_parallel, meanwhile
 from restore.features import Features, Pairs, consistent, detect, detect_slanted, match
-from restore.resample import warped
+from restore.resample import sample, warped
 
 # An overview has at most this many pixels. SIFT needs about 250 bytes for each.
 OVERVIEW_PIXELS = 1_300_000
@@ -69,7 +69,9 @@ def rescaled(pairs: Pairs, own: float, other: float) -> Pairs:
 
 
 def overviews(*sources: Source) -> list[Overview]:
-    return list(in_parallel(Overview.of, sources, "Reducing the images"))
+    # The first call of any kernel sets up the compiler's tables, which takes as long as this.
+    with meanwhile(lambda: sample(np.zeros((1, 1), np.float32), np.zeros(1), np.zeros(1))):
+        return list(in_parallel(Overview.of, sources, "Reducing the images"))
 
 
 def attempts(reference: Overview, moving: Overview) -> Iterator[Pairs]:

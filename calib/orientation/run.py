@@ -2,25 +2,26 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from calib.formats.files import read_rig, write_rig
 from calib.orientation.options import OrientOptions
-from calib.orientation.pair import orient_pair
-from calib.orientation.result import Orientation
 from calib.pairing import rig_for_pair
 from calib.rig import Rig
-from calib.ties import Ties, find_ties, read_ties
 from relief_core import progress
 from relief_core.crs import parse_crs
 from relief_core.errors import UsageError
 from relief_core.images import open_image
 from relief_core.options import memory_bytes, takes
 from relief_core.output import check_output
-from restore.pair import prepare_pair
+from relief_core.tiles import meanwhile
+
+if TYPE_CHECKING:
+    from calib.orientation.result import Orientation
 
 
 @takes(OrientOptions)
-def orient(options: OrientOptions) -> Orientation:
+def orient(options: OrientOptions) -> "Orientation":
     """Orient two images, files or arrays; write the rig if `output` is given.
 
     >>> rig = calib.orient("left.jpg", "right.jpg", rig="lens.json", baseline="120mm").rig
@@ -33,6 +34,11 @@ def orient(options: OrientOptions) -> Orientation:
         memory = memory_bytes(options.memory)
         left = open_image(options.left, memory, "the left image")
         right = open_image(options.right, memory, "the right image")
+        # Loading the solvers takes as long as decoding two photographs, so both go on at once.
+        with meanwhile(lambda: (left.sample, right.sample)):
+            from calib.orientation.pair import orient_pair
+            from calib.ties import Ties, find_ties, read_ties
+            from restore.pair import prepare_pair
         calibrated = rig = None
         if options.rig is not None:
             name = "the rig" if isinstance(options.rig, Rig) else str(options.rig)
