@@ -12,9 +12,12 @@ import numpy as np
 import stereo
 from benchmarks.harness import DATA, table
 from benchmarks.scoring import differences, heights_of, less_coarse, on_reference
+from calib.ties import find_ties
 from relief_core.arrays import nmad
+from relief_core.images import open_image
 from relief_core.rasters import write_raster
 from relief_core.sources import from_array, read_all
+from stereo.cameras import load_cameras
 from stereo.matching.vertical import VerticalParallax
 from stereo.surface.dem import grid_surface
 from stereo.surface.points import triangulate_surface
@@ -48,6 +51,24 @@ SITES = {
     "tuniu": Site("terrain/tuniu", TUNIU_IMAGES, "dsm.tif", 1, 10, "odm_xyz_opk.csv", "EPSG:32651"),
     "reunion": Site("satellite/reunion", ("img_01.tif", "img_02.tif"), "s2p_dsm.tif", 1, 10),
 }
+
+
+def on_six_points(site: Site, data: Path, output: Path, wrong_px: float) -> stereo.Reconstruction:
+    """With the poses withheld, and control made from them; point P2 is that far out in the left."""
+    folder = data / site.folder
+    left, right = (open_image(folder / image) for image in site.images)
+    cameras = load_cameras(left, right, folder / "camera.json", folder / str(site.poses), site.crs)
+    ties = find_ties(left, right)
+    low, high = np.percentile(ties.left, [10, 90], axis=0)
+    spots = low + (high - low) * [(x, y) for x in (0, 1) for y in (0, 0.5, 1)]
+    chosen = ties[np.linalg.norm(ties.left - spots[:, None], axis=2).argmin(axis=1)]
+    points = cameras.points(chosen.left, chosen.right)
+    rows = np.hstack([points, cameras.left.project(points), cameras.right.project(points)])
+    rows[2, 4] += wrong_px
+    lines = [",".join(map(str, (f"P{n}", *row))) for n, row in enumerate(rows)]
+    gcp = output / "gcp.csv"
+    gcp.write_text("\n".join(["id,x,y,z,left_x,left_y,right_x,right_y", *lines]))
+    return site.reconstruct(data, output, poses=None, gcp=gcp, crs=cameras.crs)
 
 
 def scores(dem: Path, site: Site) -> list[object]:
@@ -100,6 +121,11 @@ def main(names: list[str]) -> None:
             within = np.mean(np.abs(ratios[np.isfinite(ratios)]) < 1.96)
             rows.append([name, "relief", *scores(out / "dem.tif", site), f"{within:.1%}"])
             rows.append([name, "SGBM", *scores(out / "peer.tif", site), ""])
+    for wrong_px in () if names else (0, 15):
+        with tempfile.TemporaryDirectory() as temporary:
+            on_six_points(SITES["ngi"], DATA, Path(temporary), wrong_px)
+            name = f"ngi on six control points, one {wrong_px} px out"
+            rows.append([name, "relief", *scores(Path(temporary) / "dem.tif", SITES["ngi"]), ""])
     if not names:
         folder = DATA / "satellite/ventoux"
         images = folder / "left_image.tif", folder / "right_image.tif"

@@ -3,7 +3,9 @@ import pytest
 
 import stereo
 from benchmarks.scoring import differences, heights_of, less_coarse
-from benchmarks.terrain import SITES
+from benchmarks.terrain import SITES, on_six_points
+from calib import FrameCamera, Lens, Rig
+from relief_core import ReliefError
 from relief_core.arrays import nmad
 
 
@@ -56,3 +58,29 @@ def test_the_great_pyramid_has_four_flat_faces_at_its_known_slope(data):
         plane = np.linalg.lstsq(design, dem.heights[face])[0]
         assert np.degrees(np.arctan(-plane[0])) == pytest.approx(51.8, abs=2)
         assert nmad(dem.heights[face] - design @ plane) < roughness
+
+
+@pytest.mark.parametrize("wrong_px", [0, 15])
+def test_six_control_points_stand_in_for_the_poses_even_if_one_is_wrong(data, tmp_path, wrong_px):
+    result = on_six_points(SITES["ngi"], data, tmp_path, wrong_px)
+    named = [
+        point["name"]
+        for point in result.summary()["cameras"]["details"]["points"]
+        if point["role"] == "blunder"
+    ]
+    assert named == (["P2"] if wrong_px else [])
+    assert nmad(differences(tmp_path / "dem.tif", data / "terrain/ngi/dem.tif")) < 3.5
+
+
+def test_a_glacier_seen_from_45_degrees_apart_gives_no_surface(data):
+    folder = data / "terrain/belvedere"
+    cameras = []
+    for name in ("cam1.txt", "cam2.txt"):
+        v = np.loadtxt(folder / name)
+        cameras.append(
+            FrameCamera(name, Lens("brown", (6012, 4008), *v[[2, 6, 4, 7]], tuple(v[11:])))
+        )
+    with pytest.raises(ReliefError, match="too wide"):
+        stereo.reconstruct(
+            folder / "IMG_2637.jpg", folder / "IMG_1112.jpg", rig=Rig(tuple(cameras))
+        )
