@@ -84,7 +84,7 @@ def test_cameras_that_do_not_fit_the_images_are_refused(pair):
     for cause, (right, rig) in cases.items():
         with pytest.raises(ReliefError, match=cause):
             stereo.measure(pair.left, right, rig=rig, points=PIXELS)
-    with pytest.raises(ReliefError, match=r"behind|miss"):
+    with pytest.raises(ReliefError, match=r"Swap the two images"):
         stereo.measure(pair.right, pair.left, rig=pair.rig, points=PIXELS)
 
 
