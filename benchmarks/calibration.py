@@ -18,10 +18,10 @@ from calib.adjustment.problem import LensUnknown, PoseUnknown
 from calib.adjustment.solve import adjust
 from calib.calibration.precision import baseline
 from calib.calibration.sighting import Sighting, problem_of
-from calib.pose import looking_at, rotation_angle, rotation_from_vector
+from calib.cameras.pose import looking_at, rotation_angle, rotation_from_vector
 from calib.targets.spec import parse_target
 from calib.targets.target import Detection
-from relief_core.images import open_image
+from relief_core.raster.images import open_image
 from sample_data.targets import CheckeredCorner, photograph_corner
 
 BOARD, SIZE = parse_target("chessboard:9x6:25mm"), (640, 480)

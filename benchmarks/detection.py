@@ -10,14 +10,14 @@ import cv2
 import numpy as np
 
 from benchmarks.harness import DATA, ROOT, table
-from calib.camera import FrameCamera
-from calib.lens import Lens
-from calib.pose import looking_at
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import Lens
+from calib.cameras.pose import looking_at
 from calib.targets.charuco import Charuco
 from calib.targets.spec import parse_target
 from calib.targets.target import Target, TargetNotFound
 from relief_core.arrays import Array
-from relief_core.sources import from_array
+from relief_core.raster.sources import from_array
 from sample_data.corner_trials import corner_trial
 from sample_data.targets import CheckeredCorner, photograph_panels
 

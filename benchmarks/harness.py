@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from relief_core.tiles import cores
+from relief_core.threads import cores
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("RELIEF_DATA", ROOT.parent / "shared" / "data"))

@@ -8,9 +8,9 @@ import cv2
 import numpy as np
 
 from benchmarks.harness import RELIEF, Run, run, table
-from relief_core.images import open_image
 from relief_core.output import atomic_files
-from relief_core.sources import read_all
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import read_all
 from sample_data.pairs import rectified_pair
 
 # Hills and buildings with disparities from about 30 to 400.

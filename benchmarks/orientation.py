@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import DATA, RELIEF, run, table
-from calib.camera import FrameCamera
+from calib.cameras.frame import FrameCamera
+from calib.cameras.pose import Pose, nearest_rotation, rotation_angle
 from calib.formats.files import read_rig
-from calib.orientation.coplanarity import Pair, difference, pair_at, right_from_left
-from calib.pose import Pose, nearest_rotation, rotation_angle
+from calib.orientation.relative.five_point import Pair, difference, pair_at, right_from_left
 
 FOUNTAIN = DATA / "twoview" / "fountain"
 PAIRS = (("0004", "0005"), ("0005", "0006"))

@@ -9,7 +9,7 @@ from rasterio.warp import Resampling, reproject
 from scipy.ndimage import map_coordinates
 
 from relief_core.arrays import Array
-from relief_core.crs import horizontal
+from relief_core.geodesy.crs import horizontal
 from stereo import Dem
 
 

@@ -12,15 +12,15 @@ import numpy as np
 import stereo
 from benchmarks.harness import DATA, table
 from benchmarks.scoring import differences, heights_of, less_coarse, on_reference
-from calib.ties import find_ties
+from calib.control.ties import find_ties
+from calib.orientation.known import posed_cameras
 from relief_core.arrays import nmad
-from relief_core.images import open_image
-from relief_core.rasters import write_raster
-from relief_core.sources import from_array, read_all
-from stereo.cameras import load_cameras
-from stereo.matching.vertical import VerticalParallax
-from stereo.surface.dem import grid_surface
-from stereo.surface.points import triangulate_surface
+from relief_core.raster.geotiff import write_raster
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import from_array, read_all
+from stereo.matching.y_parallax import YParallax
+from stereo.surface.dem import grid_dem
+from stereo.surface.points import triangulate_points
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def on_six_points(site: Site, data: Path, output: Path, wrong_px: float) -> ster
     """With the poses withheld, and control made from them; point P2 is that far out in the left."""
     folder = data / site.folder
     left, right = (open_image(folder / image) for image in site.images)
-    cameras = load_cameras(left, right, folder / "camera.json", folder / str(site.poses), site.crs)
+    cameras = posed_cameras(left, right, folder / "camera.json", folder / str(site.poses), site.crs)
     ties = find_ties(left, right)
     low, high = np.percentile(ties.left, [10, 90], axis=0)
     spots = low + (high - low) * [(x, y) for x in (0, 1) for y in (0, 0.5, 1)]
@@ -103,9 +103,9 @@ def write_peer(result: stereo.Reconstruction, path: Path) -> None:
     inside = (columns - found >= 0) & (columns - found < right.shape[1]) & np.isfinite(left + there)
     values = from_array(np.where((found >= least) & inside, found, np.nan))
     sigma = from_array(np.ones_like(left))
-    disparity = replace(made.disparity, values=values, sigma=sigma, vertical=VerticalParallax())
-    surface = triangulate_surface(made.geometry.cameras, made.pair, disparity, None, memory)
-    dem = grid_surface(surface, result.dem.crs, None, memory)
+    disparity = replace(made.disparity, values=values, sigma=sigma, y_parallax=YParallax())
+    surface = triangulate_points(made.orientation.cameras, made.pair, disparity, None, memory)
+    dem = grid_dem(surface, result.dem.crs, None, memory)
     write_raster(path, dem.sources["heights"], transform=dem.transform, crs=dem.crs)
 
 

@@ -1,1 +1,1 @@
-"""The `relief` command: its options, its terminal output and the HTML reports."""
+"""The `relief` command: its options and its terminal output."""

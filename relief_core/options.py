@@ -21,10 +21,12 @@ import math
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
+from relief_core import limits
 from relief_core.errors import UsageError, nearest
 
 Parser = Callable[[Any], Any]
@@ -97,6 +99,12 @@ class Options:
     def check(self) -> None:
         """Raise UsageError for values that do not go together. It opens no file."""
 
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that are named to be read."""
+        named = (getattr(self, each.name) for each in self.declared() if each.parse is input_file)
+        return [each for each in named if isinstance(each, Path)]
+
     @classmethod
     def declared(cls) -> list[Option]:
         found = []
@@ -104,7 +112,8 @@ class Options:
             each: Option = field.metadata["option"]
             flag = field.name.upper() if each.positional else "--" + field.name.replace("_", "-")
             found.append(dataclasses.replace(each, name=field.name, flag=each.flag or flag))
-        return found
+        # In the help, what is particular to a command comes first.
+        return sorted(found, key=lambda each: each.name in ("memory", "overwrite"))
 
 
 Arguments = ParamSpec("Arguments")
@@ -174,6 +183,16 @@ def count(value: Any) -> int:
     return int(parsed)
 
 
+def image_size(value: Any) -> tuple[int, int]:
+    """Width and height, from text such as 1920x1080 or from two numbers."""
+    words = re.split(r"[x\u00d7,*]", value.lower()) if isinstance(value, str) else value
+    with suppress(ValueError, TypeError):
+        width, height = map(count, words)
+        if min(width, height) > 1 and max(width, height) <= limits.IMAGE_SIDE:
+            return width, height
+    raise ValueError("give the width and height in pixels, such as 1920x1080.")
+
+
 @dataclass(frozen=True)
 class OneOf:
     """A parser for a word from a list, in any case."""
@@ -198,11 +217,25 @@ def memory_bytes(value: Any) -> int:
     return size
 
 
-def memory_option() -> Any:
-    """The `memory` field. Its value in bytes is `memory_bytes(options.memory)`."""
-    help = "Working memory to stay within; larger images are done in tiles."
-    return option(DEFAULT_MEMORY, help, memory_bytes, metavar="SIZE")
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(Options):
+    """The options of a command that writes. Each declares its own `output`."""
+
+    overwrite: bool = option(False, "Replace the output if it exists.", switch)
 
 
-def overwrite_option() -> Any:
-    return option(False, "Replace the output if it exists.", switch)
+@dataclass(frozen=True, kw_only=True)
+class RasterOptions(OutputOptions):
+    """The options of a command that works on rasters of any size."""
+
+    memory: int | str = option(
+        DEFAULT_MEMORY,
+        "Working memory to stay within; larger images are done in tiles.",
+        memory_bytes,
+        metavar="SIZE",
+    )
+
+    @property
+    def budget(self) -> int:
+        """`memory` in bytes."""
+        return memory_bytes(self.memory)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from calib.camera import FrameCamera
-from calib.lens import Lens
-from calib.pose import Pose, looking_at, rotation_from_vector
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, looking_at, rotation_from_vector
 from calib.targets.target import Detection
 from relief_core.arrays import Array, Size, unit
 from sample_data.targets import CheckeredCorner, photograph_panels

@@ -9,15 +9,15 @@ from PIL import Image
 
 import calib
 import stereo
-from calib.camera import FrameCamera
-from calib.lens import Lens
-from calib.pose import looking_at
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import Lens
+from calib.cameras.pose import looking_at
 from relief_core import progress
 from relief_core.arrays import nmad
 from relief_core.options import takes
 from relief_core.output import atomic_file, atomic_files, check_output, plain
-from relief_core.rasters import write_raster
-from relief_core.sources import from_array
+from relief_core.raster.geotiff import write_raster
+from relief_core.raster.sources import from_array
 from sample_data.options import DemoOptions
 from sample_data.pairs import CRS, AerialPair, aerial_pair
 from sample_data.targets import CheckeredCorner, photograph_corner

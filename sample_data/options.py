@@ -2,14 +2,13 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from relief_core.options import Options, option, output_path, overwrite_option
+from relief_core.options import OutputOptions, option, output_path
 from relief_core.output import PathLike
 
 
 @dataclass(frozen=True)
-class DemoOptions(Options):
+class DemoOptions(OutputOptions):
     """Calibrate and reconstruct from rendered photographs, and give the error against the truth."""
 
     _: KW_ONLY
     output: PathLike = option("relief-demo", "The folder to write to.", output_path, metavar="DIR")
-    overwrite: bool = overwrite_option()

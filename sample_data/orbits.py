@@ -6,8 +6,8 @@ import numpy as np
 from PIL import Image
 from pyproj import Transformer
 
-from calib.pose import looking_at
-from calib.rpc import POWERS, Rpc
+from calib.cameras.pose import looking_at
+from calib.cameras.rpc import POWERS, Rpc
 from relief_core.arrays import Array, unit
 
 ALTITUDE, PIXEL = 700_000.0, 0.5

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from calib.camera import Camera, FrameCamera, Rays
+from calib.cameras.frame import Camera, FrameCamera, Rays
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, rotation_from_opk
+from calib.cameras.rig import Rig
 from calib.formats.files import write_rig
-from calib.lens import Lens
-from calib.pose import Pose, rotation_from_opk
-from calib.rig import Rig
 from relief_core.arrays import Array, Size
 from sample_data.render import photograph, trace
 from sample_data.terrain import Terrain

@@ -5,10 +5,11 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from calib.camera import Camera, Rays
+from calib.cameras.frame import Camera, Rays
 from relief_core.arrays import Array
-from relief_core.sources import LUMA
-from relief_core.tiles import Window, for_each, tile_windows
+from relief_core.raster.sources import LUMA
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import for_each
 
 Scene = Callable[[Rays], Array]
 """Gives N x 1 or N x 3 brightnesses, from 0 to 255, for N rays. NaN is shown as black."""

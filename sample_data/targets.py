@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from calib.camera import FrameCamera, Rays
-from calib.pose import Pose
+from calib.cameras.frame import FrameCamera, Rays
+from calib.cameras.pose import Pose
 from calib.targets.charuco import Charuco, Face
 from calib.targets.chessboard import Chessboard
 from relief_core.arrays import Array, unit

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from calib.camera import Rays
+from calib.cameras.frame import Rays
 from relief_core.arrays import Array
 from relief_core.jit import inlined, kernel
 

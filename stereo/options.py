@@ -5,19 +5,16 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import PairOptions
-from relief_core.errors import UsageError
+from calib.orientation.options import PairOptions, check_poses, poses_option
 from relief_core.options import (
     OneOf,
     Options,
     argument,
     count,
     input_file,
-    memory_option,
     number,
     option,
     output_path,
-    overwrite_option,
     positive,
 )
 from relief_core.output import PathLike
@@ -68,9 +65,7 @@ class ReconstructOptions(PairOptions):
 
     _: KW_ONLY
     output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
-    poses: PathLike | None = option(
-        None, "A table of image, x, y, z, omega, phi, kappa for the rig's cameras.", input_file
-    )
+    poses: PathLike | None = poses_option()
     roi: str | Sequence[float] | None = option(
         None,
         f"Only this area: X,Y,WIDTH,HEIGHT in the left image's pixels or, for a satellite pair, "
@@ -103,14 +98,10 @@ class ReconstructOptions(PairOptions):
     max_faces: int | None = option(
         None, "Simplify the mesh to this many faces.", count, metavar="N"
     )
-    memory: int | str = memory_option()
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
-        if self.poses is not None and self.rig is None:
-            raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
-        if self.reorient and self.rig is None:
-            raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")
+        check_poses(self.poses, self.rig)
+        super().check()
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,32 @@
 """`stereo.reconstruct`: from two images to a surface and its files."""
 
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 
+from calib.formats.native import rig_document
+from calib.orientation.known import known_cameras
+from calib.orientation.pair import OrientedPair, oriented
 from relief_core import progress
-from relief_core.options import memory_bytes, takes
-from stereo.geometry import Geometry, settle_geometry
-from stereo.inputs import prepared_pictures, read_pair, within_roi
-from stereo.options import ReconstructOptions
-from stereo.products.folder import check_folder, write_products
-from stereo.reconstruction import Evidence, Reconstruction
+from relief_core.options import takes
+from relief_core.output import atomic_files, json_text
+from relief_core.raster.images import colour
+from relief_core.raster.pairs import open_pair
+from relief_core.report.page import write_page
+from stereo.inputs.areas import working_areas
+from stereo.inputs.pictures import prepared_pictures, tie_points, within_roi
+from stereo.matching.verdict import trusted_match
+from stereo.options import PRODUCTS, ReconstructOptions
+from stereo.products.folder import OWNED, RIG, SUMMARY, check_folder, write_surface
 from stereo.rectification.pair import rectify
-from stereo.surface.datum import geoid_for
-from stereo.surface.dem import check_cell_size, grid_surface
-from stereo.surface.points import triangulate_surface
-from stereo.surface.sketch import footprints
-from stereo.trust import trusted_match
+from stereo.result import Evidence, Reconstruction
+from stereo.surface.datum import geoid_for, height_datum
+from stereo.surface.dem import check_cell_size, grid_dem
+from stereo.surface.mesh import make_mesh
+from stereo.surface.model import Surface
+from stereo.surface.points import triangulate_points
 
 
 @takes(ReconstructOptions)
@@ -23,32 +35,69 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
 
     The images are paths or arrays, and `rig` a path or a `calib.Rig`.
     """
-    memory = memory_bytes(options.memory)
-    check_folder(options)
+    memory, roi = options.budget, None if options.roi is None else str(options.roi)
+    if options.output is not None:
+        check_folder(Path(options.output), options.inputs, options.overwrite)
     with progress.listening(progress.Journal()) as journal:
-        left_image, right_image, given = read_pair(options, memory)
-        left, right, stages = prepared_pictures((left_image, right_image), given, options, memory)
-        geometry = settle_geometry(given, left, right, options)
-        cameras = geometry.cameras
-        geoid = geoid_for(options.geoid, cameras)
-        _check_cell_size(options.cell_size, geometry)
-        left = within_roi(left, cameras, options)
-        pair = rectify(cameras, left, right)
-        names = f"{left.image.name} with {right.image.name}"
-        disparity = trusted_match(pair, geometry, names, options)
-        surface = triangulate_surface(cameras, pair, disparity, geoid, memory)
-        dem = grid_surface(surface, cameras.crs, options.cell_size, memory)
-        evidence = Evidence(
-            options, left, right, stages, geometry, pair, disparity, surface, journal
+        images = open_pair(options.left, options.right, memory)
+        names = f"{images[0].name} with {images[1].name}"
+        known = known_cameras(*images, options.rig, options.poses, options.crs)
+        areas = working_areas(images, known.cameras, roi)
+        left, right, stages = prepared_pictures(images, areas, options.stages, memory)
+        ties = tie_points(left, right, options.ties)
+        orientation = oriented(
+            *images, known, ties, options.gcp, options.baseline, options.reorient
         )
-        result = Reconstruction(dem, evidence)
-        write_products(result)
-    return result
+        cameras = orientation.cameras
+        geoid = geoid_for(options.geoid, cameras)
+        _check_cell_size(options.cell_size, orientation)
+        left = within_roi(left, cameras, roi)
+        pair = rectify(cameras, left, right)
+        disparity = trusted_match(
+            pair.left,
+            pair.right,
+            pair.search,
+            orientation,
+            names,
+            options.quality,
+            options.fill,
+            memory,
+        )
+        points = triangulate_points(cameras, pair, disparity, geoid, memory)
+        surface = Surface(
+            grid_dem(points, cameras.crs, options.cell_size, memory),
+            points,
+            cameras.units,
+            height_datum(cameras, geoid),
+            partial(make_mesh, points, options.mesher, options.max_faces, memory),
+            colour(left.original),
+            lambda world: cameras.left.project(world) - left.corner,
+        )
+        evidence = Evidence(options, left, right, stages, orientation, pair, disparity, journal)
+        result = Reconstruction(surface.dem, surface, evidence)
+        return result if options.output is None else _written(result, Path(options.output), options)
 
 
-def _check_cell_size(cell_size: float | None, geometry: Geometry) -> None:
-    """The ties tell the size of a pixel on the ground before any time goes into matching."""
-    cameras, ties = geometry.cameras, geometry.ties
+def _check_cell_size(cell_size: float | None, orientation: OrientedPair) -> None:
+    """The ties tell the GSD before any time goes into matching."""
+    cameras, ties = orientation.cameras, orientation.ties
     if cell_size and len(ties):
-        sizes = footprints(cameras, ties.left, cameras.points(ties.left, ties.right))
-        check_cell_size(cell_size, float(np.nanmedian(sizes)))
+        gsd = cameras.gsd(ties.left, cameras.points(ties.left, ties.right))
+        check_cell_size(cell_size, float(np.nanmedian(gsd)))
+
+
+def _written(result: Reconstruction, output: Path, options: ReconstructOptions) -> Reconstruction:
+    """Write the products, all or none, and give the result that lists them."""
+    with atomic_files(output, OWNED, options.overwrite) as folder:
+        written = write_surface(result._surface, options.products, folder, options.budget)
+        others = [RIG] * bool(result.rig) + [PRODUCTS["report"]] * ("report" in options.products)
+        result = replace(result, _written=written | {name: {} for name in others})
+        if result.rig:
+            (folder / RIG).write_text(json_text(rig_document(result.rig)), encoding="utf-8")
+        if "report" in options.products:
+            from stereo.report.page import render
+
+            with progress.step("Reporting"):
+                write_page(folder / PRODUCTS["report"], render(result))
+        (folder / SUMMARY).write_text(json_text(result.summary()), encoding="utf-8")
+    return result

@@ -12,11 +12,11 @@ from PIL import ExifTags, Image
 
 import calib
 import stereo
-from calib.camera import pixel_grid
-from calib.pose import looking_at
-from calib.rpc import RpcCamera
+from calib.cameras.frame import pixel_grid
+from calib.cameras.pose import looking_at
+from calib.cameras.rpc import RpcCamera
 from calib.targets.spec import parse_target
-from relief_core.crs import WGS84, reproject
+from relief_core.geodesy.crs import WGS84, reproject
 from sample_data.orbits import orbit_rpc, write_scene
 from sample_data.pairs import CENTRE, CRS, aerial_pair
 from sample_data.render import photograph

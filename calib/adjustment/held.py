@@ -6,7 +6,7 @@ import numpy as np
 
 from calib.adjustment.problem import LensUnknown, PoseUnknown, Prior
 from calib.adjustment.solve import Adjustment, covariance_of
-from calib.camera import POSE_PARAMETERS
+from calib.cameras.frame import POSE_PARAMETERS
 from relief_core.arrays import Array
 
 

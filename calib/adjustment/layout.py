@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
-from calib.pose import Pose
+from calib.cameras.pose import Pose
 from relief_core.arrays import Array, unit
 
 

@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
-from calib.camera import POSE_PARAMETERS
-from calib.lens import Lens
-from calib.pose import Pose, cross_matrix
+from calib.cameras.frame import POSE_PARAMETERS
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, cross_matrix
 from relief_core.arrays import Array
 
 # A direction that a prior's correlations fix exactly is given this variance, to keep it finite.

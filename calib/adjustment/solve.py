@@ -10,8 +10,8 @@ from calib.adjustment.linearize import LOST, Linearized, linearize
 from calib.adjustment.normal import NormalEquations, Weights
 from calib.adjustment.outliers import Judge
 from calib.adjustment.problem import Problem
-from calib.camera import FrameCamera
-from calib.rig import Rig
+from calib.cameras.frame import FrameCamera
+from calib.cameras.rig import Rig
 from relief_core.arrays import Array
 
 # A descent ends when its next step would gain less than this share of one pixel's cost, so

@@ -7,7 +7,7 @@ import numpy as np
 
 from calib.calibration.linear import rigid_fit
 from calib.calibration.sighting import Sighting
-from calib.pose import Pose, rotation_angle
+from calib.cameras.pose import Pose, rotation_angle
 from calib.targets.target import Target
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError

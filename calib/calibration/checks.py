@@ -11,8 +11,8 @@ from calib.calibration.models import middle
 from calib.calibration.precision import baseline, coverage
 from calib.calibration.sighting import Sighting, is_flat, shape_of
 from calib.calibration.statistics import distances
-from calib.lens import COEFFICIENTS
-from calib.rig import Rig
+from calib.cameras.lens import COEFFICIENTS
+from calib.cameras.rig import Rig
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
 

@@ -9,7 +9,7 @@ from calib.adjustment.problem import PoseUnknown, Prior, Problem, pose_change
 from calib.adjustment.solve import Adjustment
 from calib.calibration.sighting import Sighting
 from calib.calibration.statistics import is_significant
-from calib.pose import Pose
+from calib.cameras.pose import Pose
 from relief_core.arrays import Array
 
 # How far from true a face may be: in radians, and over the target's size. These decide only

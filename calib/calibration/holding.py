@@ -7,16 +7,16 @@ import numpy as np
 
 from calib.adjustment.problem import LensUnknown, Prior
 from calib.calibration.options import PARAMETERS, CalibrateOptions, fixed_values
-from calib.camera import POSE_PARAMETERS
+from calib.cameras.assignment import is_resized
+from calib.cameras.frame import POSE_PARAMETERS
+from calib.cameras.lens import COEFFICIENTS, Lens
+from calib.cameras.pose import Pose
+from calib.cameras.rig import Rig
 from calib.formats.files import read_rig
-from calib.lens import COEFFICIENTS, Lens
-from calib.pairing import is_resized
-from calib.pose import Pose
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError, UsageError
-from relief_core.units import METRES_IN, converted
+from relief_core.geodesy.units import METRES_IN, converted
 
 MEMBERS = {
     "focal": PARAMETERS[:2],

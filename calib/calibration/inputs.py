@@ -12,7 +12,7 @@ import numpy as np
 from calib.calibration.naming import camera_names, natural_order
 from calib.targets.target import Detection
 from relief_core.errors import ReliefError, UsageError
-from relief_core.images import Image
+from relief_core.raster.images import Image
 
 IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".jp2"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".pts", ".xyz"}

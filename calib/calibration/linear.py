@@ -3,8 +3,8 @@
 import numpy as np
 import poselib
 
-from calib.lens import Lens
-from calib.pose import Pose, looking_at, nearest_rotation
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, looking_at, nearest_rotation
 from relief_core.arrays import Array, Size, unit
 
 # A start needs only to be near, so a pose is found from this many of a view's points.

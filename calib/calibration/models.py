@@ -4,7 +4,7 @@ import numpy as np
 
 from calib.adjustment.problem import LensUnknown, Prior
 from calib.calibration.holding import HeldLens
-from calib.lens import COEFFICIENTS, Lens
+from calib.cameras.lens import COEFFICIENTS, Lens
 from relief_core.arrays import Array
 
 # Beyond this angle off the axis, a polynomial in the tangent cannot follow any lens.

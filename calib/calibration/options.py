@@ -1,41 +1,29 @@
 """The options of `relief calibrate` and `calib.calibrate`."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from relief_core import limits
 from relief_core.errors import UsageError, nearest
+from relief_core.geodesy.units import METRES_IN, length_unit
 from relief_core.options import (
     OneOf,
-    Options,
+    OutputOptions,
+    image_size,
     input_file,
     number,
     option,
     output_path,
-    overwrite_option,
     switch,
 )
 from relief_core.output import PathLike
-from relief_core.units import METRES_IN, length_unit
-from restore.syntax import stage_option
+from restore.framework.syntax import pre_option
 
 MODELS = ("auto", "pinhole", "brown", "rational", "fisheye")
 PARAMETERS = ("fx", "fy", "cx", "cy", "k1", "k2", "k3", "k4", "k5", "k6", "p1", "p2")
 GROUPS = ("focal", "centre", "aspect", "distortion", "lens", "pose", "faces", "points")
 NEED_A_VALUE = ("focal", "fx", "fy")
 NEED_A_RIG = ("lens", "pose")
-
-
-def _image_size(value: Any) -> tuple[int, int]:
-    words = (
-        re.split(r"\s*[x\u00d7,*]\s*", value.strip().lower()) if isinstance(value, str) else value
-    )
-    sides = [str(side) for side in words] if hasattr(words, "__len__") else []
-    if len(sides) != 2 or not all(s.isdecimal() and 1 < int(s) <= limits.IMAGE_SIDE for s in sides):
-        raise ValueError("give the width and height in pixels, such as 1920x1080.")
-    return int(sides[0]), int(sides[1])
 
 
 def _units(value: Any) -> str:
@@ -66,7 +54,7 @@ def _fix(value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class CalibrateOptions(Options):
+class CalibrateOptions(OutputOptions):
     """Calibrate a camera or a rig from photographs of a target, or from measured points."""
 
     _: KW_ONLY
@@ -86,7 +74,7 @@ class CalibrateOptions(Options):
     size: Any = option(
         (),
         "The image size, for tables. Give one for all cameras, or repeat it for each.",
-        _image_size,
+        image_size,
         metavar="WxH",
         many=True,
     )
@@ -106,17 +94,10 @@ class CalibrateOptions(Options):
         None, "The unit of a table's X, Y, Z, if its headings state none.", _units, metavar="UNIT"
     )
     v_up: bool = option(False, "The tables' v counts upwards from the bottom row.", switch)
-    pre: str | Sequence[str] = option(
-        (),
-        "A stage to run on each photograph before the target is looked for; repeat for more.",
-        stage_option,
-        metavar="STAGE",
-        many=True,
-    )
+    pre: str | Sequence[str] = pre_option("each photograph")
     output: PathLike | None = option(
         None, "The rig file to write. The report goes beside it, ending in .html.", output_path
     )
-    overwrite: bool = overwrite_option()
 
     def __post_init__(self) -> None:
         if isinstance(self.size, list | tuple) and all(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from calib.camera import FrameCamera, pixel_grid, triangulate
-from calib.pose import cross_matrix, rotation_angle
-from calib.rig import Rig
+from calib.cameras.frame import FrameCamera, pixel_grid, triangulate
+from calib.cameras.pose import cross_matrix, rotation_angle
+from calib.cameras.rig import Rig
 from relief_core.arrays import Array, Size
 
 # What dense matching reaches on good texture, in pixels of disparity.

@@ -16,10 +16,10 @@ from calib.calibration.sighting import Sighting, measured_detection
 from calib.targets.target import Target, TargetNotFound
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError, UsageError
-from relief_core.images import colour, open_image
 from relief_core.options import DEFAULT_MEMORY, memory_bytes
-from relief_core.sources import grey, overview
-from relief_core.tiles import in_parallel, threads_within
+from relief_core.raster.images import colour, open_image
+from relief_core.raster.sources import grey, overview
+from relief_core.threads import in_parallel, threads_within
 
 # The report shows a lone photograph large, and each of many small.
 LARGE_PICTURE, SMALL_PICTURE = 1100, 520
@@ -68,7 +68,7 @@ def _measured(jobs: Sequence[tuple[Shot, Sighting]], options: CalibrateOptions) 
 
 
 def _photographs(jobs: Sequence[tuple[Shot, Sighting]], options: CalibrateOptions) -> Readings:
-    from restore.pair import prepare_image
+    from restore.framework.chain import prepare_image
 
     target, memory = _pattern(options), memory_bytes(DEFAULT_MEMORY)
     longest = LARGE_PICTURE if len(jobs) <= 4 else SMALL_PICTURE

@@ -8,8 +8,8 @@ import numpy as np
 
 from calib.calibration.faces import FaceError
 from calib.calibration.precision import baseline, coverage, turn_between
+from calib.cameras.rig import Rig
 from calib.formats.native import rig_document
-from calib.rig import Rig
 from relief_core.arrays import Array
 from relief_core.output import plain
 from relief_core.progress import Notice

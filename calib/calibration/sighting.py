@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calib.adjustment.problem import LensUnknown, Observations, PoseUnknown, Problem
-from calib.pose import Pose
+from calib.cameras.pose import Pose
 from calib.targets.target import Detection
 from relief_core.arrays import Array, Size
 

@@ -12,8 +12,8 @@ from calib.calibration.linear import linear_lens, resect
 from calib.calibration.models import CENTRE_SIGMA, angles_of, as_model, weak_prior
 from calib.calibration.sighting import Sighting, centred_from_target, is_flat, problem_of, split
 from calib.calibration.statistics import distances
-from calib.lens import COEFFICIENTS, Lens
-from calib.pose import Pose
+from calib.cameras.lens import COEFFICIENTS, Lens
+from calib.cameras.pose import Pose
 from relief_core.arrays import Array
 
 # Focal lengths to try, over the image's diagonal. The adjustment closes gaps of this size.

@@ -15,8 +15,8 @@ from calib.targets.target import Detection
 from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError, UsageError
-from relief_core.tables import ID, Table, U, V, X, Y, Z, read_table
-from relief_core.units import converted
+from relief_core.geodesy.units import converted
+from relief_core.tables.reader import ID, Table, U, V, X, Y, Z, read_table
 
 # Sources differ by up to a pixel on where the first pixel's centre is.
 EDGE_SLACK = 2.0

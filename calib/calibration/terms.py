@@ -9,7 +9,7 @@ from calib.adjustment.problem import LensUnknown
 from calib.adjustment.solve import Adjustment, adjust
 from calib.calibration.models import middle
 from calib.calibration.statistics import Neighbourhood, is_significant
-from calib.lens import Lens
+from calib.cameras.lens import Lens
 from relief_core.arrays import Array
 
 # A term that is not significant stays in all the same if it is measured to better than this,

@@ -9,7 +9,7 @@ from calib.adjustment.problem import LensUnknown, Problem, pose_change
 from calib.adjustment.solve import Adjustment, adjust, covariance_of
 from calib.calibration.holding import Held
 from calib.calibration.models import middle
-from calib.lens import Lens
+from calib.cameras.lens import Lens
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice

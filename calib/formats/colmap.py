@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from calib.cameras.lens import COEFFICIENTS, Lens
+from calib.cameras.pose import Pose, cross_matrix
+from calib.cameras.rig import Rig
 from calib.formats import foreign
 from calib.formats.foreign import Document, Files
 from calib.formats.native import ROTATION_TOLERANCE, numbers
-from calib.lens import COEFFICIENTS, Lens
-from calib.pose import Pose, cross_matrix
-from calib.rig import Rig
 from relief_core import limits, progress
 from relief_core.errors import ReliefError
 

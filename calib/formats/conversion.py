@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+from calib.cameras.rig import Rig
 from calib.formats import colmap, kalibr, opencv, ros
 from calib.formats.files import read_any
 from calib.formats.foreign import Document, Files
 from calib.formats.native import rig_document
 from calib.formats.options import ConvertOptions
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError

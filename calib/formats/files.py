@@ -4,10 +4,10 @@ import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from calib.cameras.rig import Rig
 from calib.formats.finding import load
 from calib.formats.foreign import Document
 from calib.formats.native import numbers, rig_document, rig_from_document
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError

@@ -6,9 +6,9 @@ from pathlib import Path
 from calib.formats import colmap, kalibr, middlebury, opencv, ros
 from calib.formats.foreign import Document, bare_keys
 from relief_core import progress
-from relief_core.documents import parse_document, syntax_of
+from relief_core.documents.structured import parse_document, syntax_of
+from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
-from relief_core.text import read_text
 
 KNOWN = (
     "relief reads its own rig.json, OpenCV YAML or XML with a camera_matrix (or M1 and M2), "

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose
+from calib.cameras.rig import Rig
 from calib.formats.native import numbers, rotation_matrix
-from calib.lens import Lens
-from calib.pose import Pose
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.units import METRES_IN
+from relief_core.geodesy.units import METRES_IN
 
 Document = dict[str, Any]
 Files = dict[str, str]

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from calib.camera import pixel_grid
+from calib.cameras.frame import pixel_grid
+from calib.cameras.lens import COEFFICIENTS, Lens
+from calib.cameras.pose import Pose
+from calib.cameras.rig import Rig
 from calib.formats import foreign
 from calib.formats.foreign import Document, Files, bare, bare_keys, matrix
-from calib.lens import COEFFICIENTS, Lens
-from calib.pose import Pose
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from calib.cameras.pose import Pose
 from calib.formats import foreign
 from calib.formats.foreign import Document
 from calib.formats.native import numbers
-from calib.pose import Pose
 from relief_core.errors import ReliefError
 
 # The files give three decimals; `doffs` further than this from the matrices contradicts them.

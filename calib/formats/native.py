@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from calib.camera import FrameCamera
-from calib.lens import COEFFICIENTS, Lens
-from calib.pose import Pose, nearest_rotation
-from calib.rig import UNSCALED, Rig
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import COEFFICIENTS, Lens
+from calib.cameras.pose import Pose, nearest_rotation
+from calib.cameras.rig import UNSCALED, Rig
 from relief_core import limits
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, nearest
+from relief_core.geodesy.units import METRES_IN, length_unit
 from relief_core.output import plain
-from relief_core.units import METRES_IN, length_unit
 
 FORMAT, VERSION = "relief-rig", 1
 # A rotation typed to four decimals passes; a scaled, sheared or mistyped one does not.
@@ -179,7 +179,7 @@ def _units(word: Any, name: str) -> str | None:
 def _crs(text: Any, name: str) -> str | None:
     if text is None or text == "":
         return None
-    from relief_core.crs import crs_from_text, is_geographic
+    from relief_core.geodesy.crs import crs_from_text, is_geographic
 
     crs = crs_from_text(f"EPSG:{text}" if str(text).isdecimal() else str(text))
     if not crs:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from calib.cameras.pose import Pose, rotation_from_vector
+from calib.cameras.rig import Rig
 from calib.formats import foreign
 from calib.formats.foreign import Document, Files, bare_keys, matrix
-from calib.pose import Pose, rotation_from_vector
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.errors import ReliefError
 

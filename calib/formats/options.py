@@ -1,34 +1,25 @@
 """The options of `relief convert` and `calib.convert`."""
 
-import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
 from relief_core.options import (
     OneOf,
-    Options,
+    OutputOptions,
     argument,
-    count,
+    image_size,
     input_file,
     option,
     output_path,
-    overwrite_option,
 )
 from relief_core.output import PathLike
 
 FORMATS = ("opencv", "ros", "kalibr", "colmap", "relief")
 
 
-def _size(value: Any) -> tuple[int, int]:
-    sides = re.split(r"[xX\u00d7,]", value) if isinstance(value, str) else list(value)
-    if len(sides) != 2:
-        raise ValueError("give the width and height, such as 1280x960.")
-    return count(sides[0]), count(sides[1])
-
-
 @dataclass(frozen=True)
-class ConvertOptions(Options):
+class ConvertOptions(OutputOptions):
     """Write a rig in the format of OpenCV, ROS, Kalibr or COLMAP, or bring one into relief's."""
 
     rig: Any = argument("The rig, in any format that --rig reads.", input_file)
@@ -38,9 +29,11 @@ class ConvertOptions(Options):
         None, "The file to write; a folder for COLMAP, and for several ROS cameras.", output_path
     )
     size: str | tuple[int, int] | None = option(
-        None, "The image size of the calibration, if its file states none.", _size, metavar="WxH"
+        None,
+        "The image size of the calibration, if its file states none.",
+        image_size,
+        metavar="WxH",
     )
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
         if self.output is None:

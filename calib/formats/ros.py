@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose
+from calib.cameras.rig import Rig
 from calib.formats import foreign
 from calib.formats.foreign import Document, Files, bare_keys, matrix, stored_matrix
 from calib.formats.native import rotation_matrix
-from calib.lens import Lens
-from calib.pose import Pose
-from calib.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError

@@ -1,25 +1,20 @@
 """The options of `relief orient` and `calib.orient`, and those that `reconstruct` shares."""
 
-import os
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
+from relief_core.geodesy.units import parse_length
 from relief_core.options import (
-    Options,
     argument,
     input_file,
-    memory_option,
     option,
     output_path,
-    overwrite_option,
     positive,
     switch,
 )
 from relief_core.output import PathLike
-from relief_core.units import parse_length
-from restore.syntax import stage_option
+from restore.framework.syntax import PreOptions
 
 
 def length_option(value: Any) -> str | float:
@@ -30,17 +25,27 @@ def length_option(value: Any) -> str | float:
     return positive(value)
 
 
-def crs_option(value: Any) -> str:
-    """An options parser for a CRS. It stays text for `parse_crs`, which needs a heavy library."""
-    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+def crs_option() -> Any:
+    """The `crs` field. It stays text for `parse_crs`, which needs a heavy library."""
+    help = (
+        "The CRS of coordinates that state none, or else of the result: an EPSG code, WKT, "
+        "a PROJ string or a .prj file."
+    )
+    return option(None, help, str, metavar="CRS")
 
 
-def _stages(help: str) -> Any:
-    return option((), help, stage_option, metavar="STAGE", many=True)
+def poses_option() -> Any:
+    help = "A table of image, x, y, z, omega, phi, kappa for the rig's cameras."
+    return option(None, help, input_file)
+
+
+def check_poses(poses: PathLike | None, rig: Any) -> None:
+    if poses is not None and rig is None:
+        raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
 
 
 @dataclass(frozen=True)
-class PairOptions(Options):
+class PairOptions(PreOptions):
     """Two images, and all that may be known of how they were taken."""
 
     left: Any = argument("The left image.", input_file)
@@ -59,30 +64,19 @@ class PairOptions(Options):
         metavar="LENGTH",
     )
     ties: Any = option(None, "Your own tie points: left_x, left_y, right_x, right_y.", input_file)
-    crs: str | int | PathLike | None = option(
-        None,
-        "The CRS of coordinates that state none, or else of the result: an EPSG code, WKT, "
-        "a PROJ string or a .prj file.",
-        crs_option,
-        metavar="CRS",
-    )
+    crs: str | int | PathLike | None = crs_option()
     reorient: bool = option(
-        False, "Correct the rig's poses from the images, keeping their place and scale.", switch
+        False, "Correct the rig's poses from the images, keeping their datum and scale.", switch
     )
-    pre: str | Sequence[str] = _stages("A stage for both images first; repeat for more.")
-    pre_left: str | Sequence[str] = _stages("A stage for the left image alone, before --pre.")
-    pre_right: str | Sequence[str] = _stages("A stage for the right image alone, before --pre.")
-
-
-@dataclass(frozen=True)
-class OrientOptions(PairOptions):
-    """Find where two photographs were taken from, and scale and place them if anything can."""
-
-    _: KW_ONLY
-    output: PathLike | None = option(None, "The rig file to write.", output_path)
-    memory: int | str = memory_option()
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
         if self.reorient and self.rig is None:
             raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")
+
+
+@dataclass(frozen=True)
+class OrientOptions(PairOptions):
+    """Find where two photographs were taken from, with scale and georeferencing where known."""
+
+    _: KW_ONLY
+    output: PathLike | None = option(None, "The rig file to write.", output_path)

@@ -1,147 +1,77 @@
-"""From two images and their ties to two posed cameras."""
+"""The cameras of any pair: given poses are checked by the tie points, or found or corrected."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from calib.control import control_readings
-from calib.orientation import gps, placing, verdict
-from calib.orientation.absolute import on_control
-from calib.orientation.control_start import require_enough
-from calib.orientation.coplanarity import Pair, difference, epipolar_errors
-from calib.orientation.degenerate import refuse_without_ties
-from calib.orientation.gimbal import Ups, gimbal_ups
-from calib.orientation.lenses import Lenses, lenses_of
-from calib.orientation.placing import Placing
-from calib.orientation.propagation import surface_error
-from calib.orientation.relative import Relative, forwardness, relative_orientations
-from calib.orientation.result import Orientation
-from calib.rig import Rig
-from calib.ties import Ties
+from calib.cameras.pair import FramePair, SatellitePair
+from calib.control.points import read_control
+from calib.control.ties import Ties
+from calib.orientation.frames import orient_pair
+from calib.orientation.known import Known
+from calib.orientation.satellite.pointing import on_control, tied_together
+from calib.orientation.verdict import agreeing_ties
 from relief_core import progress
-from relief_core.errors import ReliefError
-from relief_core.images import Image
+from relief_core.arrays import Array
+from relief_core.errors import UsageError
 from relief_core.output import PathLike
-from relief_core.progress import Notice
-from relief_core.units import parse_length
+from relief_core.raster.images import Image
 
-# Of a plane's two solutions, one is taken as the sideways step if its `forwardness` is this
-# much lower.
-CLEARLY_SIDEWAYS = 0.2
+TOLD_ELSEWHERE = ("units", "crs", "ties", "output", "warnings", "timings")
 
 
-def orient_pair(
+@dataclass(frozen=True, eq=False)
+class OrientedPair:
+    """`ties` are those that agree with the cameras.
+
+    `method` is "given", "oriented" or "rpc"; `details` is what that method has to tell.
+    """
+
+    cameras: FramePair | SatellitePair
+    ties: Ties
+    method: str
+    details: dict[str, Any]
+
+    @property
+    def epipolar_errors(self) -> Array:
+        return self.cameras.reprojection_errors(self.ties.left, self.ties.right)
+
+
+def oriented(
     left: Image,
     right: Image,
-    rig: Rig | None,
+    known: Known,
     ties: Ties,
-    *,
     gcp: PathLike | None = None,
     baseline: str | float | None = None,
-    crs: str | None = None,
     reorient: bool = False,
-    calibrated: Rig | None = None,
-) -> Orientation:
-    """Orient a pair, then scale and place it by control, the rig's poses, GPS or `baseline`.
-
-    `rig` is from `rig_for_pair`, and `calibrated` is the rig that went into it: control pixels
-    may refer to its sizes. `crs` is that of control that states none, or else the one wanted.
-    """
-    with progress.step("Orienting the pair"):
-        names = f"{left.name} and {right.name}"
-        refuse_without_ties(left, right, ties)
-        lenses, ups = lenses_of(left, right, rig), gimbal_ups(left, right)
-        given = (rig.cameras[0], rig.cameras[1]) if rig and rig.posed else None
-        length = None if baseline is None else parse_length(str(baseline))
-        if given and not reorient:
-            progress.note("The rig's poses are replaced by those that the images give.")
-        if gcp is not None:
-            sizes = [camera.size for camera in calibrated.cameras] if calibrated else []
-            readings = control_readings(gcp, left, right, crs=crs, sizes=sizes)
-            require_enough(readings[0])
-        solutions = relative_orientations(names, lenses, ties, ups, given)
-        if gcp is not None:
-            fit = on_control(solutions, lenses, readings)
-            world = (fit.control.units, fit.control.crs, "control", "control")
-            placed = Placing(fit.model, *world, points=fit.points, caveats=fit.caveats)
-            if length:
-                progress.note("--baseline is not used: the control points give the scale.")
-        else:
-            fixes = None if given else gps.read_fixes(left, right, crs)
-            relative, doubts = _chosen(names, solutions, given, fixes, ups)
-            if ups and not (lenses.calibrated or relative.steadied):
-                message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
-                doubts.append(Notice(message, "Calibrate the camera, or give control points."))
-            if rig and given:
-                placed = placing.by_rig(relative.model, rig, length, crs)
-            elif fixes:
-                placed = placing.by_gps(relative.model, fixes, ups, length)
-            elif length:
-                placed = placing.by_baseline(relative.model, length)
+) -> OrientedPair:
+    given, names = known.cameras, f"{left.name} and {right.name}"
+    with progress.step("Orienting"):
+        if isinstance(given, SatellitePair):
+            if baseline is not None:
+                raise UsageError("--baseline does not apply to a satellite pair. Leave it out.")
+            pointing = tied_together(given, ties, names)
+            if gcp is None:
+                progress.note(
+                    "With no control, the whole surface may be shifted by the satellite's pointing "
+                    "error, usually some metres. The sigma allows for it; --gcp removes it."
+                )
             else:
-                placed = placing.by_nothing(relative.model)
-            placed = replace(placed, caveats=doubts + placed.caveats)
-        if crs and not placed.crs:
-            progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
-        return _orientation(names, placed, lenses, len(ties))
-
-
-def _chosen(
-    names: str,
-    solutions: list[Relative],
-    given: Pair | None,
-    fixes: gps.Fixes | None,
-    ups: list[Ups],
-) -> tuple[Relative, list[Notice]]:
-    """One of the solutions that fit the ties equally well, and any doubt about the choice."""
-    if given:
-        return min(solutions, key=lambda each: sum(difference(each.model.pair, given))), []
-    if ups:
-        solutions = [
-            s for s in solutions if gps.misfit(s.model.pair, fixes, ups[0]) < 1
-        ] or solutions
-    first, *others = sorted(solutions, key=lambda each: forwardness(each.model))
-    if not others:
-        return first, []
-    cause = f"The tie points of {names} are nearly on one plane, and two orientations fit them."
-    remedy = "Give control points with --gcp, or use a pair with more overlap or more relief."
-    if forwardness(others[0].model) - forwardness(first.model) < CLEARLY_SIDEWAYS:
-        raise ReliefError(f"{cause} {remedy}")
-    choice = "The one in which the camera moved sideways, and not towards the scene, was taken."
-    return first, [Notice(f"{cause} {choice}", f"If that is wrong: {remedy.lower()}")]
-
-
-def _orientation(names: str, placed: Placing, lenses: Lenses, found: int) -> Orientation:
-    model, error = placed.model, surface_error(placed.model)
-    residuals = epipolar_errors(model.pair, model.ties)
-    of_lens = verdict.lens_caveats(placed, lenses, error)
-    of_poses = verdict.pose_caveats(names, placed, error, found) + placed.caveats
-    # What the rig said of poses that it had before goes with them, unless their datum is kept.
-    stale = [] if placed.placed_by == "rig" else lenses.rig.provenance.get("pose_caveats") or []
-    inherited = [each for each in lenses.rig.caveats if each.message not in stale]
-    caveats = list(dict.fromkeys(inherited + of_lens + of_poses))
-    for caveat in caveats:
-        progress.warn(caveat.message, caveat.remedy)
-    provenance = {
-        "method": "orient",
-        "ties": len(model.ties),
-        "scaled_by": placed.scaled_by,
-        "placed_by": placed.placed_by,
-        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
-        "pose_caveats": [each.message for each in of_poses],
-    }
-    named = zip(model.pair, lenses.rig.cameras, strict=True)
-    cameras = tuple(replace(camera, name=own.name) for camera, own in named)
-    rms_px = float(np.sqrt(np.mean(residuals**2)))
-    return Orientation(
-        Rig(cameras, placed.units, placed.crs, rms_px, model.covariance, provenance),
-        model.ties,
-        residuals,
-        found,
-        placed.points,
-        placed.scaled_by,
-        placed.placed_by,
-        placed.levelled_by,
-        lenses.calibrated,
-        error.position,
-    )
+                pointing = on_control(pointing, read_control(gcp, left, right, crs=given.crs))
+            return OrientedPair(pointing.cameras, pointing.ties, "rpc", pointing.summary())
+        if given and given.posed and not reorient and gcp is None and baseline is None:
+            cameras = FramePair.of(given)
+            return OrientedPair(cameras, agreeing_ties(cameras, ties, names), "given", {})
+        found = orient_pair(
+            left,
+            right,
+            given,
+            ties,
+            gcp=gcp,
+            baseline=baseline,
+            crs=known.crs,
+            reorient=reorient,
+            calibrated_sizes=known.calibrated_sizes,
+        )
+    details = {key: value for key, value in found.summary().items() if key not in TOLD_ELSEWHERE}
+    return OrientedPair(FramePair.of(found.rig), found.ties, "oriented", details)

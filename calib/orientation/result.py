@@ -6,28 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from calib.rig import Rig
-from calib.ties import Ties
+from calib.cameras.rig import Rig
+from calib.control.points import PointResidual
+from calib.control.ties import Ties
 from relief_core.arrays import Array
 from relief_core.output import plain
 from relief_core.progress import Notice
-
-Pixel = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class PointResidual:
-    """How a surveyed point fits. Its `role` is "control", "check" or "blunder"."""
-
-    name: str
-    role: str
-    surveyed: tuple[float, float, float]
-    residual: tuple[float, float, float]
-    """Where the images put it, minus `surveyed`; to the nearest place on its ray if it has one."""
-    residual_px: float
-    """The larger distance between where it projects and where it was seen."""
-    left: Pixel | None
-    right: Pixel | None
 
 
 @dataclass(frozen=True, eq=False)

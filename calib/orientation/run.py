@@ -2,26 +2,24 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from calib.formats.files import read_rig, write_rig
+from calib.cameras.rig import Rig
+from calib.control.ties import find_ties, read_ties
+from calib.formats.files import write_rig
+from calib.orientation.frames import orient_pair
+from calib.orientation.known import known_rig
 from calib.orientation.options import OrientOptions
-from calib.pairing import rig_for_pair
-from calib.rig import Rig
+from calib.orientation.result import Orientation
 from relief_core import progress
-from relief_core.crs import parse_crs
 from relief_core.errors import UsageError
-from relief_core.images import open_image
-from relief_core.options import memory_bytes, takes
+from relief_core.options import takes
 from relief_core.output import check_output
-from relief_core.tiles import meanwhile
-
-if TYPE_CHECKING:
-    from calib.orientation.result import Orientation
+from relief_core.raster.pairs import open_pair
+from restore.framework.chain import prepare_pair
 
 
 @takes(OrientOptions)
-def orient(options: OrientOptions) -> "Orientation":
+def orient(options: OrientOptions) -> Orientation:
     """Orient two images, files or arrays; write the rig if `output` is given.
 
     >>> rig = calib.orient("left.jpg", "right.jpg", rig="lens.json", baseline="120mm").rig
@@ -30,28 +28,16 @@ def orient(options: OrientOptions) -> "Orientation":
         output = None if options.output is None else Path(options.output)
         if output:
             check_output(output, options.overwrite)
-        crs = None if options.crs is None else parse_crs(options.crs)
-        memory = memory_bytes(options.memory)
-        left = open_image(options.left, memory, "the left image")
-        right = open_image(options.right, memory, "the right image")
-        # Loading the solvers takes as long as decoding two photographs, so both go on at once.
-        with meanwhile(lambda: (left.sample, right.sample)):
-            from calib.orientation.pair import orient_pair
-            from calib.ties import Ties, find_ties, read_ties
-            from restore.pair import prepare_pair
-        calibrated = rig = None
-        if options.rig is not None:
-            name = "the rig" if isinstance(options.rig, Rig) else str(options.rig)
-            calibrated = read_rig(options.rig, image_sizes=[left.size, right.size])
-            rig = rig_for_pair(calibrated, left, right, name)
-            if options.reorient and not rig.posed:
-                raise UsageError(f"--reorient corrects poses, and {name} has none. Leave it out.")
+        left, right = open_pair(options.left, options.right, options.budget)
+        known = known_rig(left, right, options.rig, options.crs)
+        rig = known.cameras if isinstance(known.cameras, Rig) else None
+        if rig and options.reorient and not rig.posed:
+            raise UsageError("--reorient corrects poses, and the rig has none. Leave it out.")
         if options.ties is None:
-            stages = (options.pre, options.pre_left, options.pre_right)
-            prepared = prepare_pair(left, right, *stages, memory)
+            prepared = prepare_pair(left, right, *options.stages, options.budget)
             ties = find_ties(prepared.left, prepared.right)
         else:
-            ties = options.ties if isinstance(options.ties, Ties) else read_ties(options.ties)
+            ties = read_ties(options.ties)
         result = orient_pair(
             left,
             right,
@@ -59,9 +45,9 @@ def orient(options: OrientOptions) -> "Orientation":
             ties,
             gcp=options.gcp,
             baseline=options.baseline,
-            crs=crs,
+            crs=known.crs,
             reorient=options.reorient,
-            calibrated=calibrated,
+            calibrated_sizes=known.calibrated_sizes,
         )
         if output:
             write_rig(result.rig, output, overwrite=options.overwrite)

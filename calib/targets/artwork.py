@@ -11,7 +11,7 @@ from calib.targets.chessboard import Chessboard
 from calib.targets.corner import Corner
 from calib.targets.target import Target
 from relief_core.arrays import Array
-from relief_core.units import converted
+from relief_core.geodesy.units import converted
 
 # A face of fewer squares has too few corners to calibrate with.
 FEWEST_CORNER_SQUARES, MOST_CORNER_SQUARES = 4, 100

@@ -12,7 +12,7 @@ from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
 from relief_core.arrays import Array
-from relief_core.sources import Source
+from relief_core.raster.sources import Source
 
 DICTIONARIES = {
     name.upper(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")

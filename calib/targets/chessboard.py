@@ -10,7 +10,7 @@ from calib.targets.patches import searches
 from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
-from relief_core.sources import Source
+from relief_core.raster.sources import Source
 
 # Glare or a finger may hide a few corners of a board whose outline is known.
 LEAST_SHARE = 0.8

@@ -16,7 +16,7 @@ from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
 from relief_core.arrays import Array, nmad
-from relief_core.sources import Source
+from relief_core.raster.sources import Source
 
 ASSEMBLIES_TRIED = 4
 # In squares. Home-made corners behind action cameras fit to about 0.01.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from calib.targets.charuco import DICTIONARIES, Charuco, Face, Vector
-from relief_core.documents import read_document
+from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, nearest
+from relief_core.geodesy.units import converted, length_unit, parse_length
 from relief_core.options import count, number
 from relief_core.output import PathLike
-from relief_core.units import converted, length_unit, parse_length
 
 SUFFIXES = (".json", ".yaml", ".yml", ".toml")
 FORMAT, VERSION = "relief-target", 1

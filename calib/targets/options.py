@@ -5,7 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from relief_core.errors import UsageError
-from relief_core.options import OneOf, Options, argument, option, output_path, overwrite_option
+from relief_core.options import (
+    OneOf,
+    OutputOptions,
+    argument,
+    option,
+    output_path,
+)
 from relief_core.output import PathLike
 
 PAPERS = {
@@ -22,7 +28,7 @@ PAPERS = {
 
 
 @dataclass(frozen=True)
-class PrintOptions(Options):
+class PrintOptions(OutputOptions):
     """Draw a calibration target as a true-scale PDF, one face to a page, with check rulers."""
 
     spec: PathLike = argument(
@@ -33,7 +39,6 @@ class PrintOptions(Options):
     _: KW_ONLY
     output: PathLike | None = option(None, "The PDF file to write.", output_path)
     paper: str = option("a4", "The size of the paper.", OneOf(tuple(PAPERS)))
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
         if self.output is None:

@@ -9,8 +9,8 @@ from scipy.ndimage import map_coordinates
 from calib.targets.target import TargetNotFound
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
-from relief_core.sources import Source, grey
-from relief_core.tiles import tile_windows
+from relief_core.raster.sources import Source, grey
+from relief_core.raster.windows import tile_windows
 
 # Two float copies of this many pixels take 2 GB.
 MOST_PIXELS = 250_000_000

@@ -19,8 +19,8 @@ from calib.targets.description import (
 )
 from calib.targets.target import Target
 from relief_core.errors import UsageError, nearest
+from relief_core.geodesy.units import converted, parse_length
 from relief_core.output import PathLike
-from relief_core.units import converted, parse_length
 
 # Printed targets depend on these four, so they never change.
 SOLID_SQUARES = 6

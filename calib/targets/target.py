@@ -6,7 +6,7 @@ from typing import Protocol
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import Source
+from relief_core.raster.sources import Source
 
 
 class TargetNotFound(ReliefError):

@@ -6,7 +6,7 @@ from cli.command import Command
 
 
 def _rows(result: "calib.Calibration") -> Iterator[tuple[str, str]]:
-    from cli.reports.page import measured
+    from relief_core.report.page import measured
 
     summary = result.summary()
     units, cameras = f" {summary['units'] or 'units'}", summary["cameras"]

@@ -13,7 +13,7 @@ SOURCES = {
 
 
 def _rows(result: "calib.Orientation") -> Iterator[tuple[str, str]]:
-    from relief_core.crs import crs_name
+    from relief_core.geodesy.crs import crs_name
 
     rig, units = result.rig, f" {result.rig.units or ''}".rstrip() if result.scaled_by else ""
     yield "Tie points", f"{len(result.ties)} of {result.ties_found}, to {rig.rms_px:.2f} px"

@@ -6,12 +6,14 @@ from stereo.options import ReconstructOptions
 
 
 def rows(result: "stereo.Reconstruction") -> Iterator[tuple[str, str]]:
-    from relief_core.crs import crs_name
+    from relief_core.geodesy.crs import crs_name
 
     summary, dem = result.summary(), result.dem
     cameras, matching, surface = summary["cameras"], summary["matching"], summary["surface"]
     units = {None: "units", "unscaled": "bases (unscaled)"}.get(result.units, result.units)
-    fit = f", which miss by {cameras['median_miss_px']:.2f} px" if cameras["ties"] else ""
+    fit = (
+        f", with an epipolar error of {cameras['median_miss_px']:.2f} px" if cameras["ties"] else ""
+    )
     yield "Cameras", f"{cameras['method']}; {cameras['ties']:,} tie points{fit}"
     yield "Matched", f"{surface['points']:,} points, {matching['matched_share']:.0%} of the view"
     place = f", in {crs_name(dem.crs)}" if dem.crs else ""

@@ -3,8 +3,8 @@ from typing import Any
 
 import restore
 from cli.command import Command
-from restore.apply_options import RestoreOptions
-from restore.catalogue import listing
+from restore.framework.catalogue import listing
+from restore.options import RestoreOptions
 
 
 def _rows(result: "restore.Restoration") -> Iterator[tuple[str, str]]:

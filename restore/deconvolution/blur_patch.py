@@ -8,10 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import Source, read_all
-from relief_core.tiles import Window, tile_windows
+from relief_core.raster.sources import Source, read_all
+from relief_core.raster.windows import Window, tile_windows
 from restore.deconvolution.psf import centred
-from restore.nodata import filled
+from restore.framework.nodata import filled
 
 LARGEST_PATCH = 1024
 # Equations for each unknown tap: the fewest that will do, and the most that are of use.

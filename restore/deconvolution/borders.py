@@ -8,11 +8,11 @@ import numpy as np
 from scipy import fft
 
 from relief_core.arrays import Array, Size
-from relief_core.sources import Source
-from relief_core.tiles import Window
+from relief_core.raster.sources import Source
+from relief_core.raster.windows import Window
 from restore.deconvolution.spectrum import frequencies
-from restore.nodata import filled
-from restore.stage import Tile
+from restore.framework.nodata import filled
+from restore.framework.stage import Tile
 
 # Free pixels between the two sides of a periodic canvas, besides the blur's own size.
 GAP = 16

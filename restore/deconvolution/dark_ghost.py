@@ -11,7 +11,7 @@ from scipy.linalg import solveh_banded
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from restore.stage import Filter, Subject, Tile
+from restore.framework.stage import Filter, Subject, Tile
 
 # Where a tile cuts a chain, the error has fallen to this share by the end of the margin.
 CUT_ERROR = 1e-6

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import grey
+from relief_core.raster.sources import grey
 from restore.deconvolution import shake
 from restore.deconvolution.blur_fit import Blur, fitted_blur
 from restore.deconvolution.ghost_fit import fitted_ghost
 from restore.deconvolution.ghost_side import SURE, side_evidence
 from restore.deconvolution.pieces import clear_pieces
 from restore.deconvolution.psf import Shift, width
-from restore.nodata import filled
-from restore.stage import Subject
+from restore.framework.nodata import filled
+from restore.framework.stage import Subject
 
 # Sound photographs from a soft lens reach a sigma of 1.4 px.
 FAULTY_SIGMA = 1.45

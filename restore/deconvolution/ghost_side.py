@@ -13,14 +13,14 @@ import numpy as np
 from scipy import ndimage
 
 from relief_core.arrays import Array
-from relief_core.sources import Source, grey
+from relief_core.raster.sources import Source, grey
 from restore.deconvolution import solvers
 from restore.deconvolution.borders import padded
 from restore.deconvolution.ghost_fit import block_side
 from restore.deconvolution.psf import Shift, doubling, transfer
 from restore.deconvolution.spectrum import SHARP_LENS, Model, Spectrum, blocks
-from restore.stage import Filter, Subject, each_band
-from restore.tiling import filtered
+from restore.framework.stage import Filter, Subject, each_band
+from restore.framework.tiling import filtered
 
 # In standard errors. Cells are not quite independent, so this is wider than chance would need.
 SURE = 5.0
@@ -94,7 +94,7 @@ def _energy(image: Array) -> Array:
 
 
 def _by_matching(image: Subject, other: Source, shift: Shift, ratio: float, model: Model) -> float:
-    from restore.correspondence import find_correspondences
+    from restore.correspondence.tie_points import find_correspondences
 
     def errors(shift: Shift) -> dict[tuple[float, ...], float]:
         run = each_band(lambda band: _removed(band, shift, ratio, model))

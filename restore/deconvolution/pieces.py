@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from relief_core.arrays import Array
-from relief_core.sources import Computed, Source
-from relief_core.tiles import Window
-from restore.stage import Subject
+from relief_core.raster.sources import Computed, Source
+from relief_core.raster.windows import Window
+from restore.framework.stage import Subject
 
 # With no clear square this large, the holes are many and small, and do less harm filled in.
 SMALLEST_CLEAR = 48

@@ -23,7 +23,7 @@ from restore.deconvolution.spectrum import (
     blocks,
     frequencies,
 )
-from restore.stage import Filter, Subject, Tile
+from restore.framework.stage import Filter, Subject, Tile
 
 ROUNDING_NOISE = 12**-0.5
 # As shares of the contrast: the least noise that is estimated, and the least that is taken.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from relief_core.arrays import Array
-from restore.kernels import KERNELS
+from restore.resampling.kernels import KERNELS
 
 Shift = tuple[float, float]
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.cells import Row, read_rows
+from relief_core.documents.text import NOT_TEXT, reading
 from relief_core.errors import ReliefError
-from relief_core.images import open_image
-from relief_core.numerals import decimal_marks, numeral, value_of
-from relief_core.sources import grey, read_all
-from relief_core.text import NOT_TEXT, reading
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import grey, read_all
+from relief_core.tables.cells import Row, read_rows
+from relief_core.tables.numerals import decimal_marks, numeral, value_of
 from restore.deconvolution.psf import LARGEST_SIDE, moved, trimmed
 
 IMAGE_SUFFIXES = (".png", ".tif", ".tiff", ".jpg", ".jpeg", ".jp2", ".bmp", ".pgm", ".webp")

@@ -8,8 +8,9 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import Source
-from relief_core.tiles import Window, for_each, tile_windows
+from relief_core.raster.sources import Source
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import for_each
 
 BINS = 256
 # Their curves take 1 kB each.

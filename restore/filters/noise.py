@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from relief_core import progress
 from relief_core.arrays import Array
 from restore.filters.local_contrast import local_moments
-from restore.parameters import AMOUNT
-from restore.stage import Subject
+from restore.framework.parameters import AMOUNT
+from restore.framework.stage import Subject
 
 Noise = Annotated[float, AMOUNT] | None
 """The type of a stage's `noise` parameter."""

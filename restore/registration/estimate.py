@@ -8,8 +8,8 @@ import numpy as np
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.images import Image
-from restore.pairing import Overview, overviews
+from relief_core.raster.images import Image
+from restore.correspondence.seeds import Overview, overviews
 from restore.registration.models import Model, Transform, robust_fit
 from restore.registration.starts import starts
 from restore.registration.tracking import OVERLAP_GRID, RADIUS, Track, overlap, track

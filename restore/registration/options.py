@@ -6,17 +6,15 @@ from typing import Any
 from relief_core.errors import UsageError
 from relief_core.options import (
     OneOf,
-    Options,
+    RasterOptions,
     argument,
     count,
     input_file,
-    memory_option,
     option,
     output_path,
-    overwrite_option,
 )
 from relief_core.output import PathLike
-from restore.kernels import KERNELS, kernel_named
+from restore.resampling.kernels import KERNELS, kernel_named
 
 MODELS = ("translation", "euclidean", "similarity", "affine", "projective", "polynomial")
 METHODS = ("auto", "features", "phase", "correlation")
@@ -33,7 +31,7 @@ def _degree(value: Any) -> int:
 
 
 @dataclass(frozen=True)
-class RegisterOptions(Options):
+class RegisterOptions(RasterOptions):
     """Lay one image on another, to a fraction of a pixel."""
 
     reference: Any = argument("The image whose grid is kept.", input_file)
@@ -51,8 +49,6 @@ class RegisterOptions(Options):
         metavar="|".join(KERNELS),
     )
     output: PathLike | None = option(None, "The image to write: TIFF, PNG or JPEG.", output_path)
-    memory: int | str = memory_option()
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
         if self.degree and self.model != "polynomial":

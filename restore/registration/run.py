@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.image_output import check_image_output, write_image
-from relief_core.images import Image, open_image
-from relief_core.options import memory_bytes, takes
+from relief_core.options import takes
 from relief_core.output import plain
 from relief_core.progress import Notice
-from relief_core.rasters import as_type
-from relief_core.sources import Source, read_all
+from relief_core.raster.geotiff import as_type
+from relief_core.raster.image_output import check_image_output, write_image
+from relief_core.raster.images import Image, open_image
+from relief_core.raster.sources import Source, read_all
 from restore.registration.estimate import estimate
 from restore.registration.models import (
     MATRIX_MODELS,
@@ -27,7 +27,7 @@ from restore.registration.models import (
     powers,
 )
 from restore.registration.options import DEFAULT_DEGREE, RegisterOptions
-from restore.resample import warped
+from restore.resampling.resample import warped
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def register(options: RegisterOptions) -> Registration:
 
     >>> restore.register(before, after, model="translation").moving_from_reference[:2, 2]
     """
-    memory = memory_bytes(options.memory)
+    memory = options.budget
     with progress.listening(progress.Journal()) as journal:
         reference = open_image(options.reference, memory, "the reference")
         moving = open_image(options.moving, memory, "the moving image")

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from relief_core.arrays import Array
-from restore.correlation import quadratic_peak
-from restore.resample import sample
+from restore.correspondence.correlation import quadratic_peak
+from restore.resampling.resample import sample
 
 # Over a smaller share of the smaller image, chance gives high scores too.
 LEAST_OVERLAP = 0.1

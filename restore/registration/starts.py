@@ -6,11 +6,11 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import from_array, read_all
-from restore.pairing import Overview, attempts
+from relief_core.raster.sources import from_array, read_all
+from restore.correspondence.seeds import Overview, attempts
 from restore.registration.models import Matrix
 from restore.registration.spectra import correlation_shift, phase_shift, turn_and_scale
-from restore.resample import warped
+from restore.resampling.resample import warped
 
 # The longest side of the views that are correlated whole.
 VIEW_SIDE = 400

@@ -12,11 +12,11 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array, Size
-from relief_core.sources import Computed, Source, cropped, read_all
-from relief_core.tiles import Window
-from restore.correlation import Outcome, correlate
-from restore.detail import detailed_points
-from restore.pairing import OVERVIEW_PIXELS, Overview, scaled
+from relief_core.raster.sources import Computed, Source, cropped, read_all
+from relief_core.raster.windows import Window
+from restore.correspondence.correlation import Outcome, correlate
+from restore.correspondence.interest_points import detailed_points
+from restore.correspondence.seeds import OVERVIEW_PIXELS, Overview, scaled
 from restore.registration.models import MATRIX_MODELS, Model, Transform, local_shapes, robust_fit
 
 # The side of the overlap, as a geometric mean, at the level where the search starts.

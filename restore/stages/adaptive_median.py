@@ -4,8 +4,8 @@ import numpy as np
 
 from restore.filters.impulses import THRESHOLD, ImpulseModel, reach_of, without_impulses
 from restore.filters.ranks import classic_adaptive_median
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 
 def adaptive_median(

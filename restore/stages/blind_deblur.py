@@ -7,10 +7,9 @@ from scipy import ndimage
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
-from relief_core.images import open_image
-from relief_core.sources import grey
-from relief_core.tiles import Window
-from restore.chain import Chain
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import grey
+from relief_core.raster.windows import Window
 from restore.deconvolution import blur_patch, edge_filter, shake
 from restore.deconvolution import psf as psfs
 from restore.deconvolution.blur_fit import Blur, fitted_blur
@@ -18,8 +17,9 @@ from restore.deconvolution.blur_spectrum import spectral_psf
 from restore.deconvolution.diagnosis import sample_of
 from restore.deconvolution.ghost_fit import fitted_ghost
 from restore.deconvolution.plan import Settings, deconvolving
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.chain import Chain
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 SMALLEST_IMAGE = 64
 # A PSF is looked for within this many sigmas of the blur that the spectrum shows.

@@ -10,8 +10,8 @@ from restore.deconvolution.blur_fit import SHAPES, fitted_blur
 from restore.deconvolution.diagnosis import sample_of
 from restore.deconvolution.plan import Settings, deconvolving
 from restore.deconvolution.psf_file import read_psf
-from restore.parameters import Above, Between, Only
-from restore.stage import Filter, Subject
+from restore.framework.parameters import Above, Between, Only
+from restore.framework.stage import Filter, Subject
 
 # Half a pixel of shift is already a visible bias in heights.
 OFF_CENTRE = 0.5

@@ -10,8 +10,8 @@ from restore.deconvolution.ghost_fit import FAINTEST, fitted_ratio
 from restore.deconvolution.ghost_side import SURE, side_evidence
 from restore.deconvolution.plan import Settings, check_fits, deconvolving
 from restore.deconvolution.psf import Shift, doubling
-from restore.parameters import Between
-from restore.stage import Filter, Subject
+from restore.framework.parameters import Between
+from restore.framework.stage import Filter, Subject
 
 # On a smaller image, a given ghost cannot be checked.
 SMALLEST_CHECKED = 128

@@ -8,8 +8,8 @@ from relief_core.arrays import Array
 from restore.filters.collaborative import collaborative
 from restore.filters.noise import Noise, noise_level, noise_pieces, warn_if_drowned
 from restore.filters.patch_search import PATCH, REACH, STEP
-from restore.parameters import Between
-from restore.stage import Filter, Subject, Tile, each_band
+from restore.framework.parameters import Between
+from restore.framework.stage import Filter, Subject, Tile, each_band
 
 # All that one pass can reach. What the first pass hands on from further off is below rounding.
 MARGIN = 2 * REACH + PATCH + STEP

@@ -5,10 +5,10 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import Computed
-from relief_core.tiles import Window
-from restore.parameters import Between
-from restore.stage import Filter, Subject, Tile
+from relief_core.raster.sources import Computed
+from relief_core.raster.windows import Window
+from restore.framework.parameters import Between
+from restore.framework.stage import Filter, Subject, Tile
 from restore.stages.denoise import denoise
 from restore.stages.wiener import wiener
 

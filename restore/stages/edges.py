@@ -4,8 +4,8 @@ import numpy as np
 from scipy.ndimage import laplace
 
 from restore.filters import gradients
-from restore.parameters import AMOUNT, Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import AMOUNT, Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 Method = Literal["sobel", "prewitt", "roberts", "rosenfeld", "laplacian", "invariant", "sharpen"]
 MAGNITUDES = {

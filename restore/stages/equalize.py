@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import Computed, Source, from_array, grey, read_all
+from relief_core.raster.sources import Computed, Source, from_array, grey, read_all
 from restore.filters.histograms import Distribution, curve
 from restore.filters.local_contrast import BINS, cell_curves, local_moments, wallis
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, Tile, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, Tile, each_band
 
 WALLIS_SIZE = 51
 CELLS_ALONG = 8

@@ -6,8 +6,8 @@ from scipy import fft
 
 from relief_core.arrays import Array
 from restore.filters.spectra import convolved, kernel_of
-from restore.parameters import Above, Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import Above, Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 FREQUENCY = Between(0.005, 0.5)
 BAND = Only("method", "band-pass")

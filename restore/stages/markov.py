@@ -7,7 +7,7 @@ from relief_core.arrays import Array
 from restore.filters import markov_field
 from restore.filters.markov_field import Field, kalman, memory_of, moved_back
 from restore.filters.noise import Noise, noise_levels
-from restore.stage import Filter, Subject, each_band
+from restore.framework.stage import Filter, Subject, each_band
 
 AXES = {"both": (0, 1), "rows": (1,), "columns": (0,)}
 

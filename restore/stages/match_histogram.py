@@ -3,9 +3,9 @@ from pathlib import Path
 import numpy as np
 
 from relief_core.errors import UsageError
-from relief_core.images import open_image
+from relief_core.raster.images import open_image
 from restore.filters.histograms import Distribution, curve
-from restore.stage import Filter, Subject, each_band
+from restore.framework.stage import Filter, Subject, each_band
 
 
 def match_histogram(image: Subject, to: Path | None = None) -> Filter:

@@ -1,8 +1,8 @@
 from typing import Annotated, Literal
 
 from restore.filters.ranks import ranked, window_of
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 
 def median(

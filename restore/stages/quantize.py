@@ -4,8 +4,8 @@ import numpy as np
 
 from relief_core.arrays import Array
 from restore.filters.histograms import Distribution, lloyd_max_levels
-from restore.parameters import Between
-from restore.stage import Filter, Subject, Tile
+from restore.framework.parameters import Between
+from restore.framework.stage import Filter, Subject, Tile
 
 DEFAULT_LEVELS = 16
 SCREEN_SIDE = 5

@@ -6,8 +6,8 @@ from relief_core.arrays import Array
 from restore.filters.local_contrast import local_moments
 from restore.filters.masks import binomial_mask
 from restore.filters.noise import Noise, noise_levels
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 
 def sigma(

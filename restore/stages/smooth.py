@@ -6,8 +6,8 @@ from restore.filters.markov_field import Field, corner_filter, memory_of, recurs
 from restore.filters.masks import LARGEST_MASK, Mask, binomial_mask, centred, parse_mask
 from restore.filters.noise import Noise, noise_levels
 from restore.filters.spectra import convolved, optimal_mask, power_spectrum
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, each_band
 
 SIZED = Only("method", "box", "weighted", "optimal")
 CENTRE_TWICE = ((1, 1, 1), (1, 2, 1), (1, 1, 1))

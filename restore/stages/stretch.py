@@ -2,8 +2,8 @@ from typing import Annotated
 
 import numpy as np
 
-from restore.parameters import Above, Between
-from restore.stage import Filter, Subject
+from restore.framework.parameters import Above, Between
+from restore.framework.stage import Filter, Subject
 
 
 def stretch(

@@ -4,10 +4,10 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import from_array, grey, read_all
+from relief_core.raster.sources import from_array, grey, read_all
 from restore.filters.histograms import valley
-from restore.parameters import LEVEL, Above, Between, Only
-from restore.stage import Filter, Subject, Tile
+from restore.framework.parameters import LEVEL, Above, Between, Only
+from restore.framework.stage import Filter, Subject, Tile
 
 RANGED = Only("method", "slice", "window")
 

@@ -13,8 +13,8 @@ from restore.filters.spectra import (
     power_spectrum,
     wiener_gain,
 )
-from restore.parameters import Between, Only
-from restore.stage import Filter, Subject, Tile, each_band
+from restore.framework.parameters import Between, Only
+from restore.framework.stage import Filter, Subject, Tile, each_band
 
 SIZES = {"local": 5, "block": 16}
 

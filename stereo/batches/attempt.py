@@ -1,8 +1,11 @@
 """One attempt at one job, in the worker's process, and what is left to do if that dies."""
 
+import os
+import socket
 import time
 import traceback
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -12,16 +15,17 @@ from filelock import Timeout
 
 from relief_core import progress
 from relief_core.errors import ReliefError
+from relief_core.jobs.task import Record, failed
 from relief_core.output import plain
 from stereo.batches import folder as stored
 from stereo.batches.commands import COMMANDS
-from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, Record
+from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, job_lock, read_record
 from stereo.batches.inputs import Inputs
 
 
 @dataclass(frozen=True)
-class Task:
-    """A job as it is sent to a worker: plain data. `run` tells one run from another."""
+class JobTask:
+    """A batch's job as a `Task` of the runner."""
 
     run: str
     folder: str
@@ -31,6 +35,53 @@ class Task:
     signature: dict[str, Any]
     inputs: list[str]
     timeout: float | None
+
+    @property
+    def name(self) -> str:
+        return Path(self.folder).name
+
+    @property
+    def subject(self) -> str:
+        return Path(self.inputs[0]).name if self.inputs else self.name
+
+    def obstacle(self) -> str | None:
+        root = Path(self.folder).parent
+        unseen = f"does not see {root}. It must be on a shared disk, at the same path."
+        return None if (root / stored.STATE / stored.MARK).exists() else unseen
+
+    def prepare(self) -> None:
+        COMMANDS[self.command].function()
+
+    def carry_out(self) -> Record:
+        folder = Path(self.folder)
+        try:
+            with _held(folder):
+                record = read_record(folder)
+                if (record.get("run"), record.get("status")) == (self.run, "done"):
+                    return record  # a cluster may hand out a task twice
+                folder.mkdir(exist_ok=True)
+                with _printing_to(folder / LOG):
+                    say(_this_process())
+                    return attempt(self)
+        except ReliefError as error:
+            return failed(str(error))
+        except OSError as error:
+            return failed(f"Cannot write {folder}: {error.strerror}.")
+
+    def abandon(self, cause: str, seconds: float) -> Record:
+        folder = Path(self.folder)
+        failure = {"status": "failed", "error": cause, "seconds": round(seconds, 3)}
+        # If the lock is taken or the disk is full, the record stays unfinished, which is true too.
+        with suppress(Timeout, OSError, ReliefError), job_lock(folder).acquire(blocking=False):
+            record = read_record(folder)
+            if record.get("run") == self.run:
+                if record["status"] != "running":
+                    return record
+                _withdraw(folder, record)
+                stored.write_record(folder, record | failure)
+                with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
+                    print(time.strftime("%H:%M:%S"), "Failed:", cause, file=log)
+        return failure
 
 
 class _Log(progress.Journal):
@@ -51,7 +102,7 @@ def say(text: str) -> None:
         print(time.strftime("%H:%M:%S"), text, flush=True)
 
 
-def attempt(task: Task) -> Record:
+def attempt(task: JobTask) -> Record:
     """Do the job and record how it ended. The caller holds its lock."""
     folder, start = Path(task.folder), time.perf_counter()
     record = _begin(task, folder)
@@ -74,30 +125,13 @@ def attempt(task: Task) -> Record:
     return record
 
 
-def abandon(task: Task, cause: str, seconds: float) -> Record:
-    """Record the failure of an attempt whose process is gone."""
-    folder = Path(task.folder)
-    failure = {"status": "failed", "error": cause, "seconds": round(seconds, 3)}
-    # If the lock is taken or the disk is full, the record stays unfinished, which is true too.
-    with suppress(Timeout, OSError, ReliefError), stored.job_lock(folder).acquire(blocking=False):
-        record = stored.read_record(folder)
-        if record.get("run") == task.run:
-            if record["status"] != "running":
-                return record
-            _withdraw(folder, record)
-            stored.write_record(folder, record | failure)
-            with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
-                print(time.strftime("%H:%M:%S"), "Failed:", cause, file=log)
-    return failure
-
-
-def _begin(task: Task, folder: Path) -> Record:
+def _begin(task: JobTask, folder: Path) -> Record:
     """Take back the old result. It waits in PREVIOUS until a new one is whole.
 
     "replaces" has the size of each file of that result, and "others" names the user's own files.
     """
     stored.sweep(folder)
-    old = stored.read_record(folder)
+    old = read_record(folder)
     outdated = stored.recorded_files(old)
     record: Record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
     record |= {"signature": task.signature, "files": outdated}
@@ -114,13 +148,13 @@ def _begin(task: Task, folder: Path) -> Record:
     return record
 
 
-def _work(task: Task, folder: Path) -> Record:
+def _work(task: JobTask, folder: Path) -> Record:
     from stereo.batches.thumbnails import write_thumbnail
 
     # Before the work, so that a file that changes meanwhile counts as changed.
     inputs = [Inputs().fingerprint(Path(file)) for file in task.inputs]
     before = _listing(folder)
-    run = COMMANDS[task.command].function
+    run = COMMANDS[task.command].function()
     summary = run(**task.options, output=folder / task.output, overwrite=True).summary()
     made = [name for name, stamp in _listing(folder).items() if stamp != before.get(name)]
     try:
@@ -157,17 +191,50 @@ def _forget(folder: Path, replaced: dict[str, int]) -> None:
         (folder / PREVIOUS).rmdir()
 
 
-def _cause(error: Exception, task: Task) -> str:
+def _cause(error: Exception, task: JobTask) -> str:
     if isinstance(error, ReliefError):
         return str(error)
     with suppress(OSError):
         traceback.print_exc()
     if isinstance(error, MemoryError):
-        return f"Out of memory on {subject(task)}. Give a smaller memory, or fewer --workers."
+        return f"Out of memory on {task.subject}. Give a smaller memory, or fewer --workers."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    return f"relief failed unexpectedly on {subject(task)} ({type(error).__name__}: {error})."
+    return f"relief failed unexpectedly on {task.subject} ({type(error).__name__}: {error})."
 
 
-def subject(task: Task) -> str:
-    return Path(task.inputs[0]).name if task.inputs else Path(task.folder).name
+@contextmanager
+def _held(folder: Path) -> Iterator[None]:
+    """Hold the job's lock. A cluster may still be at this job for a run that was killed."""
+    lock = job_lock(folder)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        folder.mkdir(exist_ok=True)
+        with (folder / LOG).open("a") as log:
+            print(f"{_this_process()} waits for another to leave this job.", file=log)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _this_process() -> str:
+    return f"Process {os.getpid()} on {socket.gethostname()}"
+
+
+@contextmanager
+def _printing_to(log: Path) -> Iterator[None]:
+    """Send all output there, that of compiled libraries and of a crash included."""
+    log.unlink(missing_ok=True)
+    usual = os.dup(2)
+    with log.open("ab") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    try:
+        yield
+    finally:
+        for stream in (1, 2):
+            os.dup2(usual, stream)
+        os.close(usual)

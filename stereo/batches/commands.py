@@ -4,10 +4,18 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pkgutil import resolve_name
 from typing import Any
 
+import calib
+import restore
+import stereo
+from calib.calibration.options import CalibrateOptions
+from calib.orientation.options import OrientOptions
 from relief_core.options import Option, Options
+from restore.options import RestoreOptions
+from restore.registration.options import RegisterOptions
+from stereo.matching.options import MatchOptions
+from stereo.options import ReconstructOptions
 
 DEFAULT_COMMAND = "reconstruct"
 
@@ -20,20 +28,13 @@ class JobCommand:
     `left` and `right` are the options that those two columns stand for.
     """
 
-    function_name: str
-    options_name: str
+    function: Callable[[], Callable[..., Any]]
+    """Gives the API's function, which is slow to import."""
+    options: type[Options]
     output: str
     figures: Mapping[str, str]
     left: str = "left"
     right: str = "right"
-
-    @property
-    def function(self) -> Callable[..., Any]:
-        return resolve_name(self.function_name)
-
-    @property
-    def options(self) -> type[Options]:
-        return resolve_name(self.options_name)
 
     @cached_property
     def columns(self) -> dict[str, Option]:
@@ -52,8 +53,8 @@ def spelling(word: str) -> str:
 
 COMMANDS = {
     "reconstruct": JobCommand(
-        "stereo:reconstruct",
-        "stereo.options:ReconstructOptions",
+        lambda: stereo.reconstruct,
+        ReconstructOptions,
         "",
         {
             "matched_share": "matching.matched_share",
@@ -63,31 +64,29 @@ COMMANDS = {
         },
     ),
     "calibrate": JobCommand(
-        "calib:calibrate",
-        "calib.calibration.options:CalibrateOptions",
+        lambda: calib.calibrate,
+        CalibrateOptions,
         "rig.json",
         {"rms_px": "rms_px"},
         left="camera",
         right="camera",
     ),
     "orient": JobCommand(
-        "calib:orient",
-        "calib.orientation.options:OrientOptions",
+        lambda: calib.orient,
+        OrientOptions,
         "rig.json",
         {"rms_px": "rms_px", "ties": "ties", "baseline": "baseline", "units": "units"},
     ),
     "match": JobCommand(
-        "stereo:match",
-        "stereo.matching.options:MatchOptions",
+        lambda: stereo.match,
+        MatchOptions,
         "disparity.tif",
         {"matched_share": "matched_share", "median_sigma_px": "median_sigma_px"},
     ),
-    "restore": JobCommand(
-        "restore:apply", "restore.apply_options:RestoreOptions", "restored.tif", {}, left="image"
-    ),
+    "restore": JobCommand(lambda: restore.apply, RestoreOptions, "restored.tif", {}, left="image"),
     "register": JobCommand(
-        "restore:register",
-        "restore.registration.options:RegisterOptions",
+        lambda: restore.register,
+        RegisterOptions,
         "registered.tif",
         {"residual_px": "residual_px", "overlap": "overlap"},
         left="reference",

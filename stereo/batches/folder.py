@@ -9,11 +9,11 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
 from relief_core.errors import ReliefError
+from relief_core.jobs.task import Record
 from relief_core.output import PARTIAL, atomic_file, check_output, json_text
 
 BATCH_FORMAT, JOB_FORMAT, VERSION = "relief-batch", "relief-job", 1
@@ -21,8 +21,6 @@ STATE, MARK = ".relief-batch", "batch.json"
 INDEX, RESULTS = "index.html", "results.csv"
 RECORD, LOG, THUMBNAIL, PREVIOUS = "job.json", "job.log", "thumbnail.jpg", "previous"
 OWN_NAMES = (INDEX, RESULTS, RECORD, LOG, THUMBNAIL)
-
-Record = dict[str, Any]
 
 
 def check_folder(root: Path, overwrite: bool) -> None:

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.finding import companions
-from calib.rpc_files import ENDINGS
+from calib.formats.rpc import ENDINGS
 from relief_core.options import Option, input_file, output_path
-from restore.syntax import files_named, rebased, stage_option
+from restore.framework.syntax import files_named, rebased, stage_option
 
 # These options take a file or else a word, such as EPSG:32633 or corner:25mm.
 FILE_OR_WORD = ("crs", "target")

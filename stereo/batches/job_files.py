@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from relief_core import limits, progress
-from relief_core.cells import LINES_TO_JUDGE_BY, Row, read_rows
-from relief_core.documents import read_document
+from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, UsageError, nearest
-from relief_core.headings import heading_parts
-from relief_core.numerals import decimal_marks, numeral
+from relief_core.tables.cells import LINES_TO_JUDGE_BY, Row, read_rows
+from relief_core.tables.headings import heading_parts
+from relief_core.tables.numerals import decimal_marks, numeral
 from stereo.batches.commands import COMMANDS, spelling
 
 FORMAT, VERSION = "relief-jobs", 1

@@ -6,8 +6,9 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 from relief_core.errors import UsageError
+from relief_core.jobs.task import Record
 from relief_core.output import PARTIAL
-from stereo.batches.folder import LOG, RECORD, Record, altered_outputs, read_record
+from stereo.batches.folder import LOG, RECORD, altered_outputs, read_record
 from stereo.batches.inputs import Inputs
 from stereo.batches.jobs import Job
 from stereo.batches.result import JobResult, result_of

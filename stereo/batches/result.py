@@ -8,10 +8,11 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
+from relief_core.jobs.task import Record
 from relief_core.output import plain
 from relief_core.progress import Notice
 from stereo.batches.commands import COMMANDS
-from stereo.batches.folder import Record, recorded_files
+from stereo.batches.folder import recorded_files
 from stereo.batches.jobs import Job
 
 # Where a spreadsheet could start a formula: also after a semicolon, its separator in many lands.

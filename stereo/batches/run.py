@@ -10,17 +10,19 @@ from typing import Any, cast
 
 from relief_core import progress
 from relief_core.errors import UsageError
+from relief_core.jobs.cluster import run_on_cluster
+from relief_core.jobs.local import run_locally, worker_count
+from relief_core.jobs.task import Record, Task
 from relief_core.options import takes
-from relief_core.reports import write_report
-from stereo.batches.attempt import Task
-from stereo.batches.cluster import run_on_cluster
-from stereo.batches.folder import INDEX, RESULTS, Record, check_folder, claimed, publish
+from relief_core.report.page import write_page
+from stereo.batches.attempt import JobTask
+from stereo.batches.folder import INDEX, RESULTS, check_folder, claimed, publish
 from stereo.batches.inputs import Inputs
 from stereo.batches.job_files import JobFile, read_jobs, settings_of
 from stereo.batches.jobs import Job, checked_jobs
-from stereo.batches.local import run_locally, worker_count
 from stereo.batches.options import BatchOptions
 from stereo.batches.plan import files_read, standing, waves
+from stereo.batches.report import render
 from stereo.batches.result import Batch, JobResult, result_of, write_results
 from stereo.batches.sequences import sequence
 
@@ -112,7 +114,7 @@ class _Run:
         self._report()
         with closing(self._records(list(pending.values()), inputs)) as records:
             for task, record in records:
-                job = pending[Path(task.folder).name]
+                job = pending[task.name]
                 result = result_of(job, self.root / job.name, record, self.results[job.name].reason)
                 self._settle(result)
                 step.advance()
@@ -126,7 +128,7 @@ class _Run:
     ) -> Generator[tuple[Task, Record], None, None]:
         options = self.options
         tasks = [
-            Task(
+            JobTask(
                 self.id,
                 str(self.root.absolute() / job.name),
                 job.command,
@@ -150,5 +152,5 @@ class _Run:
     def _report(self) -> None:
         outcome = self.outcome()
         publish(self.root, RESULTS, partial(write_results, outcome))
-        publish(self.root, INDEX, partial(write_report, "batch", outcome))
+        publish(self.root, INDEX, partial(write_page, html=render(outcome)))
         self.reported = time.perf_counter()

@@ -7,9 +7,9 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.images import colour, open_image
 from relief_core.output import atomic_file
-from relief_core.sources import overview, sampled
+from relief_core.raster.images import colour, open_image
+from relief_core.raster.sources import overview, sampled
 from stereo.batches.job_files import IMAGE_SUFFIXES
 
 LONGEST_SIDE = 320

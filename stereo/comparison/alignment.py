@@ -13,7 +13,8 @@ from scipy.linalg import eigh
 
 from relief_core import progress
 from relief_core.arrays import Array, nmad
-from relief_core.tiles import Window, in_parallel
+from relief_core.raster.windows import Window
+from relief_core.threads import in_parallel
 from restore.registration.spectra import correlation_shift
 from stereo.comparison.heights import pixels_in
 from stereo.comparison.overlay import Overlay, Tile, slopes

@@ -4,7 +4,7 @@ import numpy as np
 
 from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.units import METRES_IN, converted
+from relief_core.geodesy.units import METRES_IN, converted
 from stereo.comparison.heights import Heights
 
 # The geoid lies within 107 m of the ellipsoid. Under the lower bound, other causes are likelier.

@@ -7,14 +7,15 @@ import numpy as np
 import pyproj
 from affine import Affine
 
-from relief_core import crs as crs_tools
-from relief_core import gdal, progress
+from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.images import Image, ImageLike, open_image
-from relief_core.sources import Computed, Source
-from relief_core.tiles import Window
-from relief_core.units import converted, length_unit
+from relief_core.geodesy import crs as crs_tools
+from relief_core.geodesy.units import converted, length_unit
+from relief_core.raster import gdal
+from relief_core.raster.images import Image, ImageLike, open_image
+from relief_core.raster.sources import Computed, Source
+from relief_core.raster.windows import Window
 
 # Voids that files often hold and do not declare. No ground is at exactly these heights.
 USUAL_VOIDS = (-9999, -32767, -32768, -99999)

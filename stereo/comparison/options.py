@@ -4,20 +4,18 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.options import (
-    Options,
+    RasterOptions,
     argument,
     input_file,
-    memory_option,
     option,
     output_path,
-    overwrite_option,
     switch,
 )
 from relief_core.output import PathLike
 
 
 @dataclass(frozen=True)
-class CompareOptions(Options):
+class CompareOptions(RasterOptions):
     """Subtract a reference from a DEM: bias, spread, coverage, and cut and fill volumes."""
 
     dem: Any = argument("The DEM to judge, or the folder that reconstruct wrote.", input_file)
@@ -27,5 +25,3 @@ class CompareOptions(Options):
     output: PathLike | None = option(
         None, "The folder for difference.tif and summary.json.", output_path, metavar="DIR"
     )
-    memory: int | str = memory_option()
-    overwrite: bool = overwrite_option()

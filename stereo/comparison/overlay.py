@@ -8,9 +8,9 @@ import numpy as np
 
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
-from relief_core.tiles import Window, tile_windows
-from restore.lattice import positions
-from restore.resample import sample
+from relief_core.raster.windows import Window, tile_windows
+from restore.resampling.lattice import positions
+from restore.resampling.resample import sample
 from stereo.comparison.heights import Heights, pixels_in
 
 # A coarse cell has a height if this share of it has.

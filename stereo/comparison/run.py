@@ -10,13 +10,13 @@ from affine import Affine
 
 from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.crs import crs_from_text, horizontal
 from relief_core.errors import ReliefError
-from relief_core.options import memory_bytes, takes
+from relief_core.geodesy.crs import crs_from_text, horizontal
+from relief_core.options import takes
 from relief_core.output import atomic_files, check_output, json_text, plain
 from relief_core.progress import Notice
-from relief_core.rasters import write_raster
-from relief_core.sources import Computed, Source, read_all
+from relief_core.raster.geotiff import write_raster
+from relief_core.raster.sources import Computed, Source, read_all
 from stereo.comparison.alignment import horizontal_correction
 from stereo.comparison.datums import warn_of_datums
 from stereo.comparison.heights import open_pair, pixels_in
@@ -103,7 +103,7 @@ def _check_folder(folder: Path, overwrite: bool) -> None:
 def _compared(
     options: CompareOptions, folder: Path | None, journal: progress.Journal
 ) -> Comparison:
-    memory = memory_bytes(options.memory)
+    memory = options.budget
     dem, reference = open_pair(options.dem, options.reference, memory)
     overlay, correction = Overlay.of(dem, reference), np.zeros(2)
     if options.align:

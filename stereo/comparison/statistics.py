@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array, nmad
-from relief_core.sources import Store
-from relief_core.tiles import Window, in_parallel
+from relief_core.raster.sources import Store
+from relief_core.raster.windows import Window
+from relief_core.threads import in_parallel
 from stereo.comparison.overlay import BLOCK, Overlay
 
 # Medians are exact up to this many cells, and from a random sample of about so many beyond.

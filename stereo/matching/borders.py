@@ -5,8 +5,9 @@ from functools import reduce
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import TILE, Computed, Source
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
+from relief_core.raster.sources import TILE, Computed, Source
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
 
 # An image has a border if this share of its outline is exactly zero.
 LEAST_OUTLINE = 0.05

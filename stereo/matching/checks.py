@@ -1,4 +1,4 @@
-"""The tests that a match must pass: both images agree on it, and it belongs to a real surface."""
+"""The tests that a match must pass: the left-right check, correlation, and the speckle filter."""
 
 from dataclasses import dataclass
 
@@ -6,21 +6,21 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.jit import kernel
-from relief_core.sources import Source
-from relief_core.tiles import Window
+from relief_core.raster.sources import Source
+from relief_core.raster.windows import Window
 from stereo.matching.guesses import add_guesses
-from stereo.matching.pyramid import View
+from stereo.matching.pyramid import ScaledImage
 from stereo.matching.speckles import drop_islands, drop_speckles
-from stereo.matching.warp import Patch, reached
+from stereo.matching.warp import ImageWindows, reached
 from stereo.matching.windows import centred, mean
 
-# Pixels by which the two directions may differ.
+# The tolerance of the left-right check, in pixels.
 AGREEMENT = 1.0
 # The side of the window in which the warped images are correlated.
 WINDOW = 7
 # A window whose two variances multiply to less than this is saturated or filled.
 FLAT = 1e-10
-# The search makes even unrelated images correlate about this well, by choosing among shifts.
+# The search makes even unrelated images correlate about this well, by choosing among disparities.
 CHANCE = 0.45
 # A surface is kept if its pixels' correlations exceed chance by this much in all.
 EVIDENCE = 20.0
@@ -29,7 +29,7 @@ COARSEST_CAUTION = 2.0
 # Noise can hide at one level what the coarser shows. A pixel within CONFIRMING pixels of the
 # coarser level's answer counts as exceeding chance by CONFIRMED at least.
 CONFIRMING, CONFIRMED = 1.5, 0.15
-# A guess must correlate this well, and agree with the other direction within so many pixels.
+# A guess must correlate this well, and pass the left-right check within so many pixels.
 GUESS_CORRELATION, GUESS_AGREEMENT = 0.6, 3.0
 # Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
 BLANK, WIDE_WINDOW = 0.25, 21
@@ -37,49 +37,53 @@ BLANK, WIDE_WINDOW = 0.25, 21
 
 @dataclass(frozen=True)
 class Checked:
-    """The shifts of a window that passed, and the images that they refer to."""
+    """The disparities of a window that passed, and the images that they refer to."""
 
-    shifts: Array
-    patch: Patch
+    disparities: Array
+    images: ImageWindows
 
 
 @dataclass(frozen=True)
-class Side:
-    """The shifts x_other - x_own that a search gave, and what to check them against."""
+class Direction:
+    """The disparities x_reference - x_target that a search gave, and what to check them against."""
 
-    own: View
-    other: View
-    shifts: Source
+    reference: ScaledImage
+    target: ScaledImage
+    disparities: Source
     back: Source | None
-    """The shifts of the other image; None if `shifts` have been checked already."""
+    """The disparities of the target image; None if `disparities` have been checked already."""
     coarse: Source | None = None
-    """The checked shifts of the coarser level."""
+    """The checked disparities of the coarser level."""
     agreement: float = AGREEMENT
 
     def checked(self, window: Window) -> Checked:
         """Surfaces that cross the window's border are judged by the part inside."""
-        shifts = self.shifts.read(window)[..., 0]
+        disparities = self.disparities.read(window)[..., 0]
         if self.back is None:
-            return Checked(shifts, Patch.read(self.own, self.other, window, shifts))
-        _check_back(shifts, self.back, window, self.agreement)
+            return Checked(
+                disparities, ImageWindows.read(self.reference, self.target, window, disparities)
+            )
+        _left_right_check(disparities, self.back, window, self.agreement)
         coarse = None if self.coarse is None else self.coarse.read(window)[..., 0]
-        confirmed = None if coarse is None else np.abs(coarse - shifts) < CONFIRMING
-        guessed = add_guesses(shifts, coarse)
-        _check_back(shifts, self.back, window, GUESS_AGREEMENT)
-        patch = Patch.read(self.own, self.other, window, shifts)
-        drop_speckles(shifts, _support(patch, shifts, guessed, confirmed), EVIDENCE)
-        drop_islands(shifts, patch.own)
-        return Checked(shifts, patch)
+        confirmed = None if coarse is None else np.abs(coarse - disparities) < CONFIRMING
+        guessed = add_guesses(disparities, coarse)
+        _left_right_check(disparities, self.back, window, GUESS_AGREEMENT)
+        images = ImageWindows.read(self.reference, self.target, window, disparities)
+        drop_speckles(disparities, _support(images, disparities, guessed, confirmed), EVIDENCE)
+        drop_islands(disparities, images.reference)
+        return Checked(disparities, images)
 
 
-def _check_back(shifts: Array, back: Source, window: Window, tolerance: float) -> None:
-    there = reached(window, shifts)
-    _keep_mutual(shifts, back.read(there)[..., 0], there.x - window.x, tolerance)
+def _left_right_check(disparities: Array, back: Source, window: Window, tolerance: float) -> None:
+    there = reached(window, disparities)
+    _keep_consistent(disparities, back.read(there)[..., 0], there.x - window.x, tolerance)
 
 
-def _support(patch: Patch, shifts: Array, guessed: Array, confirmed: Array | None) -> Array:
+def _support(
+    images: ImageWindows, disparities: Array, guessed: Array, confirmed: Array | None
+) -> Array:
     """What each pixel adds to its surface's evidence. Those that fail outright become NaN."""
-    support, both, flat = _correlation(patch.own, patch.warped(shifts))
+    support, both, flat = _correlation(images.reference, images.warped(disparities))
     refuted = guessed & (support < GUESS_CORRELATION)
     blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
     support -= np.float32(CHANCE)
@@ -88,7 +92,7 @@ def _support(patch: Patch, shifts: Array, guessed: Array, confirmed: Array | Non
     else:
         np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)
         blank &= ~confirmed
-    shifts[blank | flat | refuted | (both == 0)] = np.nan
+    disparities[blank | flat | refuted | (both == 0)] = np.nan
     return support
 
 
@@ -100,12 +104,12 @@ def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:
 
 
 @kernel
-def _keep_mutual(shifts: Array, back: Array, offset: int, tolerance: float) -> None:
-    for y in range(shifts.shape[0]):
-        for x in range(shifts.shape[1]):
-            shift = shifts[y, x]
+def _keep_consistent(disparities: Array, back: Array, offset: int, tolerance: float) -> None:
+    for y in range(disparities.shape[0]):
+        for x in range(disparities.shape[1]):
+            disparity = disparities[y, x]
             if (
-                shift == shift
-                and not abs(shift + back[y, int(x - offset + shift + 0.5)]) <= tolerance
+                disparity == disparity
+                and not abs(disparity + back[y, int(x - offset - disparity + 0.5)]) <= tolerance
             ):
-                shifts[y, x] = np.nan
+                disparities[y, x] = np.nan

@@ -1,7 +1,9 @@
-"""The matching cost: zero-mean normalised correlation and gradient difference, over a band.
+"""The matching cost: zero-mean normalised cross-correlation (ZNCC) and gradient difference.
 
-A shift is x_other - x_own, so the same code matches either image against the other. A tile is
-cut into blocks, and each block searches its own band of shifts, in whole vectors of 16.
+    C(p, d) = sum over q of w(p, q) [0.6 min(1 - ZNCC(q, d), 1) + 0.4 min(|dI/dx - dJ/dx| / t, 1)]
+
+Disparity is x_reference - x_target, whichever image is the reference. A tile is cut into blocks,
+and each has its own search range, in whole SIMD vectors of 16.
 """
 
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ import numpy as np
 
 from relief_core.arrays import Array, Size
 from relief_core.jit import kernel
-from stereo.matching.lanes import (
+from stereo.matching.simd import (
     LANES,
     converted,
     greater,
@@ -37,22 +39,25 @@ GRADIENT_LIMIT = 0.6
 # A neighbour this different in brightness has a quarter of the weight.
 LIKENESS = 3.0
 GRADIENT_SHARE = 0.4
-# The cost, out of 1, of a shift that leaves the other image: dearer than a true match and cheaper
+# The cost, out of 1, of a disparity that leaves the target: dearer than a true match and cheaper
 # than a false one, so that the surface runs on out of the overlap and is dropped there.
 OUTSIDE = 0.6
 FULL_COST = 250
 
 
 @dataclass(frozen=True)
-class Bands:
-    """For each block of a tile, the first shift that it searches and how many vectors of them."""
+class SearchRanges:
+    """For each block of a tile, the first disparity that it searches and how many vectors of them.
+
+    Disparities fall from `first`, because the target's pixels are loaded from left to right.
+    """
 
     first: Array
     vectors: Array
 
     @cached_property
     def starts(self) -> Array:
-        """Where each block lies in a volume, which holds block after block as [y, x, shift]."""
+        """Where each block lies in a volume, which holds block after block as [y, x, disparity]."""
         sizes = self.vectors.astype(np.int64) * (LANES * BLOCK * BLOCK)
         return (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
 
@@ -66,32 +71,36 @@ class Bands:
         return int(self.vectors.sum()) * LANES * BLOCK * BLOCK
 
     @cached_property
-    def span(self) -> tuple[int, int]:
-        """The lowest shift searched, and one past the highest."""
-        used = self.vectors > 0
-        return int(self.first[used].min()), int((self.first + LANES * self.vectors)[used].max())
+    def highest(self) -> int:
+        return int(self.first[self.vectors > 0].max())
+
+    @cached_property
+    def count(self) -> int:
+        """How many disparities lie from the highest that is searched to the lowest."""
+        return self.highest - int((self.first - LANES * self.vectors)[self.vectors > 0].min())
 
 
-def cost_volume(own: Array, other: Array, bands: Bands, radius: int, volume: Array) -> None:
-    """Write the cost, from 0 to FULL_COST, of each pixel and shift, as `Bands` lays them out.
+def cost_volume(
+    reference: Array, target: Array, ranges: SearchRanges, radius: int, volume: Array
+) -> None:
+    """Write the cost, from 0 to FULL_COST, of each pixel and disparity, as `ranges` lays them out.
 
-    `own` covers the tile and its RIM.
-    `other` covers the same rows, and the columns that the span of the bands moves those to.
+    `reference` covers the tile and its RIM.
+    `target` covers the same rows, and the columns that the ranges move those to.
     Costs are averaged over `radius` pixels each way, among neighbours of like brightness.
     """
-    low, high = bands.span
-    height, width = (BLOCK * n + 2 * RIM for n in bands.first.shape)
-    assert own.shape == (height, width) and radius < RIM - 2
-    assert other.shape == (height, width + high - low)
-    assert volume.size >= bands.cells
+    height, width = (BLOCK * n + 2 * RIM for n in ranges.first.shape)
+    assert reference.shape == (height, width) and radius < RIM - 2
+    assert target.shape == (height, width + ranges.count)
+    assert volume.size >= ranges.cells
     side = BLOCK + 2 * radius
     across, down = np.empty((2, side, 2 * radius + 1, BLOCK), np.float32)
     raw = np.empty((side, LANES), np.float32)
     rows = np.empty((side, BLOCK, LANES), np.float32)
     terms = np.array([GRADIENT_LIMIT, GRADIENT_SHARE, OUTSIDE, LIKENESS], np.float32)
     _costs(
-        *(own, _features(own), other, _features(other)),
-        *(bands.first - low, bands.vectors, bands.starts),
+        *(reference, _features(reference), target, _features(target)),
+        *(ranges.highest - ranges.first, ranges.vectors, ranges.starts),
         *(terms, across, down, raw, rows, volume),
     )
 
@@ -147,11 +156,11 @@ def _weigh(image: Array, corner: int, rows: int, stride: int, step: float, weigh
 
 @kernel
 def _costs(
-    own: Array,
-    own_features: Array,
-    other: Array,
-    other_features: Array,
-    first: Array,
+    reference: Array,
+    reference_features: Array,
+    target: Array,
+    target_features: Array,
+    offsets: Array,
     vectors: Array,
     starts: Array,
     terms: Array,
@@ -164,31 +173,31 @@ def _costs(
     limit, share, outside, step = terms[0], terms[1], terms[2], terms[3]
     side, taps, _ = across.shape
     radius = taps // 2
-    width, other_width = own.shape[1], other.shape[1]
-    for block_y in range(first.shape[0]):
-        for block_x in range(first.shape[1]):
+    width, target_width = reference.shape[1], target.shape[1]
+    for block_y in range(offsets.shape[0]):
+        for block_x in range(offsets.shape[1]):
             count = vectors[block_y, block_x]
             if count == 0:
                 continue
             top, left = RIM + block_y * BLOCK - radius, RIM + block_x * BLOCK - radius
-            _weigh(own, top * width + left + radius, side, 1, step, across)
-            _weigh(own, (top + radius) * width + left + radius, BLOCK, width, step, down)
+            _weigh(reference, top * width + left + radius, side, 1, step, across)
+            _weigh(reference, (top + radius) * width + left + radius, BLOCK, width, step, down)
             for vector in range(count):
-                shift = first[block_y, block_x] + vector * LANES
+                offset = offsets[block_y, block_x] + vector * LANES
                 for y in range(side):
                     for x in range(side):
                         a = (top + y) * width + left + x
-                        b = (top + y) * other_width + left + x + shift
-                        mean = item(own_features, a)
+                        b = (top + y) * target_width + left + x + offset
+                        mean = item(reference_features, a)
                         product = repeated(0, np.float32)
                         for i in range(-1, 2):
                             for j in range(-1, 2):
-                                centred = item(own, a + i * width + j) - mean
-                                product += centred * load(other, b + i * other_width + j)
-                        scale = item(own_features, own.size + a)
-                        correlation = product * scale * load(other_features, other.size + b)
-                        slope = item(own_features, 2 * own.size + a)
-                        change = magnitude(load(other_features, 2 * other.size + b) - slope)
+                                centred = item(reference, a + i * width + j) - mean
+                                product += centred * load(target, b + i * target_width + j)
+                        scale = item(reference_features, reference.size + a)
+                        correlation = product * scale * load(target_features, target.size + b)
+                        slope = item(reference_features, 2 * reference.size + a)
+                        change = magnitude(load(target_features, 2 * target.size + b) - slope)
                         cost = lesser(1, 1 - correlation) * (1 - share)
                         cost += lesser(limit, change) * (share / limit)
                         store(raw, x * LANES, where(cost == cost, greater(cost, 0), outside))

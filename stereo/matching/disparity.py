@@ -1,10 +1,12 @@
-"""What the matcher returns."""
+"""What the matcher returns, and the ways in which a pair can give nothing."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
-from relief_core.sources import Source
-from stereo.matching.vertical import VerticalParallax
+from relief_core.errors import ReliefError
+from relief_core.raster.sources import Source
+from stereo.matching.y_parallax import YParallax
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,8 @@ class Disparity:
     """The standard deviation of each value, in pixels."""
     interpolated: Source
     """1 where the value fills a gap, and 0 elsewhere."""
-    vertical: VerticalParallax
-    """The parallax that was removed: y_right = y_left + vertical(points_left)."""
+    y_parallax: YParallax
+    """The parallax that was removed: y_right = y_left + y_parallax(points_left)."""
     range: tuple[float, float]
     """The least and the greatest value."""
     matched_share: float
@@ -41,6 +43,25 @@ class Disparity:
             "matched_share": self.matched_share,
             "interpolated_share": self.interpolated_share,
             "median_sigma_px": self.median_sigma,
-            "vertical_parallax_px": {"rms": self.vertical.rms, "maximum": self.vertical.maximum},
+            "vertical_parallax_px": {
+                "rms": self.y_parallax.rms,
+                "maximum": self.y_parallax.maximum,
+            },
             "fraction_histogram": self.fractions,
         }
+
+
+class MatchError(ReliefError):
+    """A pair that gives no disparities. The message does not name the files."""
+
+
+def no_match(limits: tuple[float, float]) -> MatchError:
+    if math.isfinite(limits[0]):
+        return MatchError(
+            f"The images do not match at disparities from {limits[0]:g} to {limits[1]:g}. "
+            "Leave the range out, and check that they are a rectified pair of one scene."
+        )
+    return MatchError(
+        "No disparity range can be found: the images do not match along their rows. "
+        "Check that they show the same scene, and that the rectification or the cameras are right."
+    )

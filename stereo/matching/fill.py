@@ -10,15 +10,15 @@ import numpy as np
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.jit import kernel
-from relief_core.sources import Store
-from relief_core.tiles import Window, tile_windows
-from stereo.matching.pyramid import View
+from relief_core.raster.sources import Store
+from relief_core.raster.windows import Window, tile_windows
+from stereo.matching.pyramid import ScaledImage
 
 STRIP_PIXELS = 500_000
 # What lies this many mean steps of brightness away has half the weight.
 LIKENESS = 1.5
-# A gap counts as hidden if it is at most this many pixels wider than the step beside it.
-HIDDEN_SLACK = 3.0
+# A gap counts as an occlusion if it is at most this many pixels wider than the step beside it.
+OCCLUSION_SLACK = 3.0
 # The sigma of a guess: this many pixels, and so many more for each pixel from the nearest value.
 LEAST_SIGMA, SIGMA_PER_PIXEL = 1.0, 0.25
 
@@ -26,7 +26,9 @@ LEAST_SIGMA, SIGMA_PER_PIXEL = 1.0, 0.25
 VALUE, DISTANCE, BRIGHTNESS = range(3)
 
 
-def fill_all(values: Store, sigma: Store, interpolated: Store, left: View, memory: int) -> None:
+def fill_all(
+    values: Store, sigma: Store, interpolated: Store, left: ScaledImage, memory: int
+) -> None:
     """Give every pixel that has an image a value. A gap may span any number of strips."""
     width = values.size[0]
     strips = tile_windows(values.size, width, max(STRIP_PIXELS // width, 16))
@@ -114,7 +116,7 @@ def _guess(
                     seen[5 + way, part] = lower[y, x + 1, way, part]
             guess = _median(seen, image[y, x])
             behind, ahead = values[y, before], values[y, after]
-            if ahead - behind > max(after - x - HIDDEN_SLACK, HIDDEN_SLACK):
+            if ahead - behind > max(after - x - OCCLUSION_SLACK, OCCLUSION_SLACK):
                 guess = min(guess, behind)
             squares = total = 0.0
             for way in range(8):

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import Store
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
-from stereo.matching.checks import Side
-from stereo.matching.disparity import Disparity
-from stereo.matching.failures import no_match, same_view
+from relief_core.raster.pairs import refuse_same_picture
+from relief_core.raster.sources import Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
+from stereo.matching.checks import Direction
+from stereo.matching.disparity import Disparity, no_match
 from stereo.matching.fill import fill_all
 from stereo.matching.gaps import bridge_small_gaps
 from stereo.matching.planes import FRAME
 from stereo.matching.refine import refined
-from stereo.matching.vertical import VerticalParallax
+from stereo.matching.y_parallax import YParallax
 
 TILE = 512
 # Beyond its frame, the refinement's widest window gives next to no weight to what lies further.
@@ -25,8 +26,6 @@ FRACTION_BINS = 20
 SAMPLE = 200_000
 # A result may pass the given range by this many pixels.
 RANGE_TOLERANCE = 1.0
-# A pair is one view if nine tenths of its disparities are under this many pixels.
-NO_PARALLAX = 0.05
 # Less of the left image than this is no surface to speak of.
 LEAST_SHARE = 0.01
 
@@ -46,14 +45,14 @@ class _Tally:
 
 
 def finished(
-    side: Side,
-    parallax: VerticalParallax,
+    side: Direction,
+    parallax: YParallax,
     limits: tuple[float, float],
     rounds: int,
     fill: bool,
     memory: int,
 ) -> Disparity:
-    size = side.own.size
+    size = side.reference.size
     values, sigma = Store(size, 1, memory), Store(size, 1, memory)
     interpolated = Store(size, 1, memory, np.uint8)
     stride = size[0] * size[1] // SAMPLE | 1
@@ -62,20 +61,22 @@ def finished(
         window = tile.grown(MARGIN)
         inside = tile.within(window)
         match = side.checked(window)
-        shifts, sigmas = refined(match.patch, match.shifts, rounds)
+        disparities, sigmas = refined(match.images, match.disparities, rounds)
         if np.isfinite(limits).all():
-            beyond = (shifts < limits[0] - RANGE_TOLERANCE) | (shifts > limits[1] + RANGE_TOLERANCE)
-            shifts[beyond] = sigmas[beyond] = np.nan
-        bridged, sigmas = bridge_small_gaps(shifts, sigmas, match.patch.own)
-        measured = np.isfinite(shifts[inside])
+            beyond = (disparities < limits[0] - RANGE_TOLERANCE) | (
+                disparities > limits[1] + RANGE_TOLERANCE
+            )
+            disparities[beyond] = sigmas[beyond] = np.nan
+        bridged, sigmas = bridge_small_gaps(disparities, sigmas, match.images.reference)
+        measured = np.isfinite(disparities[inside])
         gaps = np.isfinite(bridged[inside]) & ~measured
-        values.write(tile, -bridged[inside])
+        values.write(tile, bridged[inside])
         sigma.write(tile, sigmas[inside])
         interpolated.write(tile, gaps)
-        found = -shifts[inside][measured]
+        found = disparities[inside][measured]
         bins = ((found - np.floor(found)) * (FRACTION_BINS * 0.99999)).astype(np.intp)
         return _Tally(
-            int(np.count_nonzero(np.isfinite(match.patch.own[inside]))),
+            int(np.count_nonzero(np.isfinite(match.images.reference[inside]))),
             found.size,
             int(np.count_nonzero(gaps)),
             float(found.min(initial=np.inf)),
@@ -90,10 +91,9 @@ def finished(
     if measured <= LEAST_SHARE * valid:
         raise no_match(limits)
     sample = np.concatenate([each.sample for each in tallies])
-    if np.quantile(np.abs(sample[:, 0]), 0.9) < NO_PARALLAX:
-        raise same_view()
+    refuse_same_picture(sample[:, 0])
     if fill:
-        fill_all(values, sigma, interpolated, side.own, memory)
+        fill_all(values, sigma, interpolated, side.reference, memory)
     return Disparity(
         values,
         sigma,

@@ -7,8 +7,8 @@ from relief_core.jit import kernel
 
 # The widest gap that is interpolated, in pixels.
 SMALL_GAP = 8
-# Rims may differ by this many pixels of shift, plus so many for each pixel between them. More is
-# a depth edge, and what lies beside one is hidden, not missed.
+# Rims may differ by this much disparity, plus so much for each pixel between them. More is
+# a depth edge, and what lies beside one is occluded, not missed.
 STEP, SLOPE = 1.0, 0.3
 # The sigma that interpolation adds for each pixel from the rim.
 SIGMA_PER_PIXEL = 0.08
@@ -16,32 +16,35 @@ SIGMA_PER_PIXEL = 0.08
 AXES = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 
 
-def bridge_small_gaps(shifts: Array, sigma: Array, image: Array) -> tuple[Array, Array]:
+def bridge_small_gaps(disparities: Array, sigma: Array, image: Array) -> tuple[Array, Array]:
     """Copies, in which gaps that are narrow and lie on one surface are interpolated."""
-    bridged, widened = shifts.copy(), sigma.copy()
-    _bridge(shifts, sigma, image, AXES, bridged, widened)
+    bridged, widened = disparities.copy(), sigma.copy()
+    _bridge(disparities, sigma, image, AXES, bridged, widened)
     return bridged, widened
 
 
 @kernel
 def _bridge(
-    shifts: Array, sigma: Array, image: Array, axes: Array, bridged: Array, widened: Array
+    disparities: Array, sigma: Array, image: Array, axes: Array, bridged: Array, widened: Array
 ) -> None:
-    height, width = shifts.shape
+    height, width = disparities.shape
     for y in range(SMALL_GAP, height - SMALL_GAP):
         for x in range(SMALL_GAP, width - SMALL_GAP):
-            if shifts[y, x] == shifts[y, x] or image[y, x] != image[y, x]:
+            if disparities[y, x] == disparities[y, x] or image[y, x] != image[y, x]:
                 continue
             spans = 0
             weights = total = squares = variance = 0.0
             for axis in range(4):
                 dy, dx = axes[axis, 0], axes[axis, 1]
                 a = b = 1
-                while a < SMALL_GAP and np.isnan(shifts[y - a * dy, x - a * dx]):
+                while a < SMALL_GAP and np.isnan(disparities[y - a * dy, x - a * dx]):
                     a += 1
-                while a + b <= SMALL_GAP and np.isnan(shifts[y + b * dy, x + b * dx]):
+                while a + b <= SMALL_GAP and np.isnan(disparities[y + b * dy, x + b * dx]):
                     b += 1
-                before, after = shifts[y - a * dy, x - a * dx], shifts[y + b * dy, x + b * dx]
+                before, after = (
+                    disparities[y - a * dy, x - a * dx],
+                    disparities[y + b * dy, x + b * dx],
+                )
                 if abs(after - before) > STEP + SLOPE * (a + b):
                     spans = 0
                     break

@@ -6,21 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array, Size
-from relief_core.sources import Source, Store
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
-from stereo.matching.bands import Findings, narrow_bands, whole_bands
-from stereo.matching.checks import Side
-from stereo.matching.failures import no_match
-from stereo.matching.pyramid import View, enlarged
+from relief_core.raster.sources import Source, Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
+from stereo.matching.checks import Direction
+from stereo.matching.disparity import no_match
+from stereo.matching.pyramid import ScaledImage, enlarged
 from stereo.matching.quality import Quality
-from stereo.matching.search import Searcher, Task
-from stereo.matching.vertical import VerticalParallax, levelled, measured_squares, refitted
+from stereo.matching.ranges import Findings, narrow_ranges, whole_ranges
+from stereo.matching.search import Search, Searcher
+from stereo.matching.y_parallax import YParallax, measured_squares, refitted, without_y_parallax
 
 Span = tuple[float, float]
-Sides = tuple[Side, Side]
+Directions = tuple[Direction, Direction]
 
 
-# The coarsest level has at most this many pixels times shifts, and no side under SHORTEST_SIDE.
+# The top level has a cost volume of at most this many cells, and no side under SHORTEST_SIDE.
 COARSEST_CELLS = 30_000_000
 SHORTEST_SIDE = 48
 # A long strip, which would otherwise take many times as long, may get as narrow as this.
@@ -30,7 +31,7 @@ MARGIN = 24
 TILE_BYTES = 60_000_000
 # From this many pixels on, a quality may spare itself part of the search at full size.
 LARGE = 2_000_000
-# Pixels by which shifts at full size may differ from the other direction's at half size.
+# Pixels by which disparities at full size may differ from the right image's at half size.
 HALF_SIZE_AGREEMENT = 1.5
 # If less of the coarsest level than this is matched, these vertical offsets are tried, in its
 # pixels; each finds a parallax within three quarters of a pixel. One is taken for a clear gain.
@@ -44,10 +45,10 @@ LEAST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
-class Level:
+class CoarseLevel:
     """What a coarse level passes on."""
 
-    shifts: tuple[Source, Source]
+    disparities: tuple[Source, Source]
     """Of the left image and of the right, checked."""
     findings: tuple[Findings, Findings]
     squares: Array
@@ -69,39 +70,47 @@ def level_count(left: Size, right: Size) -> int:
         levels += 1
 
 
-def search_everything(left: View, right: View, limits: Span, search: Searcher) -> Sides:
-    """Search every shift within `limits` at which the images overlap."""
-    low, high = max(limits[0], -left.size[0]), min(limits[1], right.size[0])
+def search_everything(
+    left: ScaledImage, right: ScaledImage, limits: Span, search: Searcher
+) -> Directions:
+    """Search every disparity within `limits` at which the images overlap."""
+    low, high = max(limits[0], -right.size[0]), min(limits[1], left.size[0])
     forth, back = search(
-        Task(left, right, whole_bands(left.size, right.size[0], (low, high))),
-        Task(right, left, whole_bands(right.size, left.size[0], (-high, -low))),
+        Search(left, right, whole_ranges(left.size, right.size[0], (low, high))),
+        Search(right, left, whole_ranges(right.size, left.size[0], (-high, -low))),
     )
-    return Side(left, right, forth, back), Side(right, left, back, forth)
+    return Direction(left, right, forth, back), Direction(right, left, back, forth)
 
 
 def descend(
-    lefts: list[View], rights: list[View], limits: Span, quality: Quality, memory: int
-) -> tuple[Side, VerticalParallax]:
-    """The left image's shifts at full size, and the parallax that was taken out of the right."""
+    lefts: list[ScaledImage], rights: list[ScaledImage], limits: Span, quality: Quality, memory: int
+) -> tuple[Direction, YParallax]:
+    """The left image's disparities at full size, and the y-parallax that was removed."""
     search = Searcher(quality.radius, memory)
-    if limits[1] <= -lefts[0].size[0] or limits[0] >= rights[0].size[0]:
+    if limits[1] <= -rights[0].size[0] or limits[0] >= lefts[0].size[0]:
         raise no_match(limits)
     top = len(lefts) - 1
     sides, level, removed = _coarsest(lefts[top], rights[top], limits, top, search, memory)
     parallax = refitted(removed, level.squares, 2**top)
     for index in reversed(range(top)):
         _require_overlap(level, limits)
-        left, right = lefts[index], levelled(rights[index], parallax, 2**index, memory)
-        coarse = enlarged(level.shifts[0], left.size), enlarged(level.shifts[1], right.size)
+        left, right = lefts[index], without_y_parallax(rights[index], parallax, 2**index, memory)
+        coarse = (
+            enlarged(level.disparities[0], left.size),
+            enlarged(level.disparities[1], right.size),
+        )
         directions = 2 if index or math.prod(left.size) < LARGE else quality.directions
         if directions == 0:
-            return Side(left, right, coarse[0], None), parallax
+            return Direction(left, right, coarse[0], None), parallax
         tasks = _narrow_tasks(left, right, level, _scaled(limits, index), quality)
         if directions == 1:
-            (forth,), half = search(tasks[0]), enlarged(sides[1].shifts, right.size)
-            return Side(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
+            (forth,), half = search(tasks[0]), enlarged(sides[1].disparities, right.size)
+            return Direction(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
         forth, back = search(*tasks)
-        sides = Side(left, right, forth, back, coarse[0]), Side(right, left, back, forth, coarse[1])
+        sides = (
+            Direction(left, right, forth, back, coarse[0]),
+            Direction(right, left, back, forth, coarse[1]),
+        )
         removed = parallax
         if index:
             level = _examined(sides, memory)
@@ -110,21 +119,21 @@ def descend(
 
 
 def _coarsest(
-    left: View, right: View, limits: Span, index: int, search: Searcher, memory: int
-) -> tuple[Sides, Level, VerticalParallax]:
+    left: ScaledImage, right: ScaledImage, limits: Span, index: int, search: Searcher, memory: int
+) -> tuple[Directions, CoarseLevel, YParallax]:
     """Search everything; and again with the rows moved, if they seem not to correspond."""
     scale = 2**index
 
-    def attempt(parallax: VerticalParallax) -> tuple[Sides, Level, VerticalParallax]:
-        moved = levelled(right, parallax, scale, memory)
+    def attempt(parallax: YParallax) -> tuple[Directions, CoarseLevel, YParallax]:
+        moved = without_y_parallax(right, parallax, scale, memory)
         sides = search_everything(left, moved, _scaled(limits, index), search)
         return sides, _examined(sides, memory), parallax
 
-    best = attempt(VerticalParallax())
+    best = attempt(YParallax())
     for rows in ROW_TRIALS:
         if best[1].matched >= THIN_SHARE * best[1].valid:
             break
-        trial = attempt(VerticalParallax.constant(rows * scale))
+        trial = attempt(YParallax.constant(rows * scale))
         if trial[1].matched > CLEAR_GAIN * best[1].matched:
             best = trial
     for _ in range(4):
@@ -139,41 +148,44 @@ def _coarsest(
 
 
 def _narrow_tasks(
-    left: View, right: View, coarse: Level, limits: Span, quality: Quality
-) -> tuple[Task, Task]:
+    left: ScaledImage, right: ScaledImage, coarse: CoarseLevel, limits: Span, quality: Quality
+) -> tuple[Search, Search]:
     low, high = limits
-    forth = narrow_bands(left.size, right.size[0], coarse.findings[0], (low, high), quality)
-    back = narrow_bands(right.size, left.size[0], coarse.findings[1], (-high, -low), quality)
-    return Task(left, right, forth), Task(right, left, back)
+    forth = narrow_ranges(left.size, right.size[0], coarse.findings[0], (low, high), quality)
+    back = narrow_ranges(right.size, left.size[0], coarse.findings[1], (-high, -low), quality)
+    return Search(left, right, forth), Search(right, left, back)
 
 
 def _scaled(limits: Span, level: int) -> Span:
     return limits[0] / 2**level, limits[1] / 2**level
 
 
-def _examined(sides: Sides, memory: int) -> Level:
-    stores = (Store(sides[0].own.size, 1, memory), Store(sides[1].own.size, 1, memory))
-    findings = (Findings.none(sides[0].shifts.size), Findings.none(sides[1].shifts.size))
+def _examined(sides: Directions, memory: int) -> CoarseLevel:
+    stores = (Store(sides[0].reference.size, 1, memory), Store(sides[1].reference.size, 1, memory))
+    findings = (Findings.none(sides[0].disparities.size), Findings.none(sides[1].disparities.size))
 
     def work(job: tuple[int, Window]) -> tuple[Array, int, int]:
         index, tile = job
         window = tile.grown(MARGIN)
         match = sides[index].checked(window)
-        shifts, image = match.shifts[tile.within(window)], match.patch.own[tile.within(window)]
-        stores[index].write(tile, shifts)
-        findings[index].record(tile, shifts, image)
+        disparities, image = (
+            match.disparities[tile.within(window)],
+            match.images.reference[tile.within(window)],
+        )
+        stores[index].write(tile, disparities)
+        findings[index].record(tile, disparities, image)
         if index:
             return np.empty((0, 5)), 0, 0
-        matched, valid = (int(np.count_nonzero(np.isfinite(each))) for each in (shifts, image))
+        matched, valid = (int(np.count_nonzero(np.isfinite(each))) for each in (disparities, image))
         return measured_squares(match, window, tile), matched, valid
 
-    jobs = [(i, tile) for i in (0, 1) for tile in tile_windows(sides[i].shifts.size, TILE)]
+    jobs = [(i, tile) for i in (0, 1) for tile in tile_windows(sides[i].disparities.size, TILE)]
     threads = threads_within(memory // 2, TILE_BYTES)
     squares, matched, valid = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
-    return Level(stores, findings, np.concatenate(squares), sum(matched), sum(valid))
+    return CoarseLevel(stores, findings, np.concatenate(squares), sum(matched), sum(valid))
 
 
-def _require_overlap(level: Level, limits: Span) -> None:
+def _require_overlap(level: CoarseLevel, limits: Span) -> None:
     found = all(math.isfinite(each.span[0]) for each in level.findings)
     if found and level.matched >= LEAST_SHARE * level.valid:
         return

@@ -8,18 +8,15 @@ from typing import Any
 from relief_core.errors import UsageError
 from relief_core.options import (
     OneOf,
-    Options,
     argument,
     input_file,
-    memory_option,
     number,
     option,
     output_path,
-    overwrite_option,
     switch,
 )
 from relief_core.output import PathLike
-from restore.syntax import stage_option
+from restore.framework.syntax import PreOptions
 from stereo.matching.quality import QUALITIES
 
 
@@ -28,13 +25,7 @@ def quality_option() -> Any:
 
 
 def fill_option() -> Any:
-    return option(False, "Fill every gap, hidden ground from the background beside it.", switch)
-
-
-def pre_option(images: str = "both images") -> Any:
-    """The `pre` field; or `pre_left` and `pre_right`, given "the left image" and so on."""
-    help = f"A stage to run on {images} first; repeat for more. See relief restore --list."
-    return option((), help, stage_option, metavar="STAGE", many=True)
+    return option(False, "Fill every gap, occlusions from the background beside it.", switch)
 
 
 def disparity_range(value: Any) -> tuple[float, float]:
@@ -48,7 +39,7 @@ def disparity_range(value: Any) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class MatchOptions(Options):
+class MatchOptions(PreOptions):
     """Find the disparity of every pixel of a rectified pair: x_right = x_left - disparity."""
 
     left: Any = argument("The left image, to which the disparities belong.", input_file)
@@ -65,11 +56,6 @@ class MatchOptions(Options):
     )
     fill: bool = fill_option()
     quality: str = quality_option()
-    memory: int | str = memory_option()
-    pre: str | Sequence[str] = pre_option()
-    pre_left: str | Sequence[str] = pre_option("the left image")
-    pre_right: str | Sequence[str] = pre_option("the right image")
-    overwrite: bool = overwrite_option()
 
     def check(self) -> None:
         if self.output is not None and Path(self.output).suffix.lower() not in (".tif", ".tiff"):

@@ -4,13 +4,13 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.jit import kernel
-from stereo.matching.lanes import LANES, greater, lesser, load, magnitude, repeated, store, where
+from stereo.matching.simd import LANES, greater, lesser, load, magnitude, repeated, store, where
 
 WIDEST_STRIDE = 8
 FRAME = 2 * WIDEST_STRIDE
 """The border of a window in which nothing is fitted."""
 TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16
-# A neighbour is of the same surface within this many pixels of shift, plus so many for each pixel
+# A neighbour is of the same surface within this much disparity, plus so much for each pixel
 # of distance.
 EDGE, EDGE_SLOPE = 1.0, 0.3
 

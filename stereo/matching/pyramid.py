@@ -6,8 +6,9 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array, Size
-from relief_core.sources import LUMA, Computed, Source, Store
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
+from relief_core.raster.sources import LUMA, Computed, Source, Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
 
 TILE = 512
 # Every so many rows are enough to measure the contrast.
@@ -15,7 +16,7 @@ ROW_STRIDE = 5
 
 
 @dataclass(frozen=True)
-class View:
+class ScaledImage:
     """One image at one scale. `step` is its mean difference between neighbours in a row."""
 
     brightness: Source
@@ -32,7 +33,7 @@ class View:
         return pixels
 
 
-def pyramid(source: Source, levels: int, memory: int) -> list[View]:
+def pyramid(source: Source, levels: int, memory: int) -> list[ScaledImage]:
     """Views from the finest to the coarsest. A pixel is NaN if any that it covers is."""
     width, height = source.size
     sizes = [(width >> level, height >> level) for level in range(levels)]
@@ -60,19 +61,19 @@ def pyramid(source: Source, levels: int, memory: int) -> list[View]:
     threads = threads_within(memory // 2, 40 * side**2)
     sums = sum(in_parallel(work, tile_windows(source.size, side), "Reducing", threads))
     return [
-        View(store, float(total / count) if count else 0.0)
+        ScaledImage(store, float(total / count) if count else 0.0)
         for store, (total, count) in zip(stores, np.asarray(sums), strict=True)
     ]
 
 
-def enlarged(shifts: Source, size: Size) -> Source:
-    """A level's shifts, for the next finer one: bilinear, but not across a depth edge or a gap."""
+def enlarged(disparities: Source, size: Size) -> Source:
+    """A level's disparities for the next finer one: bilinear, but not across an edge or a gap."""
 
     def compute(window: Window) -> Array:
         x, y, width, height = window
         small = Window(x // 2, y // 2, width // 2 + 2, height // 2 + 2).grown(1)
         large = Window(*(2 * n for n in small))
-        values = shifts.read(small)[..., 0] * np.float32(2)
+        values = disparities.read(small)[..., 0] * np.float32(2)
         nearest = cv2.resize(values, large.size, interpolation=cv2.INTER_NEAREST)
         smooth = cv2.resize(values, large.size, interpolation=cv2.INTER_LINEAR)
         np.copyto(nearest, smooth, where=np.abs(smooth - nearest) < 1)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Quality:
     budget: float
-    """A level is searched over the whole range if its pixels times shifts come to no more."""
+    """A level is searched over the whole range if its pixels times disparities come to no more."""
     margin: int
     """Pixels that the whole range reaches, at least, beyond all that the coarser level found."""
     slack: int
-    """Pixels that a band reaches beyond the coarser level's answers."""
+    """Pixels that a range reaches beyond the coarser level's answers."""
     doubt: int
     """Further pixels where the coarser level found little."""
     sure: float

@@ -1,4 +1,4 @@
-"""Least-squares matching against the other image warped by the current surface, in rounds.
+"""Least-squares matching against the target image warped by the current surface, in rounds.
 
 Each round fits planes to the linearised residuals in windows of doubling size, which stop at
 depth edges. The detail that a smaller window adds to the next larger is kept as far as it stands
@@ -13,7 +13,7 @@ import numpy as np
 
 from relief_core.arrays import Array
 from stereo.matching.planes import FRAME, fit_planes
-from stereo.matching.warp import Patch
+from stereo.matching.warp import ImageWindows
 from stereo.matching.windows import centred, known, mean, softened, spread
 
 STRIDES = (1, 2, 4, 8)
@@ -56,7 +56,7 @@ IDLE_WEIGHT = 0.25
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _PlaneFits:
     surface: Array
     weights: list[Array]
     """The mean weight in each window."""
@@ -68,10 +68,10 @@ class _Fit:
     """The smooth part of the widest detail."""
 
 
-def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
-    """The shifts and their sigmas, in pixels. Both are NaN in the window's FRAME."""
-    start = np.full_like(shifts, np.nan)
-    start[FRAME:-FRAME, FRAME:-FRAME] = shifts[FRAME:-FRAME, FRAME:-FRAME]
+def refined(images: ImageWindows, disparities: Array, rounds: int) -> tuple[Array, Array]:
+    """The disparities and their sigmas, in pixels. Both are NaN in the window's FRAME."""
+    start = np.full_like(disparities, np.nan)
+    start[FRAME:-FRAME, FRAME:-FRAME] = disparities[FRAME:-FRAME, FRAME:-FRAME]
     present = known(start)
     if not present.any():
         return start, start.copy()
@@ -79,7 +79,7 @@ def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
     start, _ = fit_planes(start, np.zeros_like(start), present, 1)
     surface = start.copy()
     for done in range(rounds):
-        pull, weight = _normal_equations(patch, surface)
+        pull, weight = _normal_equations(images, surface)
         if done:
             pull += cv2.patchNaNs(start - surface, 0) * np.float32(PRIOR)
         fit = _fitted(surface, pull, weight + present * np.float32(PRIOR))
@@ -87,12 +87,12 @@ def refined(patch: Patch, shifts: Array, rounds: int) -> tuple[Array, Array]:
     return surface, _sigma(fit, surface, present)
 
 
-def _normal_equations(patch: Patch, surface: Array) -> tuple[Array, Array]:
+def _normal_equations(images: ImageWindows, surface: Array) -> tuple[Array, Array]:
     """For each pixel, gradient x residual and gradient squared, both over the local noise."""
-    a, b, both = centred(patch.own, patch.warped(surface), MEAN_SIDE)
+    a, b, both = centred(images.reference, images.warped(surface), MEAN_SIDE)
     tiny, power = np.float32(LEAST_NOISE), a * a
     b *= np.sqrt((mean(power, GAIN_SIDE) + tiny) / (mean(b * b, GAIN_SIDE) + tiny))
-    residual = a - b
+    residual = b - a
     squares = np.square(softened(residual, 0.25))
     noise = mean(cv2.addWeighted(squares, 1 / BINOMIAL_GAIN, power, MODEL_NOISE, 0), NOISE_SIDE)
     noise /= mean(both, NOISE_SIDE) + tiny
@@ -102,7 +102,7 @@ def _normal_equations(patch: Patch, surface: Array) -> tuple[Array, Array]:
     return weighted * softened(residual, SOFTENING), weighted * gradient
 
 
-def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
+def _fitted(surface: Array, pull: Array, weight: Array) -> _PlaneFits:
     fits: list[Array] = []
     weights, still = [], np.zeros_like(pull)
     for stride in STRIDES:
@@ -122,7 +122,7 @@ def _fitted(surface: Array, pull: Array, weight: Array) -> _Fit:
         bar = np.float32(caution * DETAIL_NOISE * NOISE_GAINS[index])
         kept.append(1 - bar / np.maximum(power, bar))
         result += kept[-1] * part
-    return _Fit(result, weights, details[1], kept[1], smooth)
+    return _PlaneFits(result, weights, details[1], kept[1], smooth)
 
 
 def _around(index: int) -> int:
@@ -130,7 +130,7 @@ def _around(index: int) -> int:
     return 7 * STRIDES[index] + 3 | 1
 
 
-def _sigma(fit: _Fit, surface: Array, present: Array) -> Array:
+def _sigma(fit: _PlaneFits, surface: Array, present: Array) -> Array:
     useful = np.maximum(fit.weights[2] - np.float32(IDLE_WEIGHT), np.float32(0.003))
     noise, bend = NOISE_GAINS[2] / useful, np.abs(mean(np.square(fit.bend), _around(2)))
     variance = WIDE_NOISE * noise + BEND * bend + HIDDEN * np.cbrt(noise * noise * bend)

@@ -8,11 +8,12 @@ from queue import Empty, SimpleQueue
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.sources import Store
-from relief_core.tiles import Window, for_each, threads_within, tile_windows
-from stereo.matching.cost import BLOCK, RIM, Bands, cost_volume
-from stereo.matching.paths import best_shifts
-from stereo.matching.pyramid import View
+from relief_core.raster.sources import Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import for_each, threads_within
+from stereo.matching.cost import BLOCK, RIM, SearchRanges, cost_volume
+from stereo.matching.pyramid import ScaledImage
+from stereo.matching.sgm import best_disparities
 
 # Width and height, in blocks. The paths run in from one block outside the tile, which is enough
 # to leave no seam. A narrow tile keeps their rows in the processor's cache.
@@ -24,12 +25,12 @@ TILE_BYTES = 3 * MOST_CELLS + 50_000_000
 
 
 @dataclass(frozen=True)
-class Task:
+class Search:
     """An image, the one to look for its pixels in, and where to look."""
 
-    own: View
-    other: View
-    bands: Bands
+    reference: ScaledImage
+    target: ScaledImage
+    ranges: SearchRanges
 
 
 class Searcher:
@@ -39,42 +40,43 @@ class Searcher:
         self._radius, self._memory = radius, memory
         self._spare: SimpleQueue[tuple[Array, Array]] = SimpleQueue()
 
-    def __call__(self, *tasks: Task) -> list[Store]:
-        """For each task, the shifts x_other - x_own of least cost, not yet checked."""
-        stores = [Store(task.own.size, 1, self._memory) for task in tasks]
+    def __call__(self, *tasks: Search) -> list[Store]:
+        """For each task, the disparities x_reference - x_target of least cost, not yet checked."""
+        stores = [Store(task.reference.size, 1, self._memory) for task in tasks]
 
-        def work(job: tuple[Task, Store, Window]) -> None:
+        def work(job: tuple[Search, Store, Window]) -> None:
             task, store, blocks = job
-            tile, outer = _pixels(blocks).clipped(store.size), _with_margin(blocks, task.bands)
+            tile, outer = _pixels(blocks).clipped(store.size), _with_margin(blocks, task.ranges)
             store.write(tile, self._search(task, outer)[tile.within(_pixels(outer))])
 
         jobs = [
             (task, store, part)
             for task, store in zip(tasks, stores, strict=True)
-            for blocks in tile_windows(task.bands.size, *TILE)
-            for part in _small_enough(blocks, task.bands)
+            for blocks in tile_windows(task.ranges.size, *TILE)
+            for part in _small_enough(blocks, task.ranges)
         ]
         for_each(work, jobs, "Searching", threads_within(self._memory // 2, TILE_BYTES))
         return stores
 
-    def _search(self, task: Task, blocks: Window) -> Array:
-        area, bands = _pixels(blocks), _part(task.bands, blocks)
+    def _search(self, task: Search, blocks: Window) -> Array:
+        area, ranges = _pixels(blocks), _part(task.ranges, blocks)
         window = area.grown(RIM)
-        own = task.own.grey(window)
-        present = np.isfinite(own[area.within(window)])
+        reference = task.reference.grey(window)
+        present = np.isfinite(reference[area.within(window)])
         strips = present.reshape(blocks.height, BLOCK, -1).any(axis=1)
         occupied = strips.reshape(blocks.height, blocks.width, BLOCK).any(axis=2)
-        bands = Bands(bands.first, bands.vectors * occupied)
-        if not bands.cells:
+        ranges = SearchRanges(ranges.first, ranges.vectors * occupied)
+        if not ranges.cells:
             return np.full(present.shape, np.nan, np.float32)
-        low, high = bands.span
-        other = task.other.grey(window._replace(x=window.x + low, width=window.width + high - low))
-        volume, sums = self._volumes(bands.cells)
-        cost_volume(own, other, bands, self._radius, volume)
-        shifts = best_shifts(volume, own, bands, sums)
+        target = task.target.grey(
+            window._replace(x=window.x - ranges.highest, width=window.width + ranges.count)
+        )
+        volume, sums = self._volumes(ranges.cells)
+        cost_volume(reference, target, ranges, self._radius, volume)
+        disparities = best_disparities(volume, reference, ranges, sums)
         self._spare.put((volume, sums))
-        shifts[~present] = np.nan
-        return shifts
+        disparities[~present] = np.nan
+        return disparities
 
     def _volumes(self, cells: int) -> tuple[Array, Array]:
         with suppress(Empty):
@@ -85,24 +87,24 @@ class Searcher:
         )
 
 
-def _small_enough(blocks: Window, bands: Bands) -> Iterator[Window]:
+def _small_enough(blocks: Window, ranges: SearchRanges) -> Iterator[Window]:
     x, y, width, height = blocks
-    if max(width, height) == 1 or _part(bands, _with_margin(blocks, bands)).cells <= MOST_CELLS:
+    if max(width, height) == 1 or _part(ranges, _with_margin(blocks, ranges)).cells <= MOST_CELLS:
         yield blocks
     elif width > height:
-        yield from _small_enough(Window(x, y, width // 2, height), bands)
-        yield from _small_enough(Window(x + width // 2, y, width - width // 2, height), bands)
+        yield from _small_enough(Window(x, y, width // 2, height), ranges)
+        yield from _small_enough(Window(x + width // 2, y, width - width // 2, height), ranges)
     else:
-        yield from _small_enough(Window(x, y, width, height // 2), bands)
-        yield from _small_enough(Window(x, y + height // 2, width, height - height // 2), bands)
+        yield from _small_enough(Window(x, y, width, height // 2), ranges)
+        yield from _small_enough(Window(x, y + height // 2, width, height - height // 2), ranges)
 
 
-def _with_margin(blocks: Window, bands: Bands) -> Window:
-    return blocks.grown(1).clipped(bands.size)
+def _with_margin(blocks: Window, ranges: SearchRanges) -> Window:
+    return blocks.grown(1).clipped(ranges.size)
 
 
-def _part(bands: Bands, blocks: Window) -> Bands:
-    return Bands(bands.first[blocks.slices].copy(), bands.vectors[blocks.slices].copy())
+def _part(ranges: SearchRanges, blocks: Window) -> SearchRanges:
+    return SearchRanges(ranges.first[blocks.slices].copy(), ranges.vectors[blocks.slices].copy())
 
 
 def _pixels(blocks: Window) -> Window:

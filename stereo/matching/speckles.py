@@ -6,31 +6,33 @@ from relief_core.arrays import Array
 from relief_core.jit import kernel
 from stereo.matching.windows import known, mean
 
-# Neighbours belong to one surface if their shifts differ by no more than this.
+# Neighbours belong to one surface if their disparities differ by no more than this.
 CONTINUITY = 1.5
 # Water and cloud leave small false islands. A surface needs ISLAND pixels if less than
 # SETTLED_SHARE of its surroundings is matched.
 ISLAND, SETTLED_SHARE, SURROUNDINGS = 300, 0.45, 41
 
 
-def drop_speckles(shifts: Array, support: Array, least: float) -> None:
+def drop_speckles(disparities: Array, support: Array, least: float) -> None:
     """Set to NaN each connected surface whose `support` sums to less than `least`."""
-    roots = np.empty(shifts.size, np.uint32)
-    totals = np.zeros(shifts.size, np.float32)
-    _drop(shifts.ravel(), shifts.shape[1], support.ravel(), CONTINUITY, least, roots, totals)
+    roots = np.empty(disparities.size, np.uint32)
+    totals = np.zeros(disparities.size, np.float32)
+    _drop(
+        disparities.ravel(), disparities.shape[1], support.ravel(), CONTINUITY, least, roots, totals
+    )
 
 
-def drop_islands(shifts: Array, image: Array) -> None:
+def drop_islands(disparities: Array, image: Array) -> None:
     """Set to NaN small surfaces that lie alone in unmatched parts of the image."""
-    matched = known(shifts)
+    matched = known(disparities)
     lonely = mean(matched - np.float32(SETTLED_SHARE) * known(image), SURROUNDINGS) < 0
     if matched.any(where=lonely):
-        drop_speckles(shifts, np.where(lonely, np.float32(1), np.float32(ISLAND / 10)), ISLAND)
+        drop_speckles(disparities, np.where(lonely, np.float32(1), np.float32(ISLAND / 10)), ISLAND)
 
 
 @kernel
 def _drop(
-    shifts: Array,
+    disparities: Array,
     width: int,
     support: Array,
     step: float,
@@ -39,11 +41,11 @@ def _drop(
     totals: Array,
 ) -> None:
     """Union-find, in which a pixel always points to an earlier one."""
-    for row in range(0, shifts.size, width):
+    for row in range(0, disparities.size, width):
         for at in range(row, row + width):
-            joined = at > row and abs(shifts[at] - shifts[at - 1]) <= step
+            joined = at > row and abs(disparities[at] - disparities[at - 1]) <= step
             roots[at] = roots[at - 1] if joined else at
-            if row and abs(shifts[at] - shifts[at - width]) <= step:
+            if row and abs(disparities[at] - disparities[at - width]) <= step:
                 a, b = roots[at], roots[at - width]
                 if a == b:
                     continue
@@ -54,9 +56,9 @@ def _drop(
                     roots[b] = roots[roots[b]]
                     b = roots[b]
                 roots[at] = roots[at - width] = roots[a] = roots[b] = min(a, b)
-    for at in range(shifts.size):
+    for at in range(disparities.size):
         roots[at] = roots[roots[at]]
         totals[roots[at]] += support[at]
-    for at in range(shifts.size):
+    for at in range(disparities.size):
         if totals[roots[at]] < least:
-            shifts[at] = np.nan
+            disparities[at] = np.nan

@@ -1,4 +1,4 @@
-"""The other image as the current surface says that it looks from this one."""
+"""The target image as the current surface says that it looks from the reference."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.jit import kernel
-from relief_core.tiles import Window
-from stereo.matching.pyramid import View
+from relief_core.raster.windows import Window
+from stereo.matching.pyramid import ScaledImage
 
 # Six-lobed Lanczos weights for this many fractions of a pixel. Cubic convolution would shift fine
 # texture by a few hundredths of a pixel, towards whole disparities.
@@ -19,38 +19,40 @@ WEIGHTS = (_LOBES / _LOBES.sum(axis=1, keepdims=True)).astype(np.float32)
 ROOM = 8
 
 
-def reached(window: Window, shifts: Array) -> Window:
-    """The part of the other image that the shifts of a window lead to."""
-    low = int(np.nan_to_num(np.fmin.reduce(shifts, axis=None))) - ROOM
-    high = int(np.nan_to_num(np.fmax.reduce(shifts, axis=None))) + ROOM
-    return window._replace(x=window.x + low, width=window.width + high - low)
+def reached(window: Window, disparities: Array) -> Window:
+    """The part of the target image that the disparities of a window lead to."""
+    low = int(np.nan_to_num(np.fmin.reduce(disparities, axis=None))) - ROOM
+    high = int(np.nan_to_num(np.fmax.reduce(disparities, axis=None))) + ROOM
+    return window._replace(x=window.x - high, width=window.width + high - low)
 
 
 @dataclass(frozen=True)
-class Patch:
-    """A window of one image, and the rows of the other, which start `offset` columns on."""
+class ImageWindows:
+    """A window of the reference, and the rows of the target, which start `offset` columns on."""
 
-    own: Array
-    other: Array
+    reference: Array
+    target: Array
     offset: int
 
     @staticmethod
-    def read(own: View, other: View, window: Window, shifts: Array) -> "Patch":
-        there = reached(window, shifts)
-        return Patch(own.grey(window), other.grey(there), there.x - window.x)
+    def read(
+        reference: ScaledImage, target: ScaledImage, window: Window, disparities: Array
+    ) -> "ImageWindows":
+        there = reached(window, disparities)
+        return ImageWindows(reference.grey(window), target.grey(there), there.x - window.x)
 
-    def warped(self, shifts: Array) -> Array:
-        """The other image at x + shift; NaN where the shift is unknown or leads to nodata."""
-        result = np.empty_like(self.own)
-        _sample(self.other, shifts, self.offset, WEIGHTS, result)
+    def warped(self, disparities: Array) -> Array:
+        """The target at x - disparity; NaN where that is unknown or nodata."""
+        result = np.empty_like(self.reference)
+        _sample(self.target, disparities, self.offset, WEIGHTS, result)
         return result
 
 
 @kernel
-def _sample(image: Array, shifts: Array, offset: int, weights: Array, result: Array) -> None:
-    for y in range(shifts.shape[0]):
-        for x in range(shifts.shape[1]):
-            position = x - offset + np.float64(shifts[y, x])
+def _sample(image: Array, disparities: Array, offset: int, weights: Array, result: Array) -> None:
+    for y in range(disparities.shape[0]):
+        for x in range(disparities.shape[1]):
+            position = x - offset - np.float64(disparities[y, x])
             value = np.float32(np.nan)
             if 2 <= position < image.shape[1] - 4:
                 fine = np.uint64(position * PHASES + 0.5)

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from calib.camera import Camera, Rays, triangulate
-from calib.rpc import RpcCamera
-from calib.ties import Ties
+from calib.cameras.frame import Camera, Rays, triangulate
+from calib.cameras.rpc import RpcCamera
+from calib.control.ties import Ties
 from relief_core.arrays import Array, unit
-from relief_core.sources import Source
-from restore.patch_fit import inverse
+from relief_core.raster.sources import Source
+from restore.correspondence.least_squares import inverse
 
 # Distances along a ray, in bases, at even steps of the angle from the other camera. They are
 # close enough for the chords between them to follow a distorted line.
@@ -22,19 +22,19 @@ MOST_STRETCH = 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class Sight:
+class EpipolarSearch:
     """A search from one image into another. The ties' `left` is in the first."""
 
     images: tuple[Source, Source]
     cameras: tuple[Camera, Camera]
     ties: Ties
 
-    def reversed(self) -> "Sight":
+    def reversed(self) -> "EpipolarSearch":
         ties = Ties(self.ties.right, self.ties.left, self.ties.sigma)
-        return Sight(self.images[::-1], self.cameras[::-1], ties)
+        return EpipolarSearch(self.images[::-1], self.cameras[::-1], ties)
 
     @cached_property
-    def misses(self) -> Array:
+    def epipolar_errors(self) -> Array:
         """N x 2: from each tie's epipolar line to the tie, in the other image."""
         rays = self.cameras[0].rays(self.ties.left)
         ranges = self._ranges[:, None]
@@ -48,7 +48,7 @@ class Sight:
     def path(self, pixel: Array) -> Array:
         """The epipolar line within the other image, a pixel apart; empty if there is none.
 
-        It is moved by what the ties nearby miss their own lines by.
+        It is moved by the epipolar error of the ties nearby.
         """
         own, other = self.cameras
         rays = own.rays(pixel[None])
@@ -57,7 +57,7 @@ class Sight:
             points = low + np.linspace(0, 1, 32)[:, None] * (high - low)
         else:
             points = rays.origins + self._base * DISTANCES[:, None] * rays.directions
-        line = other.project(points) + np.median(self.misses[self._near(pixel)], axis=0)
+        line = other.project(points) + np.median(self.epipolar_errors[self._near(pixel)], axis=0)
         limits = np.array(other.size)
         line = line[_longest_run((np.abs(line / limits - 0.5) < 1.5).all(axis=1))]
         if len(line) < 2:

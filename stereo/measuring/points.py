@@ -11,7 +11,7 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.errors import UsageError
-from relief_core.tables import ID, U, V, read_table
+from relief_core.tables.reader import ID, U, V, read_table
 
 IN_IMAGES = ("id", "u", "v", "right_u", "right_v", "score")
 HEADER = (*IN_IMAGES, "X", "Y", "Z", "sigma", "sigma_X", "sigma_Y", "sigma_Z", "reason")

@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from calib.cameras.pair import CameraPair, FramePair, SatellitePair, unexplained_parallax
+from calib.control.ties import LEAST_TIES, Ties, find_ties
+from calib.orientation.known import posed_cameras
+from calib.orientation.satellite.pointing import tied_together
+from calib.orientation.verdict import agreeing_ties
 from relief_core import progress
 from relief_core.arrays import SIGMA_PER_MAD, Array
-from relief_core.images import open_image
-from relief_core.options import memory_bytes, takes
+from relief_core.errors import ReliefError
+from relief_core.options import takes
 from relief_core.output import atomic_file, check_output, plain
 from relief_core.progress import Notice
-from relief_core.tiles import in_parallel
-from stereo.cameras import CameraPair, load_cameras
-from stereo.measuring.checks import checked_cameras
-from stereo.measuring.epipolar import Sight
+from relief_core.raster.pairs import open_pair
+from relief_core.threads import in_parallel
+from stereo.measuring.epipolar import EpipolarSearch
 from stereo.measuring.options import MeasureOptions
 from stereo.measuring.points import MeasuredPoint, read_points, write_points
-from stereo.measuring.search import Finding, Searcher
-from stereo.uncertainty import camera_covariance
+from stereo.measuring.search import PointMatch, PointMatcher
 
 # Even with exact cameras, a match may lie this far off its line, as a sigma in pixels.
 LEAST_SLACK = 0.2
@@ -61,24 +64,21 @@ def measure(options: MeasureOptions) -> Measurement:
     >>> stereo.measure("left.png", "right.png", rig="rig.json", points=[(320, 240)]).positions
     """
     output = None if options.output is None else Path(options.output)
-    memory = memory_bytes(options.memory)
     with progress.listening(progress.Journal()) as journal:
         if output:
             check_output(output, options.overwrite)
         names, pixels = read_points(options.points)
-        left = open_image(options.left, memory, "the left image")
-        right = open_image(options.right, memory, "the right image")
-        cameras = load_cameras(left, right, options.rig, options.poses, options.crs)
-        cameras, ties = checked_cameras(cameras, left, right)
-        sight = Sight((left, right), (cameras.left, cameras.right), ties)
-        miss = SIGMA_PER_MAD * float(np.median(np.hypot(*sight.misses.T)))
-        searcher = Searcher(sight, sight.reversed(), max(miss, LEAST_SLACK), options.threshold)
-        findings = list(
-            in_parallel(lambda pixel: _quietly(searcher, pixel), list(pixels), "Measuring")
+        left, right = open_pair(options.left, options.right, options.budget)
+        cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
+        cameras, ties = _checked(cameras, find_ties(left, right), f"{left.name} and {right.name}")
+        sight = EpipolarSearch((left, right), (cameras.left, cameras.right), ties)
+        error = SIGMA_PER_MAD * float(np.median(np.hypot(*sight.epipolar_errors.T)))
+        matcher = PointMatcher(sight, sight.reversed(), max(error, LEAST_SLACK), options.threshold)
+        matches = list(
+            in_parallel(lambda pixel: _quietly(matcher, pixel), list(pixels), "Measuring")
         )
-        # What the cameras miss by across the lines, they are likely to miss by along them too.
-        unexplained = max(miss**2 - float(np.median(ties.sigma)) ** 2, 0)
-        points = _placed(cameras, names, pixels, findings, unexplained)
+        y_parallax = max(error**2 - float(np.median(ties.sigma)) ** 2, 0) ** 0.5
+        points = _triangulated(cameras, names, pixels, matches, y_parallax)
         _warn(cameras, points)
         if output:
             with atomic_file(output, options.overwrite) as partial:
@@ -88,16 +88,31 @@ def measure(options: MeasureOptions) -> Measurement:
     )
 
 
-def _quietly(searcher: Searcher, pixel: Array) -> Finding:
+def _checked(
+    cameras: FramePair | SatellitePair, ties: Ties, names: str
+) -> tuple[FramePair | SatellitePair, Ties]:
+    """The cameras, with a satellite's pointing corrected, and the ties that agree with them."""
+    if len(ties) < LEAST_TIES:
+        raise ReliefError(
+            f"{names} have too little in common to measure: they are blank, or do not overlap. "
+            "Check that they are a pair."
+        )
+    if isinstance(cameras, FramePair):
+        return cameras, agreeing_ties(cameras, ties, names)
+    pointing = tied_together(cameras, ties, names)
+    return pointing.cameras, pointing.ties
+
+
+def _quietly(matcher: PointMatcher, pixel: Array) -> PointMatch:
     """Without a progress bar for each point's own steps."""
     with progress.listening(progress.Listener(), alone=True):
-        return searcher.find(pixel)
+        return matcher.find(pixel)
 
 
-def _placed(
-    cameras: CameraPair, names: list[str], left: Array, findings: list[Finding], variance: float
+def _triangulated(
+    cameras: CameraPair, names: list[str], left: Array, matches: list[PointMatch], y_parallax: float
 ) -> tuple[MeasuredPoint, ...]:
-    right = np.array([each.pixel for each in findings])
+    right = np.array([each.pixel for each in matches])
     matched = np.isfinite(right[:, 0])
     positions, covariances = np.full((len(left), 3), np.nan), np.full((len(left), 3, 3), np.nan)
     if matched.any():
@@ -106,14 +121,15 @@ def _placed(
         slopes = np.stack(
             [(cameras.points(a, b + step) - here) * 10 for step in np.eye(2) / 10], axis=2
         )
-        in_image = np.array([each.covariance for each in findings])[matched] + variance * np.eye(2)
+        from_cameras = cameras.point_covariance(a, b)
+        seen = np.isfinite(from_cameras + slopes[:, :, :1]).all(axis=(1, 2))
+        per_pixel = np.linalg.norm(slopes[seen], axis=2)
+        variance = unexplained_parallax(y_parallax, from_cameras[seen], per_pixel) ** 2
+        in_image = np.array([each.covariance for each in matches])[matched] + variance * np.eye(2)
         from_match = slopes @ in_image @ slopes.mT
         distances = np.linalg.norm(here - cameras.left.rays(a).origins, axis=1)
         near = np.trace(from_match, axis1=1, axis2=2) < (WORST_RELATIVE_SIGMA * distances) ** 2
-        positions[matched], covariances[matched] = (
-            here,
-            from_match + camera_covariance(cameras, a, b),
-        )
+        positions[matched], covariances[matched] = here, from_match + from_cameras
         matched[matched] = near
     for values in (right, positions, covariances):
         values[~matched] = np.nan
@@ -127,7 +143,7 @@ def _placed(
             covariances[n],
             None if matched[n] else each.reason or TOO_FAR,
         )
-        for n, each in enumerate(findings)
+        for n, each in enumerate(matches)
     )
 
 
@@ -136,7 +152,5 @@ def _warn(cameras: CameraPair, points: tuple[MeasuredPoint, ...]) -> None:
         progress.warn(
             f"{failed} of {len(points)} points could not be measured.", "Each has its reason."
         )
-    for caveat in cameras.rig.caveats if cameras.rig else ():
-        progress.warn(caveat.message, caveat.remedy)
     if cameras.covariance is None:
         progress.note("The rig states no covariance, so sigma holds only what the images show.")

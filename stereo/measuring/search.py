@@ -6,12 +6,19 @@ import numpy as np
 from scipy.signal import find_peaks
 
 from relief_core.arrays import Array, unit
-from relief_core.sources import grey
-from relief_core.tiles import Window
-from restore.correlation import SAMPLING_LOSS, Matches, Outcome, correlate, rivalled, scores_along
-from restore.correspondence import LEAST_SIGMA
-from restore.patch_fit import Rails, inverse
-from stereo.measuring.epipolar import Sight
+from relief_core.raster.sources import grey
+from relief_core.raster.windows import Window
+from restore.correspondence.correlation import (
+    SAMPLING_LOSS,
+    Matches,
+    Outcome,
+    correlate,
+    rivalled,
+    scores_along,
+)
+from restore.correspondence.least_squares import Rails, inverse
+from restore.correspondence.tie_points import LEAST_SIGMA
+from stereo.measuring.epipolar import EpipolarSearch
 
 # The smallest patch that gives a clear answer is used, since a large one rounds the relief.
 RADII = (6, 12, 24)
@@ -38,7 +45,7 @@ DEPTH_EDGE = "on a step in depth; move it a few pixels onto the surface"
 
 
 @dataclass(frozen=True)
-class Finding:
+class PointMatch:
     """With a `reason`, there is no match, and the score is the best that was seen."""
 
     reason: str | None
@@ -48,40 +55,40 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Searcher:
+class PointMatcher:
     """`slack` is how far from its line a true match may lie, as a sigma in pixels."""
 
-    forward: Sight
-    backward: Sight
+    forward: EpipolarSearch
+    backward: EpipolarSearch
     slack: float
     threshold: float
 
-    def find(self, pixel: Array) -> Finding:
+    def find(self, pixel: Array) -> PointMatch:
         left = grey(self.forward.images[0])
         inside = ((pixel >= -0.5) & (pixel < np.array(left.size) - 0.5)).all()
         if not inside or np.isnan(left.read(Window(round(pixel[0]), round(pixel[1]), 1, 1))).any():
-            return Finding(NOT_IN_LEFT)
+            return PointMatch(NOT_IN_LEFT)
         path, shapes = self.forward.path(pixel), self.forward.shapes(pixel)
         if len(path) < 3 or not len(shapes):
-            return Finding(NOT_IN_RIGHT)
-        finding = Finding(AT_EDGE)
+            return PointMatch(NOT_IN_RIGHT)
+        best = PointMatch(AT_EDGE)
         for radius in RADII:
             attempt = self._with_patch(pixel, path, shapes, radius)
             if attempt.reason == AT_EDGE:
                 break
-            finding = attempt
+            best = attempt
             if attempt.reason in (None, DEPTH_EDGE):
                 break
-        return finding
+        return best
 
-    def _with_patch(self, pixel: Array, path: Array, shapes: Array, radius: int) -> Finding:
+    def _with_patch(self, pixel: Array, path: Array, shapes: Array, radius: int) -> PointMatch:
         scores = scores_along(*self.forward.images, pixel, path, shapes, radius)
         if np.isnan(scores).all():
-            return Finding(AT_EDGE)
+            return PointMatch(AT_EDGE)
         best = np.fmax.reduce(scores)
         peaks = _peaks(best)
         if not len(peaks):
-            return Finding(WEAK if np.nanmax(np.abs(best)) else FLAT, float(np.nanmax(best)))
+            return PointMatch(WEAK if np.nanmax(np.abs(best)) else FLAT, float(np.nanmax(best)))
         along = unit(np.gradient(path, axis=0))[peaks]
         starts = shapes[np.nanargmax(scores[:, peaks], axis=0)]
         found = self._refined(pixel, path[peaks], starts, along, radius)
@@ -92,28 +99,28 @@ class Searcher:
         rivals = refined[~(np.hypot(*(found.positions - match).T) < SAME)]
         covariance = found.covariances[first]
         if score < self.threshold:
-            return Finding(WEAK, score)
+            return PointMatch(WEAK, score)
         if not found.found[first] or along[first] @ covariance @ along[first] > WORST_SIGMA**2:
-            return Finding(FLAT, score)
+            return PointMatch(FLAT, score)
         if rivalled(score, rivals.max(initial=-1)):
-            return Finding(AMBIGUOUS, score)
+            return PointMatch(AMBIGUOUS, score)
         if not self._returns(pixel, match, shape, radius):
-            return Finding(ONE_WAY, score)
+            return PointMatch(ONE_WAY, score)
 
         # Relief within the patch pulls the match from the point; its core shows by how much.
         pulled = np.zeros((2, 2))
         for size in {radius // 2, max(radius // 4, CORE_RADIUS)}:
             core = self._refined(pixel, match[None], shape[None], along[first, None], size)
             if not core.found[0]:
-                return Finding(FLAT if core.outcomes[0] == Outcome.FLAT else UNLIKE, score)
+                return PointMatch(FLAT if core.outcomes[0] == Outcome.FLAT else UNLIKE, score)
             pull, doubt = core.positions[0] - match, core.covariances[0]
             if np.hypot(*pull) > max(CORE_AGREEMENT, 2 * np.sqrt(np.trace(doubt))):
-                return Finding(DEPTH_EDGE, score)
+                return PointMatch(DEPTH_EDGE, score)
             # A large patch may owe all its certainty to detail that is far from the point.
             pulled = max(pulled, np.outer(pull, pull) + doubt * (radius > RADII[0]), key=np.trace)
         if self._beside_a_step(pixel, match, shape, along[first]):
-            return Finding(DEPTH_EDGE, score)
-        return Finding(None, score, match, covariance + pulled + LEAST_SIGMA**2 * np.eye(2))
+            return PointMatch(DEPTH_EDGE, score)
+        return PointMatch(None, score, match, covariance + pulled + LEAST_SIGMA**2 * np.eye(2))
 
     def _beside_a_step(self, pixel: Array, match: Array, shape: Array, along: Array) -> bool:
         """Whether a small patch with the point at its corner clearly lies at another depth."""

@@ -10,21 +10,21 @@ import lazrs
 import numpy as np
 from pyproj import CRS
 
-from relief_core.units import METRES_IN
+from relief_core.geodesy.units import METRES_IN
 from stereo.surface.point_kernels import INTERPOLATED
-from stereo.surface.points import Surface
+from stereo.surface.points import PointGrid
 
 
-def write_cloud(path: Path, surface: Surface, crs: str | None, units: str | None) -> None:
+def write_cloud(path: Path, grid: PointGrid, crs: str | None, units: str | None) -> None:
     """A point that fills a gap, and was not measured, is flagged as synthetic."""
     header = laspy.LasHeader(version="1.4", point_format=7)
     header.generating_software = "relief"
-    bounds = surface.bounds.reshape(-1, 3)
+    bounds = grid.bounds.reshape(-1, 3)
     box = itertools.product(*zip(np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0), strict=True))
-    corners = surface.in_world(np.array(list(box)))
+    corners = grid.in_world(np.array(list(box)))
     header.offsets = np.round((corners.min(axis=0) + corners.max(axis=0)) / 2)
     # A millimetre, or finer for a small object, as far as 32 bits reach.
-    wanted = min(0.001 / METRES_IN.get(units or "m", 1), surface.ground_sample / 5)
+    wanted = min(0.001 / METRES_IN.get(units or "m", 1), grid.gsd / 5)
     finest = np.abs(corners - header.offsets).max() / 2**31
     scale = 10.0 ** max(math.floor(math.log10(wanted) + 1e-9), math.ceil(math.log10(finest)))
     header.scales = np.full(3, scale)
@@ -32,15 +32,15 @@ def write_cloud(path: Path, surface: Surface, crs: str | None, units: str | None
         header.add_crs(CRS(crs))
     try:
         with laspy.open(path, "w", header=header, do_compress=True) as writer:
-            for points, looks in surface.tiles():
+            for points, colours in grid.tiles():
                 record = laspy.PackedPointRecord.zeros(len(points), header.point_format)
                 fields = record.array
                 for axis, name in enumerate("XYZ"):
                     fields[name] = np.rint((points[:, axis] - header.offsets[axis]) / scale)
                 for band, name in enumerate(("red", "green", "blue")):
-                    fields[name] = looks[:, band] * np.uint16(257)
+                    fields[name] = colours[:, band] * np.uint16(257)
                 fields["bit_fields"] = 0x11  # the first return of one
-                fields["classification_flags"] = looks[:, 3] & INTERPOLATED > 0
+                fields["classification_flags"] = colours[:, 3] & INTERPOLATED > 0
                 writer.write_points(record)
     except lazrs.LazrsError as error:  # how the compressor passes on a failed write
         raise OSError(errno.ENOSPC, str(error)) from error

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.camera import FrameCamera, Rays, pixel_grid
+from calib.cameras.frame import FrameCamera, Rays, pixel_grid
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
-from relief_core.tiles import Window
-from stereo.rectification.view import View
+from relief_core.raster.windows import Window
+from stereo.rectification.view import RectifiedView
 
 # A plane stretches without end towards 90 degrees. Past this angle, angles are the coordinates.
 WIDEST_PLANAR = np.radians(62)
@@ -53,7 +53,7 @@ ANGULAR = Projection(_angles, _from_angles, smooth=4)
 
 def rectify_frames(
     cameras: tuple[FrameCamera, FrameCamera], areas: tuple[Window, Window]
-) -> tuple[View, View]:
+) -> tuple[RectifiedView, RectifiedView]:
     """Views of these areas of two images, over the rows that both have."""
     pixels = [pixel_grid(area.size, SAMPLES) + area[:2] for area in areas]
     seen = [camera.rays(at).directions for camera, at in zip(cameras, pixels, strict=True)]
@@ -82,7 +82,7 @@ def rectify_frames(
     top = int(focal * min(each[:, 1].min() for each in places) - margin)
     height = int(focal * max(each[:, 1].max() for each in places) + margin) - top
 
-    def view(camera: FrameCamera, columns: Array) -> View:
+    def view(camera: FrameCamera, columns: Array) -> RectifiedView:
         pose = camera.camera_from_world
         camera_from_rectified = pose.rotation @ rectified_from_world.T
 
@@ -94,7 +94,9 @@ def rectify_frames(
             return Rays(np.broadcast_to(pose.position, lifted.shape), lifted)
 
         start, end = int(focal * columns.min() - margin), int(focal * columns.max() + margin)
-        return View(Window(start, top, end - start, height), to_image, to_rays, projection.smooth)
+        return RectifiedView(
+            Window(start, top, end - start, height), to_image, to_rays, projection.smooth
+        )
 
     return view(cameras[0], places[0][:, 0]), view(cameras[1], places[1][:, 0])
 

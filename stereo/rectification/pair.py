@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.rpc import RpcCamera
+from calib.cameras.pair import FramePair, SatellitePair
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.images import colour
-from relief_core.sources import Source, from_array, grey, read_all, reduced
-from relief_core.tiles import Window, in_parallel
-from restore.resample import warped
-from stereo.cameras import CameraPair
-from stereo.matching.dense import survey
-from stereo.pictures import Picture
+from relief_core.raster.images import colour
+from relief_core.raster.sources import Source, from_array, grey, read_all, reduced
+from relief_core.raster.windows import Window
+from relief_core.threads import in_parallel
+from restore.resampling.resample import warped
+from stereo.inputs.pictures import Picture
+from stereo.matching.dense import preview_disparity
 from stereo.rectification.frame import rectify_frames
-from stereo.rectification.view import View
+from stereo.rectification.view import RectifiedView
 
 PREVIEW_SIDE = 320
 # A preview with a smaller share matched says too little of the overlap to crop by.
-LEAST_SURVEYED = 0.05
+LEAST_MATCHED = 0.05
 # The preview misses thin things nearer and farther than the rest: a share of its range, and of
 # its width, is kept beyond it.
 RANGE_MARGIN, WIDTH_MARGIN = 0.5, 0.03
@@ -34,28 +34,23 @@ class RectifiedPair:
     Each is resampled, once, as it is read. `search` bounds the disparities, if anything does.
     """
 
-    views: tuple[View, View]
+    views: tuple[RectifiedView, RectifiedView]
     left: Source
     right: Source
     colour: Source
     search: tuple[float, float] | None
 
 
-def rectify(cameras: CameraPair, left: Picture, right: Picture) -> RectifiedPair:
+def rectify(cameras: FramePair | SatellitePair, left: Picture, right: Picture) -> RectifiedPair:
     with progress.step("Rectifying"):
         search = None
-        if cameras.rig:
-            first, second = cameras.rig.cameras
-            views = rectify_frames((first, second), (left.area, right.area))
+        if isinstance(cameras, FramePair):
+            views = rectify_frames((cameras.left, cameras.right), (left.area, right.area))
             views = _cropped_to_overlap(views, (left, right))
         else:
             from stereo.rectification.satellite import rectify_satellites
 
-            assert isinstance(cameras.left, RpcCamera) and isinstance(cameras.right, RpcCamera)
-            *both, (least, most) = rectify_satellites(cameras.left, cameras.right, left.area)
-            views = both[0], both[1]
-            apart = views[1].window.x - views[0].window.x
-            search = apart - most, apart - least
+            views, search = rectify_satellites(cameras.left, cameras.right, left.area)
     return RectifiedPair(
         views,
         _resampled(grey(left.prepared), left, views[0]),
@@ -65,24 +60,24 @@ def rectify(cameras: CameraPair, left: Picture, right: Picture) -> RectifiedPair
     )
 
 
-def _resampled(source: Source, picture: Picture, view: View) -> Source:
+def _resampled(source: Source, picture: Picture, view: RectifiedView) -> Source:
     return warped(source, view.size, lambda points: view.pixels(points) - picture.corner)
 
 
 def _cropped_to_overlap(
-    views: tuple[View, View], pictures: tuple[Picture, Picture]
-) -> tuple[View, View]:
+    views: tuple[RectifiedView, RectifiedView], pictures: tuple[Picture, Picture]
+) -> tuple[RectifiedView, RectifiedView]:
     """Which columns overlap depends on the depth, so a small copy of the pair is matched first."""
     factor = math.ceil(max(*views[0].size, *views[1].size) / PREVIEW_SIDE)
     sides = list(zip(views, pictures, strict=True))
     previews = list(in_parallel(lambda side: _preview(*side, factor), sides, "Finding the overlap"))
     try:
-        disparity = survey(*previews)
+        disparity = preview_disparity(*previews)
     except ReliefError:  # the matcher proper will try harder, or say why not
         return views
     found = disparity[np.isfinite(disparity)]
     valid = [np.isfinite(each) for each in previews]
-    if not found.size or found.size < LEAST_SURVEYED * min(each.sum() for each in valid):
+    if not found.size or found.size < LEAST_MATCHED * min(each.sum() for each in valid):
         return views
     least, most = np.percentile(found, [0.1, 99.9])
     margin = RANGE_MARGIN * (most - least) + WIDTH_MARGIN * disparity.shape[1]
@@ -101,12 +96,12 @@ def _cropped_to_overlap(
     return cropped[0], cropped[1]
 
 
-def _preview(view: View, picture: Picture, factor: int) -> Array:
+def _preview(view: RectifiedView, picture: Picture, factor: int) -> Array:
     small = read_all(reduced(grey(picture.prepared), factor))
     return rectified_small(view, picture, small, factor)[..., 0]
 
 
-def rectified_small(view: View, picture: Picture, small: Array, factor: int) -> Array:
+def rectified_small(view: RectifiedView, picture: Picture, small: Array, factor: int) -> Array:
     """A copy of a picture that was `reduced` by `factor`, on its view reduced by the same."""
     offset = (factor - 1) / 2
 

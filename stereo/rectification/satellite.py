@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
-from calib.camera import pixel_grid
-from calib.rpc import RpcCamera
+from calib.cameras.frame import pixel_grid
+from calib.cameras.rpc import RpcCamera
 from relief_core.arrays import Array, unit
-from relief_core.tiles import Window
-from stereo.rectification.view import View
+from relief_core.raster.windows import Window
+from stereo.rectification.view import RectifiedView
 
 # Pixels between the nodes. The curves bend by pixels over a whole scene, so this is ample.
 SPACING = 256
@@ -18,12 +18,12 @@ SMOOTH = 64
 
 def rectify_satellites(
     left: RpcCamera, right: RpcCamera, area: Window
-) -> tuple[View, View, tuple[float, float]]:
-    """Views of `area` of the left image and of its ground in the right, and their shifts.
+) -> tuple[tuple[RectifiedView, RectifiedView], tuple[float, float]]:
+    """Views of `area` of the left image and of its ground in the right, and a search range.
 
     The rows are the left image's epipolar curves. The right view shows, at each point, what the
-    left one does at the middle height; so a shift, x_right - x_left on the common plane, stands
-    for height. The last value holds the least and greatest shift between the cameras' heights.
+    left one does at the middle height; so disparity stands for height, and the range is that
+    between the cameras' `heights`.
     """
     low, high = left.heights
     middle = (low + high) / 2
@@ -45,8 +45,8 @@ def rectify_satellites(
     samples = pixel_grid(area.size, 5) + area[:2]
     axes = np.concatenate([along(centre), across(centre)])
     moves = [in_left(in_right(samples, height), middle) - samples for height in (low, high)]
-    shifts = np.concatenate(moves) @ axes[0]
-    reach = int(np.abs(shifts).max()) + 2
+    parallaxes = np.concatenate(moves) @ axes[0]
+    reach = int(np.abs(parallaxes).max()) + 2
     half_width, half_height = (np.abs((samples - centre) @ axes.T).max(axis=0) * 1.01 + 2).astype(
         int
     )
@@ -55,8 +55,8 @@ def rectify_satellites(
     opposite = in_right(nodes.reshape(-1, 2)).reshape(nodes.shape)
     window = Window(-int(half_width), -int(half_height), 2 * int(half_width), 2 * int(half_height))
     wider = window._replace(x=window.x - reach, width=window.width + 2 * reach)
-    limits = float(shifts.min()), float(shifts.max())
-    return _view(left, nodes, window), _view(right, opposite, wider), limits
+    search = -reach - float(parallaxes.max()), -reach - float(parallaxes.min())
+    return (_view(left, nodes, window), _view(right, opposite, wider)), search
 
 
 def _followed(direction: Callable[[Array], Array], starts: Array, steps: int) -> Array:
@@ -71,11 +71,11 @@ def _followed(direction: Callable[[Array], Array], starts: Array, steps: int) ->
     return np.array(paths[0][:0:-1] + paths[1])
 
 
-def _view(camera: RpcCamera, nodes: Array, window: Window) -> View:
+def _view(camera: RpcCamera, nodes: Array, window: Window) -> RectifiedView:
     x, y = (SPACING * (np.arange(count) - count // 2) for count in nodes.shape[:2])
     splines = [RectBivariateSpline(x, y, nodes[..., axis]) for axis in (0, 1)]
 
     def to_image(points: Array) -> Array:
         return np.column_stack([spline.ev(*points.T) for spline in splines])
 
-    return View(window, to_image, lambda points: camera.rays(to_image(points)), SMOOTH)
+    return RectifiedView(window, to_image, lambda points: camera.rays(to_image(points)), SMOOTH)

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from calib.camera import Rays
+from calib.cameras.frame import Rays
 from relief_core.arrays import Array, Size
-from relief_core.tiles import Window
+from relief_core.raster.windows import Window
 
 
 @dataclass(frozen=True)
-class View:
+class RectifiedView:
     """`window` of an endless rectified plane. Two views of a pair share their rows.
 
     `to_rays` gives directions of any length; like the origins, they are near enough linear
@@ -32,7 +32,7 @@ class View:
     def rays(self, points: Array) -> Rays:
         return self.to_rays(points + self.window[:2])
 
-    def cropped(self, part: Window) -> "View":
+    def cropped(self, part: Window) -> "RectifiedView":
         return replace(
             self, window=part._replace(x=self.window.x + part.x, y=self.window.y + part.y)
         )

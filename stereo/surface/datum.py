@@ -1,20 +1,22 @@
 """The plane that a DEM stands on, and the geoid that its heights may be counted from."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from calib.camera import pixel_grid
-from calib.pose import Pose, looking_at
+from calib.cameras.frame import pixel_grid
+from calib.cameras.pair import CameraPair, FramePair, SatellitePair
+from calib.cameras.pose import Pose, looking_at
+from calib.cameras.rig import UNSCALED
 from relief_core.arrays import Array, unit
-from relief_core.crs import WGS84, reproject
 from relief_core.errors import ReliefError
-from relief_core.images import open_image
+from relief_core.geodesy.crs import WGS84, reproject
+from relief_core.geodesy.units import converted
 from relief_core.output import PathLike
-from relief_core.tiles import Window
-from relief_core.units import converted
-from restore.resample import sample
-from stereo.cameras import CameraPair
+from relief_core.raster.images import open_image
+from relief_core.raster.windows import Window
+from restore.resampling.resample import sample
 
 # Cameras that point further than this from straight down see mostly walls of the XY plane.
 MOST_TILT = np.radians(65)
@@ -28,7 +30,7 @@ def dem_frame(cameras: CameraPair) -> Pose:
     Otherwise the frame has its origin at the left camera, x to the right of its picture, y up
     it, and z towards the cameras.
     """
-    if cameras.crs or cameras.rig is None:
+    if cameras.crs or not isinstance(cameras, FramePair):
         return Pose.identity()
     left, right = (camera.camera_from_world for camera in cameras.rig.cameras)
     forward = unit(left.rotation[2] + right.rotation[2])
@@ -70,6 +72,18 @@ class Geoid:
         return heights * converted(1, "m", self.units)
 
 
+def height_datum(cameras: CameraPair, geoid: Geoid | None) -> str:
+    """What the DEM's heights are counted from, in words."""
+    if geoid:
+        return f"above the geoid of {Path(geoid.path).name}"
+    if isinstance(cameras, SatellitePair):
+        return "above the WGS 84 ellipsoid"
+    scale = ", unscaled: the base is 1" if cameras.units == UNSCALED else ""
+    if not np.array_equal(dem_frame(cameras).rotation, np.eye(3)):
+        return "towards the cameras, from the left one" + scale
+    return "in the datum of the given positions" + scale
+
+
 def geoid_for(path: PathLike | None, cameras: CameraPair) -> Geoid | None:
     """The geoid of `--geoid`, tried at once on a point of the scene."""
     if path is None:
@@ -77,6 +91,6 @@ def geoid_for(path: PathLike | None, cameras: CameraPair) -> Geoid | None:
     if cameras.crs is None:
         raise ReliefError("--geoid needs a result on the map. Give --crs or --gcp as well.")
     geoid = Geoid(path, cameras.crs, cameras.units or "m")
-    if cameras.rig:
+    if isinstance(cameras, FramePair):
         geoid.heights(cameras.left.rays(pixel_grid(cameras.left.size, 3)[4:5]).origins)
     return geoid

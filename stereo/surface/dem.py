@@ -14,11 +14,12 @@ from affine import Affine
 from relief_core import limits, progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
-from relief_core.sources import Computed, Source, Store, read_all
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
+from relief_core.raster.sources import Computed, Source, Store, read_all
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
 from stereo.surface.dem_kernel import draw
 from stereo.surface.point_kernels import JOINED
-from stereo.surface.points import BLOCK, Surface
+from stereo.surface.points import BLOCK, PointGrid
 
 ROUND_CELLS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 TILE = 512
@@ -68,31 +69,31 @@ class Dem:
         return self.transform.c + self.cell_size * columns, self.transform.f - self.cell_size * rows
 
 
-def check_cell_size(cell_size: float | None, ground_sample: float) -> None:
-    if cell_size is not None and cell_size * limits.DEM_OVERSAMPLING < ground_sample:
+def check_cell_size(cell_size: float | None, gsd: float) -> None:
+    if cell_size is not None and cell_size * limits.DEM_OVERSAMPLING < gsd:
         raise ReliefError(
-            f"--cell-size {cell_size:g} is {ground_sample / cell_size:.0f} times finer than a "
-            f"pixel on the ground, which is {ground_sample:.3g}; the limit is "
+            f"--cell-size {cell_size:g} is {gsd / cell_size:.0f} times finer than the "
+            f"GSD, which is {gsd:.3g}; the limit is "
             f"{limits.DEM_OVERSAMPLING} times. Check its unit, or leave it out."
         )
 
 
-def grid_surface(surface: Surface, crs: str | None, cell_size: float | None, memory: int) -> Dem:
-    check_cell_size(cell_size, surface.ground_sample)
-    box = _box(surface)
-    affordable = math.sqrt(np.ptp(box, axis=0).prod() / (CELLS_PER_PIXEL * math.prod(surface.size)))
-    cell = cell_size or _round_up(max(surface.ground_sample, affordable))
+def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: int) -> Dem:
+    check_cell_size(cell_size, grid.gsd)
+    box = _box(grid)
+    affordable = math.sqrt(np.ptp(box, axis=0).prod() / (CELLS_PER_PIXEL * math.prod(grid.size)))
+    cell = cell_size or _round_up(max(grid.gsd, affordable))
     west, north, size = _grid(box, cell)
-    nodes = min(max(round(cell / surface.ground_sample), 1), MOST_NODES)
+    nodes = min(max(round(cell / grid.gsd), 1), MOST_NODES)
     heights, sigma = Store(size, 1, memory), Store(size, 1, memory)
     colours = Store(size, 3, memory, np.uint8)
-    corner = west - surface.origin[0], north - surface.origin[1]
+    corner = west - grid.origin[0], north - grid.origin[1]
 
     def work(tile: Window) -> tuple[int, float, float, Array]:
         x, y = corner[0] + tile.x * cell, corner[1] - tile.y * cell
-        drawn = _drawn(surface, x, y, cell / nodes, (tile.width * nodes, tile.height * nodes))
+        drawn = _drawn(grid, x, y, cell / nodes, (tile.width * nodes, tile.height * nodes))
         values = _means(drawn, nodes)
-        height = (values[..., 0] + surface.origin[2]).astype(np.float32)
+        height = (values[..., 0] + grid.origin[2]).astype(np.float32)
         heights.write(tile, height)
         sigma.write(tile, values[..., 1])
         colours.write(tile, np.fmax(values[..., 2:] + 0.5, 0))
@@ -126,11 +127,11 @@ def _round_up(length: float) -> float:
     return float(f"{next(c for c in ROUND_CELLS if c * 10.0**power > 0.97 * length)}e{power}")
 
 
-def _box(surface: Surface) -> Array:
+def _box(grid: PointGrid) -> Array:
     """The least and the greatest (x, y) that the grid has to cover."""
-    bounds = surface.bounds.reshape(-1, 3)[:, :2] + surface.origin[:2]
+    bounds = grid.bounds.reshape(-1, 3)[:, :2] + grid.origin[:2]
     everything = np.array([np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)])
-    low, high = np.percentile(surface.sketch.points[:, :2], [1, 99], axis=0)
+    low, high = np.percentile(grid.samples.points[:, :2], [1, 99], axis=0)
     margin = OUTSKIRTS * (high - low).max()
     kept = np.clip(everything, low - margin, high + margin)
     if (kept != everything).any():
@@ -150,19 +151,19 @@ def _grid(box: Array, cell: float) -> tuple[float, float, Size]:
     return float(first[0] * cell), float((last[1] + 1) * cell), (int(width), int(height))
 
 
-def _drawn(surface: Surface, west: float, north: float, spacing: float, size: Size) -> Array:
+def _drawn(grid: PointGrid, west: float, north: float, spacing: float, size: Size) -> Array:
     """Height, sigma and colour at the centres of a grid with this outer corner."""
     drawn = np.full((size[1], size[0], 5), np.nan, np.float32)
-    low, high = surface.bounds[:, :, 0], surface.bounds[:, :, 1]
+    low, high = grid.bounds[:, :, 0], grid.bounds[:, :, 1]
     near = (high[..., 0] >= west) & (low[..., 0] <= west + size[0] * spacing)
     near &= (low[..., 1] <= north) & (high[..., 1] >= north - size[1] * spacing)
     for row in np.flatnonzero(near.any(axis=1)):
         edges = np.flatnonzero(np.diff(near[row], prepend=False, append=False))
         for start, end in edges.reshape(-1, 2).tolist():
             run = Window(start * BLOCK, int(row) * BLOCK, (end - start) * BLOCK + 1, BLOCK + 1)
-            run = run.clipped(surface.size)
-            points, looks = surface.points.read_raw(run), surface.looks.read_raw(run)
-            draw(points, looks, JOINED, west + spacing / 2, north - spacing / 2, spacing, drawn)
+            run = run.clipped(grid.size)
+            points, colours = grid.points.read_raw(run), grid.colours.read_raw(run)
+            draw(points, colours, JOINED, west + spacing / 2, north - spacing / 2, spacing, drawn)
     return drawn
 
 
@@ -175,3 +176,11 @@ def _means(drawn: Array, nodes: int) -> Array:
     strips = np.nan_to_num(drawn, copy=False).reshape(rows, nodes, -1).sum(axis=1, dtype=np.float64)
     sums = strips.reshape(rows, columns, nodes, -1).sum(axis=2)
     return sums / np.where(2 * counts >= nodes**2, counts, np.nan)[..., None]
+
+
+def shading(heights: Array, cell_size: float) -> Array:
+    """From 0 to 1, lit from the north-west; level ground, and the rim of a hole, get 0.71."""
+    if min(heights.shape) < 2:
+        return np.full(heights.shape, 0.5**0.5)
+    south, east = (np.nan_to_num(each) for each in np.gradient(heights, cell_size))
+    return np.clip((0.5 * (east + south) + 0.5**0.5) / np.sqrt(1 + east**2 + south**2), 0, 1)

@@ -11,7 +11,7 @@ SLACK = 1e-6
 
 @kernel
 def draw(
-    points: Array, looks: Array, joined: int, west: float, north: float, cell: float, out: Array
+    points: Array, colours: Array, joined: int, west: float, north: float, cell: float, out: Array
 ) -> None:
     """Draw each whole square of pixels, as two triangles, where it is the highest thing so far.
 
@@ -21,7 +21,7 @@ def draw(
     scale = 1 / cell
     for y in range(points.shape[0] - 1):
         for x in range(points.shape[1] - 1):
-            if not looks[y, x, 3] & joined:
+            if not colours[y, x, 3] & joined:
                 continue
             a, b, c, d = points[y, x], points[y, x + 1], points[y + 1, x], points[y + 1, x + 1]
             left = max(math.ceil((min(a[0], b[0], c[0], d[0]) - west) * scale), 0)
@@ -32,13 +32,13 @@ def draw(
                 for column in range(left, right + 1):
                     east, up = west + column * cell, north - row * cell
                     for far in range(2):
-                        _draw_node(points, looks, y, x, far, east, up, out, row, column)
+                        _draw_node(points, colours, y, x, far, east, up, out, row, column)
 
 
 @inlined
 def _draw_node(
     points: Array,
-    looks: Array,
+    colours: Array,
     y: int,
     x: int,
     far: int,
@@ -63,5 +63,5 @@ def _draw_node(
             sides = u * points[y, x + 1, 3] + v * points[y + 1, x, 3]
             out[row, column, 1] = w * points[y + far, x + far, 3] + sides
             for band in range(3):
-                sides = u * looks[y, x + 1, band] + v * looks[y + 1, x, band]
-                out[row, column, 2 + band] = w * looks[y + far, x + far, band] + sides
+                sides = u * colours[y, x + 1, band] + v * colours[y + 1, x, band]
+                out[row, column, 2 + band] = w * colours[y + far, x + far, band] + sides

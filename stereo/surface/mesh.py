@@ -8,10 +8,11 @@ import numpy as np
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.sources import sampled
-from relief_core.tiles import Window, tile_windows
+from relief_core.raster.sources import sampled
+from relief_core.raster.windows import Window, tile_windows
 from stereo.surface.point_kernels import JOINED
-from stereo.surface.points import Surface
+from stereo.surface.points import PointGrid
+from stereo.surface.poisson import poisson_surface
 
 # Viewers handle this many with ease. Larger pairs use every second pixel, or third, and so on.
 USUAL_FACES = 2_500_000
@@ -31,41 +32,51 @@ class Mesh:
     """N x 3, 8-bit."""
 
 
-def make_mesh(surface: Surface, mesher: str, max_faces: int | None, memory: int) -> Mesh:
+def make_mesh(grid: PointGrid, mesher: str, max_faces: int | None, memory: int) -> Mesh:
     with progress.step("Meshing"):
         faces = USUAL_FACES
         if max_faces:
             faces = max(max_faces, min(max(MOST_REDUCTION * max_faces, QUICK_FACES), USUAL_FACES))
         faces = min(faces, memory // 2 // (SIMPLIFYING_BYTES if max_faces else FACE_BYTES))
-        mesh = grid_mesh(surface, math.ceil(math.sqrt(2 * surface.count / faces)))
+        mesh = grid_mesh(grid, math.ceil(math.sqrt(2 * grid.count / faces)))
         if mesher == "poisson":
-            from stereo.surface.poisson import poisson_mesh
-
             mesh = poisson_mesh(mesh)
         return simplified(mesh, max_faces) if max_faces else mesh
 
 
-def grid_mesh(surface: Surface, stride: int) -> Mesh:
+def grid_mesh(grid: PointGrid, stride: int) -> Mesh:
     """Two triangles on each square of `stride` pixels that has no break anywhere inside it."""
-    points = sampled(surface.points, stride)[..., :3]
+    points = sampled(grid.points, stride)[..., :3]
     rows, columns = points.shape[:2]
     whole = np.zeros((rows, columns), bool)
     colours = np.empty((rows, columns, 3), np.uint8)
     for tile in tile_windows((columns, rows), max(1024 // stride, 1)):
         window = Window(*(stride * n for n in tile))
-        looks = np.zeros((window.height, window.width, 4), np.uint8)
-        inside = window.clipped(surface.size)
-        looks[inside.within(window)] = surface.looks.read_raw(inside)
-        joined = (looks[..., 3] & JOINED).reshape(tile.height, stride, -1).all(axis=1)
+        packed = np.zeros((window.height, window.width, 4), np.uint8)
+        inside = window.clipped(grid.size)
+        packed[inside.within(window)] = grid.colours.read_raw(inside)
+        joined = (packed[..., 3] & JOINED).reshape(tile.height, stride, -1).all(axis=1)
         whole[tile.slices] = joined.reshape(tile.height, tile.width, stride).all(axis=2)
-        colours[tile.slices] = looks[::stride, ::stride, :3]
+        colours[tile.slices] = packed[::stride, ::stride, :3]
     corners = np.flatnonzero(whole).astype(np.int32)
     if not corners.size:
         raise ReliefError("The matched points are too scattered to make a surface of.")
     triangles = np.array([0, columns, 1, 1, columns, columns + 1], np.int32)
     faces, used = without_unused((corners[:, None] + triangles).reshape(-1, 3), whole.size)
-    vertices = surface.in_world(points.reshape(-1, 3)[used])
+    vertices = grid.in_world(points.reshape(-1, 3)[used])
     return Mesh(vertices, faces, colours.reshape(-1, 3)[used])
+
+
+def poisson_mesh(grid: Mesh) -> Mesh:
+    """A smooth surface through the vertices of `grid`; or, with a warning, `grid` itself."""
+    vertices, faces, reach = poisson_surface(grid.vertices, grid.faces)
+    mesh, distances = coloured_like(grid, vertices, faces)
+    supported = (distances < reach)[mesh.faces].all(axis=1)
+    faces, used = without_unused(mesh.faces[supported], len(vertices))
+    if not len(faces):
+        progress.warn("Poisson meshing failed on this surface.", "The mesh is the usual grid mesh.")
+        return grid
+    return Mesh(mesh.vertices[used], faces, mesh.colours[used])
 
 
 def without_unused(faces: Array, count: int) -> tuple[Array, Array]:

@@ -41,7 +41,7 @@ def _nearest(left: Array, right: Array) -> tuple[float, float]:
 
 
 @kernel
-def meet(
+def triangulate_tile(
     disparity: Array, left: Array, right: Array, step: int, shift: float, lift: float, out: Array
 ) -> None:
     """Triangulate a tile into `out`: the point, its move per pixel of disparity, its largest
@@ -78,23 +78,23 @@ def meet(
 
 
 @inlined
-def _same_surface(met: Array, disparity: Array, y: int, x: int, dy: int, dx: int) -> bool:
+def _same_surface(raw: Array, disparity: Array, y: int, x: int, dy: int, dx: int) -> bool:
     apart = abs(disparity[y + dy, x + dx] - disparity[y, x])
-    return not np.isnan(met[y + dy, x + dx, 0]) and apart <= met[y, x, 6] * (abs(dx) + abs(dy))
+    return not np.isnan(raw[y + dy, x + dx, 0]) and apart <= raw[y, x, 6] * (abs(dx) + abs(dy))
 
 
 @inlined
-def _tangent(met: Array, disparity: Array, y: int, x: int, dy: int, dx: int, out: Array) -> None:
-    ahead = 1 if _same_surface(met, disparity, y, x, dy, dx) else 0
-    behind = 1 if _same_surface(met, disparity, y, x, -dy, -dx) else 0
+def _tangent(raw: Array, disparity: Array, y: int, x: int, dy: int, dx: int, out: Array) -> None:
+    ahead = 1 if _same_surface(raw, disparity, y, x, dy, dx) else 0
+    behind = 1 if _same_surface(raw, disparity, y, x, -dy, -dx) else 0
     for axis in range(3):
-        far = met[y + ahead * dy, x + ahead * dx, axis]
-        out[axis] = far - met[y - behind * dy, x - behind * dx, axis]
+        far = raw[y + ahead * dy, x + ahead * dx, axis]
+        out[axis] = far - raw[y - behind * dy, x - behind * dx, axis]
 
 
 @kernel
-def finish(
-    met: Array,
+def join_and_propagate(
+    raw: Array,
     disparity: Array,
     sigma: Array,
     cameras: Array,
@@ -113,19 +113,19 @@ def finish(
     for row in range(points.shape[0]):
         for column in range(points.shape[1]):
             y, x = row + REACH, column + REACH
-            if np.isnan(met[y, x, 0]):
+            if np.isnan(raw[y, x, 0]):
                 for n in range(4):
                     points[row, column, n] = np.nan
                 continue
             if (
-                _same_surface(met, disparity, y, x, 0, 1)
-                and _same_surface(met, disparity, y, x, 1, 0)
-                and _same_surface(met, disparity, y, x + 1, 1, 0)
-                and _same_surface(met, disparity, y + 1, x, 0, 1)
+                _same_surface(raw, disparity, y, x, 0, 1)
+                and _same_surface(raw, disparity, y, x, 1, 0)
+                and _same_surface(raw, disparity, y, x + 1, 1, 0)
+                and _same_surface(raw, disparity, y + 1, x, 0, 1)
             ):
                 flags[row, column] |= JOINED
-            _tangent(met, disparity, y, x, 0, REACH, across)
-            _tangent(met, disparity, y, x, REACH, 0, down)
+            _tangent(raw, disparity, y, x, 0, REACH, across)
+            _tangent(raw, disparity, y, x, REACH, 0, down)
             nx = across[1] * down[2] - across[2] * down[1]
             ny = across[2] * down[0] - across[0] * down[2]
             nz = across[0] * down[1] - across[1] * down[0]
@@ -133,11 +133,11 @@ def finish(
                 1 / max(abs(nz), np.sqrt(nx * nx + ny * ny) / MOST_SLOPE, 1e-200), nz
             )
             nx, ny = nx * scale, ny * scale
-            mx, my, mz = met[y, x, 3], met[y, x, 4], met[y, x, 5]
+            mx, my, mz = raw[y, x, 3], raw[y, x, 4], raw[y, x, 5]
             rise = (nx * mx + ny * my + mz) ** 2
             _between(cameras, x / step, y / step, c)
             spread = nx * (nx * c[0] + 2 * (ny * c[1] + c[2])) + ny * (ny * c[3] + 2 * c[4]) + c[5]
             variance = max(spread * (mx * mx + my * my + mz * mz), floor * rise)
             for axis in range(3):
-                points[row, column, axis] = met[y, x, axis]
+                points[row, column, axis] = raw[y, x, axis]
             points[row, column, 3] = np.sqrt(variance + rise * sigma[y, x] ** 2)

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.pose import Pose
+from calib.cameras.pair import CameraPair
+from calib.cameras.pose import Pose
 from relief_core import progress
 from relief_core.arrays import Array, Size
-from relief_core.sources import Store
-from relief_core.tiles import Window, in_parallel, threads_within, tile_windows
-from stereo.cameras import CameraPair
+from relief_core.raster.sources import Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import in_parallel, threads_within
 from stereo.matching.disparity import Disparity
 from stereo.rectification.pair import RectifiedPair
-from stereo.rectification.view import View
+from stereo.rectification.view import RectifiedView
 from stereo.surface.datum import Geoid, dem_frame
-from stereo.surface.point_kernels import INTERPOLATED, REACH, finish, meet
-from stereo.surface.sketch import Sketch, sketch_surface
+from stereo.surface.point_kernels import INTERPOLATED, REACH, join_and_propagate, triangulate_tile
+from stereo.surface.sample_grid import SampleGrid, sample_grid
 
 TILE = 512
 TILE_BYTES = 40_000_000
@@ -26,19 +27,19 @@ BLOCK = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class PointGrid:
     """A point for each matched pixel of the left view, in the DEM's frame about `origin`."""
 
     points: Store
     """x, y, z and the standard deviation of the height; NaN where there is no point."""
-    looks: Store
+    colours: Store
     """Red, green, blue, and the flags of `point_kernels`."""
     bounds: Array
     """Block rows x block columns x (least, greatest) x 3, each with its neighbours' rims."""
     count: int
     origin: Array
     dem_from_world: Pose
-    sketch: Sketch
+    samples: SampleGrid
     geoid: Geoid | None
 
     @property
@@ -46,36 +47,36 @@ class Surface:
         return self.points.size
 
     @property
-    def ground_sample(self) -> float:
-        """The usual size of a pixel on the surface."""
-        return float(np.median(self.sketch.footprints))
+    def gsd(self) -> float:
+        """The median ground sample distance."""
+        return float(np.median(self.samples.gsd))
 
     def in_world(self, points: Array) -> Array:
         world_from_dem = self.dem_from_world.inverse()
-        placed = points + self.origin
+        shifted = points + self.origin
         level = np.array_equal(world_from_dem.rotation, np.eye(3))
-        return placed if level else world_from_dem.apply(placed)
+        return shifted if level else world_from_dem.apply(shifted)
 
     def tiles(self) -> Iterator[tuple[Array, Array]]:
-        """The points, in the world, and their `looks`, a tile at a time."""
+        """The points, in the world, and their `colours`, a tile at a time."""
         for tile in tile_windows(self.size, TILE):
             points = self.points.read_raw(tile).reshape(-1, 4)
             known = np.flatnonzero(np.isfinite(points[:, 0]))
             if known.size:
-                looks = self.looks.read_raw(tile).reshape(-1, 4).take(known, axis=0)
-                yield self.in_world(points.take(known, axis=0)[:, :3]), looks
+                colours = self.colours.read_raw(tile).reshape(-1, 4).take(known, axis=0)
+                yield self.in_world(points.take(known, axis=0)[:, :3]), colours
 
 
-def triangulate_surface(
+def triangulate_points(
     cameras: CameraPair, pair: RectifiedPair, disparity: Disparity, geoid: Geoid | None, memory: int
-) -> Surface:
+) -> PointGrid:
     left, right = pair.views
-    points, looks = Store(left.size, 4, memory), Store(left.size, 4, memory, np.uint8)
+    points, colours = Store(left.size, 4, memory), Store(left.size, 4, memory, np.uint8)
     columns, rows = (math.ceil(side / BLOCK) for side in left.size)
     bounds = np.full((rows, columns, 2, 3), np.nan)
     dem_from_world, step = dem_frame(cameras), left.smooth
 
-    def ray_lattice(view: View, nodes: Array) -> Array:
+    def ray_lattice(view: RectifiedView, nodes: Array) -> Array:
         origins, directions = view.rays(nodes.reshape(-1, 2))
         local = dem_from_world.apply(origins) - origin, directions @ dem_from_world.rotation.T
         return np.hstack(local).reshape(*nodes.shape[:2], 6)
@@ -89,28 +90,32 @@ def triangulate_surface(
         if np.isfinite(values).any():
             nodes = _nodes(window, step)
             flat = nodes.reshape(-1, 2)
-            fields = sketch.fields_at(flat).astype(np.float64).reshape(*nodes.shape[:2], -1)
-            parallax = disparity.vertical(flat).reshape(nodes.shape[:2])
+            fields = samples.fields_at(flat).astype(np.float64).reshape(*nodes.shape[:2], -1)
+            parallax = disparity.y_parallax(flat).reshape(nodes.shape[:2])
             shift, lift = math.ceil(np.nanmax(values)) + 1, math.ceil(np.abs(parallax).max())
             wider = window.width + shift - math.floor(np.nanmin(values))
             there = Window(window.x - shift, window.y - lift, wider, window.height + 2 * lift)
             here = np.dstack([ray_lattice(left, nodes), parallax, fields[..., 6]])
-            met = np.empty((*values.shape, 7))
-            meet(values, here, ray_lattice(right, _nodes(there, step)), step, shift, lift, met)
+            raw = np.empty((*values.shape, 7))
+            triangulate_tile(
+                values, here, ray_lattice(right, _nodes(there, step)), step, shift, lift, raw
+            )
             flags = (disparity.interpolated.read(kept)[..., 0] > 0) * np.uint8(INTERPOLATED)
             sigma = disparity.sigma.read(window)[..., 0]
-            finish(met, values, sigma, fields, step, sketch.unexplained_px**2, found, flags)
-            looks.write(tile, _looks(pair.colour.read(tile), flags[:-1, :-1]))
+            join_and_propagate(
+                raw, values, sigma, fields, step, samples.unexplained_px**2, found, flags
+            )
+            colours.write(tile, _with_flags(pair.colour.read(tile), flags[:-1, :-1]))
             _note_bounds(bounds, tile, found)
         points.write(tile, found[:-1, :-1])
         return int(np.isfinite(found[:-1, :-1, 0]).sum())
 
     with progress.step("Triangulating"):
-        sketch = sketch_surface(cameras, pair.views, disparity, dem_from_world, geoid)
-        origin = _round_origin(sketch)
+        samples = sample_grid(cameras, pair.views, disparity, dem_from_world, geoid)
+        origin = _round_origin(samples)
         threads = threads_within(memory // 2, TILE_BYTES)
         count = sum(in_parallel(work, tile_windows(left.size, TILE), "Points", threads))
-    return Surface(points, looks, bounds, count, origin, dem_from_world, sketch, geoid)
+    return PointGrid(points, colours, bounds, count, origin, dem_from_world, samples, geoid)
 
 
 def _nodes(window: Window, step: int) -> Array:
@@ -121,12 +126,12 @@ def _nodes(window: Window, step: int) -> Array:
     return np.stack(np.meshgrid(*axes), axis=2)
 
 
-def _looks(colours: Array, flags: Array) -> Array:
-    looks = np.empty((*flags.shape, 4), np.uint8)
+def _with_flags(colours: Array, flags: Array) -> Array:
+    packed = np.empty((*flags.shape, 4), np.uint8)
     colours += 0.5
-    looks[..., :3] = np.fmin(np.fmax(colours, 0, out=colours), 255, out=colours)
-    looks[..., 3] = flags
-    return looks
+    packed[..., :3] = np.fmin(np.fmax(colours, 0, out=colours), 255, out=colours)
+    packed[..., 3] = flags
+    return packed
 
 
 def _note_bounds(bounds: Array, tile: Window, found: Array) -> None:
@@ -136,7 +141,7 @@ def _note_bounds(bounds: Array, tile: Window, found: Array) -> None:
         bounds[at] = [most.reduce(most.reduce(rows))[:3] for most in (np.fmin, np.fmax)]
 
 
-def _round_origin(sketch: Sketch) -> Array:
+def _round_origin(samples: SampleGrid) -> Array:
     """A round position amid the points, about which float32 holds them to far under a pixel."""
-    grain = 10.0 ** math.floor(math.log10(100 * np.median(sketch.footprints)))
-    return np.round(np.median(sketch.points, axis=0) / grain) * grain
+    grain = 10.0 ** math.floor(math.log10(100 * np.median(samples.gsd)))
+    return np.round(np.median(samples.points, axis=0) / grain) * grain

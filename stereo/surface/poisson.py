@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from relief_core import progress
-from stereo.open3d_objects import open3d
-from stereo.surface.mesh import Mesh, coloured_like, without_unused
+from relief_core.arrays import Array
+from stereo.surface.open3d_objects import open3d
 
-COMMAND = (sys.executable, "-m", "stereo.surface.poisson")
+# With -P, a stereo.py in the current folder is not taken for this package.
+COMMAND = (sys.executable, "-P", "-m", "stereo.surface.poisson")
 # Deeper octrees take minutes and gigabytes.
 DEEPEST = 9
 PATIENCE_SECONDS = 900
@@ -20,32 +20,29 @@ PATIENCE_SECONDS = 900
 FARTHEST_CELLS = 3.0
 
 
-def poisson_mesh(grid: Mesh) -> Mesh:
-    """A smooth surface through the vertices of `grid`; or, with a warning, `grid` itself."""
-    low, high = np.percentile(grid.vertices, [0.2, 99.8], axis=0)
+def poisson_surface(vertices: Array, faces: Array) -> tuple[Array, Array, float]:
+    """The vertices and faces of a smooth surface through a mesh; no faces if the method fails.
+
+    The last value is how far from the mesh a vertex may lie and still be supported by it.
+    """
+    low, high = np.percentile(vertices, [0.2, 99.8], axis=0)
     centre, span = (low + high) / 2, (high - low).max()
-    first, second = grid.vertices[grid.faces[:, :2].T]
+    first, second = vertices[faces[:, :2].T]
     spacing = float(np.median(np.linalg.norm(first - second, axis=1)))
     depth = min(max(math.ceil(math.log2(span / spacing)), 5), DEEPEST)
+    reach = FARTHEST_CELLS * max(span / 2**depth, spacing)
     with tempfile.TemporaryDirectory(prefix="relief-") as folder:
         file = Path(folder) / "mesh.npz"
         # About the origin and of size 1, since the method works in float32.
-        np.savez(file, vertices=(grid.vertices - centre) / span, faces=grid.faces, depth=depth)
+        np.savez(file, vertices=(vertices - centre) / span, faces=faces, depth=depth)
         try:
             subprocess.run(
                 [*COMMAND, file], capture_output=True, timeout=PATIENCE_SECONDS, check=True
             )
             with np.load(file) as made:
-                vertices, faces = made["poisson_vertices"] * span + centre, made["poisson_faces"]
+                return made["poisson_vertices"] * span + centre, made["poisson_faces"], reach
         except (subprocess.SubprocessError, KeyError):  # it may also exit with 0 halfway
-            vertices, faces = grid.vertices, grid.faces[:0]
-    mesh, distances = coloured_like(grid, vertices, faces)
-    supported = distances < FARTHEST_CELLS * max(span / 2**depth, spacing)
-    faces, used = without_unused(mesh.faces[supported[mesh.faces].all(axis=1)], len(vertices))
-    if not len(faces):
-        progress.warn("Poisson meshing failed on this surface.", "The mesh is the usual grid mesh.")
-        return grid
-    return Mesh(mesh.vertices[used], faces, mesh.colours[used])
+            return vertices, faces[:0], reach
 
 
 def _solve(file: str) -> None:

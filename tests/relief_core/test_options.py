@@ -8,14 +8,12 @@ from relief_core import options as o
 
 
 @dataclass(frozen=True)
-class BlurOptions(o.Options):
+class BlurOptions(o.RasterOptions):
     image: object = o.argument("The image.", o.input_file)
     _: KW_ONLY
     blur_radius: float = o.option(1.0, "In pixels.", o.positive)
     passes: tuple = o.option((), "Counts.", o.count, many=True)
     edge: str = o.option("mirror", "The edge.", o.OneOf(("mirror", "zero")))
-    memory: int = o.memory_option()
-    overwrite: bool = o.overwrite_option()
 
 
 @o.takes(BlurOptions)

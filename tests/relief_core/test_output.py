@@ -9,8 +9,8 @@ from affine import Affine
 
 from relief_core import ReliefError
 from relief_core.output import atomic_file, atomic_files, check_output, json_text
-from relief_core.rasters import write_raster
-from relief_core.sources import Store, from_array
+from relief_core.raster.geotiff import write_raster
+from relief_core.raster.sources import Store, from_array
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 HEIGHTS = np.random.default_rng(0).normal(100, 10, (300, 520)).astype(np.float32)

@@ -12,9 +12,9 @@ from rasterio.transform import Affine
 
 import restore
 from relief_core.errors import ReliefError
-from relief_core.image_output import write_image
-from relief_core.images import open_image
-from relief_core.sources import from_array, read_all
+from relief_core.raster.image_output import write_image
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import from_array, read_all
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

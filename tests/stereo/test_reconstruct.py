@@ -11,10 +11,10 @@ from PIL import Image
 
 import stereo
 from calib import FrameCamera, Lens, Pose, Rig
-from calib.pose import looking_at, rotation_from_vector
+from calib.cameras.pose import looking_at, rotation_from_vector
 from relief_core import ReliefError
 from relief_core.arrays import nmad
-from relief_core.tiles import Window
+from relief_core.raster.windows import Window
 from sample_data.pairs import CENTRE, aerial_pair
 from sample_data.render import photograph
 
@@ -82,7 +82,7 @@ def test_the_cell_follows_the_pixel_and_a_larger_one_averages(pair, result):
 
 def test_the_result_depends_on_neither_threads_nor_memory(pair, result, monkeypatch):
     monkeypatch.setenv("RELIEF_THREADS", "1")
-    monkeypatch.setattr("relief_core.sources.STORE_SHARE_OF_MEMORY", 0)
+    monkeypatch.setattr("relief_core.raster.sources.STORE_SHARE_OF_MEMORY", 0)
     other = stereo.reconstruct(pair.left, pair.right, rig=pair.rig, memory="256MB")
     np.testing.assert_array_equal(other.dem.heights, result.dem.heights)
 
@@ -96,11 +96,11 @@ def test_tiles_of_points_and_of_cells_leave_no_seam(pair, result, monkeypatch):
 
 
 def test_the_compiled_triangulation_agrees_with_the_plain_one(result):
-    sketch, surface = result._evidence.surface.sketch, result._evidence.surface
+    samples, surface = result._surface.points.samples, result._surface.points
     points = surface.points.read_raw(Window.whole(surface.size))
-    compiled = points[:: sketch.stride, :: sketch.stride, :3].reshape(-1, 3)
+    compiled = points[:: samples.stride, :: samples.stride, :3].reshape(-1, 3)
     compiled = compiled[np.isfinite(compiled[:, 0])] + surface.origin
-    np.testing.assert_allclose(compiled, sketch.points, atol=1e-3, rtol=0)
+    np.testing.assert_allclose(compiled, samples.points, atol=1e-3, rtol=0)
 
 
 def test_depths_colours_and_nodata_may_differ_between_the_images(pair, tmp_path):

@@ -7,12 +7,12 @@ import pytest
 import rasterio
 
 import stereo
-from calib.camera import pixel_grid
-from calib.rpc import RpcCamera
+from calib.cameras.frame import pixel_grid
+from calib.cameras.rpc import RpcCamera
 from relief_core import ReliefError
 from relief_core.arrays import nmad
-from relief_core.crs import WGS84, reproject
-from relief_core.tiles import Window
+from relief_core.geodesy.crs import WGS84, reproject
+from relief_core.raster.windows import Window
 from sample_data.orbits import orbit_rpc, write_scene
 from sample_data.render import photograph
 from sample_data.terrain import Terrain
@@ -145,8 +145,8 @@ def test_the_grid_follows_curved_epipolar_lines_over_a_whole_scene():
 
 
 def test_the_grid_holds_over_a_whole_pleiades_scene(data):
-    from calib.rpc_files import read_rpc
-    from relief_core.images import open_image
+    from calib.formats.rpc import read_rpc
+    from relief_core.raster.images import open_image
 
     folder = data / "satellite/ventoux"
     models = [read_rpc(open_image(folder / f"{side}_image.tif")) for side in ("left", "right")]

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import stereo
+from calib.cameras.pair import CameraPair, camera_covariance
 from sample_data.pairs import aerial_pair
-from stereo.cameras import CameraPair
-from stereo.uncertainty import camera_covariance
 
 SIZE = (400, 300)
 # Of fx, fy, cx, cy, the turn and the position.

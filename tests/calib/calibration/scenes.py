@@ -3,7 +3,7 @@
 import numpy as np
 
 from calib import FrameCamera, Lens, Pose
-from calib.pose import looking_at, rotation_angle, rotation_from_vector
+from calib.cameras.pose import looking_at, rotation_angle, rotation_from_vector
 from sample_data.targets import CheckeredCorner
 
 SIZE = (1280, 960)

@@ -7,7 +7,7 @@ import pytest
 
 import calib
 from calib.calibration.sighting import measured_detection
-from calib.pose import Pose, rotation_from_vector
+from calib.cameras.pose import Pose, rotation_from_vector
 from calib.targets.spec import parse_target
 from relief_core.errors import ReliefError
 from sample_data.targets import CheckeredCorner, photograph_corner

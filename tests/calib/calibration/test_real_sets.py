@@ -40,7 +40,7 @@ def check(done, expected, base):
 
 @pytest.fixture
 def calibrate(relief, tmp_path, monkeypatch):
-    monkeypatch.setattr("calib.calibration.run.write_report", lambda *_: None)  # for speed
+    monkeypatch.setattr("calib.pipeline.render", lambda _: "")  # for speed
     return lambda *words: relief("calibrate", *words, "--json", "-o", tmp_path / "rig.json")
 
 

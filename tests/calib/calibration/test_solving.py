@@ -6,8 +6,8 @@ import pytest
 import calib
 from calib import Lens, Pose
 from calib.calibration.linear import linear_lens
-from calib.camera import pixel_grid
-from calib.pose import rotation_from_vector
+from calib.cameras.frame import pixel_grid
+from calib.cameras.pose import rotation_from_vector
 from relief_core.errors import ReliefError
 from tests.calib.calibration.scenes import (
     BOARD,

@@ -14,8 +14,8 @@ from calib.calibration.precision import (
     depth_precision,
     projection_sigma,
 )
-from calib.camera import POSE_PARAMETERS, FrameCamera, pixel_grid
-from calib.pose import Pose, nearest_rotation
+from calib.cameras.frame import POSE_PARAMETERS, FrameCamera, pixel_grid
+from calib.cameras.pose import Pose, nearest_rotation
 from tests.calib.calibration.scenes import (
     BOARD,
     CORNER,

@@ -154,7 +154,7 @@ def test_a_model_that_colmap_wrote_projects_as_in_colmap(tmp_path, model):
 
 
 def test_middlebury_gives_its_published_depth_formula(data):
-    from calib.camera import triangulate
+    from calib.cameras.frame import triangulate
 
     rig = calib.read_rig(data / "middlebury/Piano/calib.txt")
     left, right = (

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import calib
 from calib import FrameCamera, Lens, Pose, Rig
-from calib.camera import pixel_grid
-from calib.lens import COEFFICIENTS
-from calib.pose import rotation_from_vector
+from calib.cameras.frame import pixel_grid
+from calib.cameras.lens import COEFFICIENTS
+from calib.cameras.pose import rotation_from_vector
 from relief_core import ReliefError
 
 VERSION_1 = Path(__file__).parents[2] / "fixtures" / "rig-v1.json"
@@ -162,7 +162,7 @@ def test_the_world_frame_is_kept_or_its_loss_is_told(tmp_path, relief, to):
 
 @pytest.mark.parametrize("name", ["r.yml", "r.xml", "model"])
 def test_a_crs_with_no_code_comes_back(tmp_path, name):
-    from relief_core.crs import parse_crs, same_crs
+    from relief_core.geodesy.crs import parse_crs, same_crs
 
     crs = parse_crs("+proj=tmerc +lon_0=25 +datum=WGS84")
     rig = Rig(stereo("pinhole").cameras, "m", crs)

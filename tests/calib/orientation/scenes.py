@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.camera import FrameCamera, triangulate
-from calib.lens import Lens
-from calib.orientation.pair import orient_pair
-from calib.pose import Pose, rotation_from_opk
-from calib.rig import Rig
-from calib.ties import Ties
+from calib.cameras.frame import FrameCamera, triangulate
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, rotation_from_opk
+from calib.cameras.rig import Rig
+from calib.control.ties import Ties
+from calib.orientation.frames import orient_pair
 from relief_core import progress
-from relief_core.crs import WGS84, reproject
-from relief_core.images import open_image
-from relief_core.tags import CameraTags
+from relief_core.geodesy.crs import WGS84, reproject
+from relief_core.raster.exif import CameraTags
+from relief_core.raster.images import open_image
 
 CRS, CENTRE, HEIGHT = "EPSG:32633", np.array([512_000.0, 5_210_000.0, 300.0]), 100.0
 SIZE = (1600, 1200)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import calib
-from calib.orientation.coplanarity import difference, tie_points
-from calib.ties import find_ties
+from calib.control.ties import find_ties
+from calib.orientation.relative.five_point import difference, tie_points
 from relief_core.arrays import nmad
-from relief_core.images import open_image
-from relief_core.sources import read_all
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import read_all
 from sample_data.pairs import aerial_pair
 from tests.calib.orientation.scenes import write_control
 

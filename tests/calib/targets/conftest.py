@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from calib.camera import FrameCamera
-from calib.lens import Lens
-from calib.pose import Pose, looking_at, rotation_from_vector
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose, looking_at, rotation_from_vector
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,7 @@ import pytest
 
 from calib.targets.spec import parse_target
 from calib.targets.target import TargetNotFound
-from relief_core.sources import from_array
+from relief_core.raster.sources import from_array
 from sample_data.targets import photograph_board
 
 CHARUCO = "charuco:9x6:25mm:18mm:DICT_4X4_50"

@@ -7,7 +7,7 @@ import pytest
 from calib.targets.chessboard import Chessboard
 from calib.targets.corner import Corner
 from calib.targets.target import TargetNotFound
-from relief_core.sources import from_array
+from relief_core.raster.sources import from_array
 from sample_data.corner_trials import corner_trial
 from sample_data.targets import (
     CheckeredCorner,

@@ -6,7 +6,7 @@ import pytest
 
 import calib
 from calib.targets.spec import parse_target
-from relief_core.sources import from_array
+from relief_core.raster.sources import from_array
 from sample_data.targets import Panel, photograph_panels, printed
 
 PX_PER_MM = 4

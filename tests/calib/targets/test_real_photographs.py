@@ -6,8 +6,8 @@ import pytest
 from scipy.spatial import KDTree
 
 from calib.targets.spec import parse_target
-from relief_core.images import open_image
-from relief_core.sources import from_array
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import from_array
 
 
 def test_the_two_faced_corner_agrees_with_its_published_points(data):

@@ -85,7 +85,7 @@ class Project:
         found = []
         for child in process.children(recursive=True):
             with suppress(psutil.Error):
-                found += [child] * ("stereo.batches.worker" in child.cmdline())
+                found += [child] * ("relief_core.jobs.worker" in child.cmdline())
         return found
 
 

@@ -10,9 +10,9 @@ import pytest
 
 import stereo
 from relief_core import ReliefError
-from relief_core.images import open_image
-from relief_core.sources import read_all
-from stereo.batches import local
+from relief_core.jobs import local
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import read_all
 from stereo.batches.folder import claimed
 
 

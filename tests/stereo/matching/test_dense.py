@@ -2,12 +2,13 @@ import cv2
 import numpy as np
 import pytest
 
+import stereo
 from relief_core import ReliefError
 from relief_core.arrays import nmad
-from relief_core.sources import from_array, read_all
+from relief_core.raster.sources import from_array, read_all
 from sample_data.pairs import rectified_pair
 from stereo.matching import fill, finish, levels, search
-from stereo.matching.dense import match_rectified, survey
+from stereo.matching.dense import match_rectified, preview_disparity
 
 SIZE = (384, 256)
 Y, X = np.mgrid[: SIZE[1], : SIZE[0]].astype(np.float32)
@@ -109,7 +110,7 @@ def test_vertical_parallax_is_measured_and_removed(hills, offset):
     values, found = matched(left, moved)
     x, y = np.array([60, 200, 350]), np.array([30, 128, 220])
     expected = offset + tilt * (x - truth[y, x])
-    np.testing.assert_allclose(found.vertical(np.column_stack([x, y])), expected, atol=0.06)
+    np.testing.assert_allclose(found.y_parallax(np.column_stack([x, y])), expected, atol=0.06)
     assert nmad(values - truth) < 0.05
 
 
@@ -190,7 +191,7 @@ def test_a_given_range_is_kept_to(hills):
 
 
 @pytest.mark.parametrize(
-    ("other", "cause"),
+    ("target", "cause"),
     [
         (lambda left: texture(left.shape), "do not match"),
         (lambda left: np.full_like(left, 7), "right image is blank"),
@@ -200,15 +201,15 @@ def test_a_given_range_is_kept_to(hills):
         (lambda left: left[:, :9], "too small"),
     ],
 )
-def test_a_pair_without_a_surface_is_refused_with_the_cause(hills, other, cause):
+def test_a_pair_without_a_surface_is_refused_with_the_cause(hills, target, cause):
     with pytest.raises(ReliefError, match=cause):
-        matched(hills[0], other(hills[0]))
+        stereo.match(hills[0], target(hills[0]))
 
 
-def test_the_survey_finds_the_overlap_and_nothing_else(hills):
+def test_the_preview_finds_the_overlap_and_nothing_else(hills):
     left, right, truth = hills
-    found = survey(left[:, :250], right[:, 150:])
+    found = preview_disparity(left[:, :250], right[:, 150:])
     shared = np.where(X - truth > 150, truth + 150, np.nan)[:, :250]
     assert right_share(found, shared) > 0.9
     assert np.sum(np.isfinite(found) & np.isnan(shared)) < 200
-    assert np.isnan(survey(left[:100, :150], texture((100, 150)))).all()
+    assert np.isnan(preview_disparity(left[:100, :150], texture((100, 150)))).all()

@@ -7,8 +7,8 @@ import pytest
 import stereo
 from benchmarks.matching_accuracy import middlebury_scene
 from relief_core import ReliefError, UsageError
-from relief_core.images import open_image
-from relief_core.sources import read_all
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import read_all
 from sample_data.pairs import rectified_pair
 
 

@@ -7,10 +7,10 @@ import rasterio
 from scipy import ndimage
 
 import stereo
-from calib.camera import FrameCamera
-from calib.lens import Lens
-from calib.pose import Pose
-from calib.rig import Rig
+from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import Lens
+from calib.cameras.pose import Pose
+from calib.cameras.rig import Rig
 from relief_core.errors import ReliefError
 from sample_data.pairs import aerial_pair
 

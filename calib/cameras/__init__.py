@@ -1,0 +1,1 @@
+"""Camera models: lenses, poses, frame and RPC cameras, rigs and pairs."""

@@ -1,0 +1,89 @@
+"""A set of cameras in one world, with what is known of their error."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from calib.cameras.frame import FrameCamera
+from calib.cameras.pose import Pose
+from relief_core.arrays import Array, Size
+from relief_core.progress import Notice
+
+UNSCALED = "unscaled"
+"""The `units` of a rig whose base was set to 1 for want of any measure of length."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """`covariance` is over every camera's `parameter_names`, camera after camera.
+
+    `provenance` says how the rig was made, as plain data. Its list "caveats" holds what anyone
+    who uses the rig must be told, each with a "message" and a "remedy".
+    """
+
+    cameras: tuple[FrameCamera, ...]
+    units: str | None = None
+    crs: str | None = None
+    rms_px: float | None = None
+    covariance: Array | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def posed(self) -> bool:
+        return len(self.cameras) > 1 and all(camera.pose for camera in self.cameras)
+
+    @property
+    def caveats(self) -> list[Notice]:
+        listed = self.provenance.get("caveats")
+        entries = (
+            [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else []
+        )
+        return [
+            Notice(str(each.get("message", "")), str(each.get("remedy", ""))) for each in entries
+        ]
+
+    def span(self, index: int) -> Array:
+        """The rows of `covariance` that belong to one camera."""
+        counts = [len(camera.parameter_names) for camera in self.cameras]
+        return sum(counts[:index]) + np.arange(counts[index])
+
+    def sigma(self, index: int) -> dict[str, float]:
+        """The standard deviation of each parameter of one camera that has any."""
+        if self.covariance is None:
+            return {}
+        variances = np.diag(self.covariance)[self.span(index)]
+        named = zip(self.cameras[index].parameter_names, variances, strict=True)
+        return {name: float(np.sqrt(variance)) for name, variance in named if variance > 0}
+
+    def selected(self, indexes: Sequence[int]) -> "Rig":
+        """The rig of these cameras. One that is taken twice has the same error both times."""
+        rows = np.concatenate([self.span(index) for index in indexes])
+        return self._remade([self.cameras[index] for index in indexes], rows)
+
+    def with_poses(self, poses: Sequence[Pose | None]) -> "Rig":
+        """The same lenses, with their error, at other poses whose error is not known."""
+        cameras = [replace(c, pose=pose) for c, pose in zip(self.cameras, poses, strict=True)]
+        rows = []
+        for index, camera in enumerate(cameras):
+            count = len(camera.lens.parameter_names)
+            rows += [*self.span(index)[:count], *[-1] * (len(camera.parameter_names) - count)]
+        return self._remade(cameras, np.array(rows))
+
+    def resized(self, sizes: Sequence[Size]) -> "Rig":
+        """The rig for the same pictures resampled to `sizes`."""
+        cameras, scales = [], []
+        for camera, size in zip(self.cameras, sizes, strict=True):
+            cameras.append(replace(camera, lens=camera.lens.resized(size)))
+            ratios = [size[0] / camera.size[0], size[1] / camera.size[1]]
+            scales += [*ratios, *ratios, *[1.0] * (len(camera.parameter_names) - 4)]
+        scaled = None if self.covariance is None else self.covariance * np.outer(scales, scales)
+        return replace(self, cameras=tuple(cameras), covariance=scaled)
+
+    def _remade(self, cameras: Sequence[FrameCamera], rows: Array) -> "Rig":
+        """`rows` picks from the old covariance; -1 picks zeros."""
+        if self.covariance is None:
+            return replace(self, cameras=tuple(cameras))
+        covariance = np.pad(self.covariance, (0, 1))[np.ix_(rows, rows)]
+        return replace(self, cameras=tuple(cameras), covariance=covariance)

@@ -1,0 +1,1 @@
+"""Absolute orientation: scale and georeferencing, from control, GPS or given poses."""

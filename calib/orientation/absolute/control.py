@@ -1,0 +1,144 @@
+"""Absolute orientation on control points: chooses how to read them, fits, and judges the fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calib.cameras.frame import triangulate
+from calib.cameras.rig import Rig
+from calib.control.blunders import point_residuals
+from calib.control.points import Control, PointResidual
+from calib.orientation.absolute.control_fit import ControlFit, fit_control, misclosures
+from calib.orientation.absolute.control_start import (
+    ControlStart,
+    first_similarity,
+    mirrored,
+    shortcoming,
+)
+from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.relative.five_point import Pair
+from calib.orientation.relative.lenses import Lenses
+from calib.orientation.relative.solutions import RelativeOrientation
+from relief_core import progress
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.progress import Notice
+
+# A less likely reading must lower the start's cost by this much for each point.
+CLEAR_GAIN = 1.0
+# Control with a reprojection error above this share of the focal length is of something else.
+MOST_MISFIT = 0.02
+# Control is called poor from this many times its sigmas, and a check from this test statistic.
+POOR_CONTROL, FAILED_CHECK = 3.0, 5.0**2
+
+
+@dataclass(frozen=True, eq=False)
+class Controlled:
+    model: StereoModel
+    control: Control
+    points: tuple[PointResidual, ...]
+    caveats: list[Notice]
+
+
+def on_control(
+    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control]
+) -> Controlled:
+    start, relative = _best_start(solutions, readings)
+    control = start.control
+    if fault := shortcoming(control, start.sound):
+        wrong = _listed(control, ~start.sound & ~control.check)
+        raise ReliefError(f"Without {wrong}, which is far out, {control.name} {fault}")
+    fit = fit_control(start, _as_refined(lenses, relative), relative.model.ties)
+    errors = misclosures(fit.model.pair, control)
+    in_pixels = np.fmax.reduce(np.linalg.norm(errors.reshape(-1, 2, 2), axis=2), axis=1)
+    misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
+    if not misfit < MOST_MISFIT * fit.model.pair[0].lens.fx:
+        raise _no_fit(control)
+    for notice in control.assumed:
+        progress.warn(notice.message, notice.remedy)
+    offsets = _seen_at(fit.model.pair, control) - control.points
+    points = point_residuals(control, fit.used, offsets, errors)
+    return Controlled(fit.model, control, points, _caveats(fit, start, misfit))
+
+
+def _best_start(
+    solutions: list[RelativeOrientation], readings: list[Control]
+) -> tuple[ControlStart, RelativeOrientation]:
+    gain = CLEAR_GAIN * (~readings[0].check).sum()
+
+    def cost(start: ControlStart) -> float:
+        return start.cost + 2 * gain * start.from_below
+
+    best: tuple[ControlStart, RelativeOrientation] | None = None
+    for control in readings:
+        found = [
+            (s, each) for each in solutions if (s := first_similarity(each.model.pair, control))
+        ]
+        own = min(found, key=lambda each: cost(each[0]), default=None)
+        if own and (best is None or cost(own[0]) < cost(best[0]) - gain):
+            best = own
+    if best is None:
+        raise _no_fit(readings[0])
+    start, relative = best
+    # Flat control fits its mirror image too, from below. A frame with no CRS may well mean that.
+    measure = cost if start.control.crs else lambda each: each.cost
+    other = first_similarity(relative.model.pair, mirrored(start.control))
+    if other and measure(other) < measure(start) - gain:
+        raise ReliefError(
+            f"The points in {start.control.name} are a mirror image of what the cameras see. "
+            "Exchange the x and y columns, or head them northing and easting."
+        )
+    return best
+
+
+def _as_refined(lenses: Lenses, relative: RelativeOrientation) -> Lenses:
+    """Keep what the gimbal told of the lens; at half weight, as the ties will count again."""
+    if not relative.gimbal_used:
+        return lenses
+    model, rows = relative.model, lens_rows(relative.model.pair)
+    cameras = tuple(replace(camera, pose=None) for camera in model.pair)
+    return replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
+
+
+def _no_fit(control: Control) -> ReliefError:
+    return ReliefError(
+        f"The points in {control.name} do not fit these images. Check the order of its columns, "
+        "its CRS (degrees need one), and that its pixels count from the top left of these images."
+    )
+
+
+def _caveats(fit: ControlFit, start: ControlStart, misfit: float) -> list[Notice]:
+    control, caveats = start.control, []
+    if fit.suspects:
+        which = _listed(control, np.isin(np.arange(len(control)), fit.suspects), "or")
+        message = f"Control point {which} is wrong, and there are too few points to be sure which."
+        caveats.append(Notice(message, "All were kept. Check them, or add more points."))
+    elif fit.sigma_factor > POOR_CONTROL:
+        message = f"The control fits poorly, to {misfit:.1f} px, and the result is no better."
+        caveats.append(Notice(message, f"Check the survey and the pixels in {control.name}."))
+    elif fit.used.sum() == 3:
+        message = "With only three control points, an error in one of them cannot be seen."
+        caveats.append(Notice(message, "Add two or three more."))
+    if (failed := control.check & (fit.statistic > FAILED_CHECK)).any():
+        message = f"Check point {_listed(control, failed)} is further out than the errors allow."
+        caveats.append(Notice(message, "Either it is wrong, or the result is wrong near it."))
+    if start.from_below:
+        message = f"By {control.name}, the cameras are below the points and look up at them."
+        caveats.append(Notice(message, "If they were not, exchange its x and y columns."))
+    if control.crs and not control.points[:, 2].any():
+        message = f"Every height in {control.name} is 0, so heights count from those points' plane."
+        caveats.append(Notice(message, "Give their true heights if they are known."))
+    return caveats
+
+
+def _listed(control: Control, chosen: Array, joint: str = "and") -> str:
+    return f" {joint} ".join(f'"{control.names[point]}"' for point in np.flatnonzero(chosen))
+
+
+def _seen_at(pair: Pair, control: Control) -> Array:
+    rays = (pair[0].rays(control.left), pair[1].rays(control.right))
+    places = triangulate(*rays).points
+    for origins, directions in rays:
+        along = np.einsum("ij,ij->i", control.points - origins, directions)
+        places = np.where(np.isnan(places), origins + along[:, None] * directions, places)
+    return places

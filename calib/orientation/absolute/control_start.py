@@ -1,0 +1,136 @@
+"""A robust first similarity from a model to its control points, by minimal solvers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+import poselib
+
+from calib.cameras.frame import triangulate
+from calib.control.points import Control
+from calib.orientation.absolute.similarity import Similarity
+from calib.orientation.relative.five_point import Pair
+from relief_core.arrays import Array, unit
+from relief_core.errors import ReliefError
+
+LEAST_POINTS = 3
+# Points whose spread across their line is under this share of that along it are collinear.
+LEAST_BREADTH = 0.02
+# Angles between a ray and its point, in radians: what a rough lens explains, and a gross error.
+USUAL_ANGLE, GROSS_ANGLE = 0.005, 0.1
+MOST_SAMPLES = 150
+# Cameras that look up at their control more steeply than this are under the ground.
+STEEPEST_UPWARD = np.sin(np.radians(45))
+
+
+@dataclass(frozen=True, eq=False)
+class ControlStart:
+    """`angles` are the N angles between each point and its rays; `cost` grows slowly with them."""
+
+    pair: Pair
+    control: Control
+    angles: Array
+    cost: float
+
+    @property
+    def sound(self) -> Array:
+        """The control points that are not grossly wrong."""
+        usual = np.median(self.angles[~self.control.check])
+        return ~self.control.check & (self.angles < max(GROSS_ANGLE, 5 * usual))
+
+    @property
+    def from_below(self) -> bool:
+        sights = self.control.points[self.sound] - self.pair[0].camera_from_world.position
+        return bool(unit(sights)[:, 2].mean() > STEEPEST_UPWARD)
+
+
+def shortcoming(control: Control, used: Array) -> str | None:
+    """Why these points cannot georeference a pair, if they cannot."""
+    seen = np.isfinite([control.left[used, 0], control.right[used, 0]])
+    if used.sum() < LEAST_POINTS:
+        checks = f", besides {control.check.sum()} checks" if control.check.any() else ""
+        return (
+            f"has too few control points in these images: {used.sum()}{checks}. At least "
+            f"{LEAST_POINTS} are needed, and it takes 5 or 6 to find a blunder."
+        )
+    if not seen.any(axis=1).all():
+        return "has pixels in only one image, so the scale is undetermined. Add some in the other."
+    if seen.sum() == LEAST_POINTS:
+        return "has too few pixels: three points, each in one image. Add a point, or a pixel."
+    # One point that is far off makes any set look like a line, so the nearer ones may answer.
+    points = control.points[used]
+    order = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))
+    for part in (points, points[order[: max(len(points) * 3 // 4, LEAST_POINTS)]]):
+        spreads = np.linalg.svd(part - part.mean(axis=0), compute_uv=False)
+        if spreads[1] > LEAST_BREADTH * spreads[0]:
+            return None
+    return (
+        "has collinear control points: they lie along one line, so the tilt about it is "
+        "undetermined. Add a point well off that line."
+    )
+
+
+def require_enough(control: Control) -> None:
+    if fault := shortcoming(control, ~control.check):
+        raise ReliefError(f"{control.name} {fault}")
+
+
+def mirrored(control: Control) -> Control:
+    return replace(control, points=control.points[:, [1, 0, 2]])
+
+
+def first_similarity(pair: Pair, control: Control) -> ControlStart | None:
+    """The best of the similarities that minimal sets of points give."""
+    pixels = np.stack([control.left, control.right])
+    side, point = np.nonzero(np.isfinite(pixels[..., 0]))
+    rays = [camera.rays(each) for camera, each in zip(pair, pixels, strict=True)]
+    origins = np.stack([each.origins for each in rays])[side, point]
+    directions = np.stack([each.directions for each in rays])[side, point]
+    centre, used = np.median(control.points, axis=0), ~control.check
+    world, met = control.points - centre, triangulate(*rays).points
+    usable = used[point] & np.isfinite(directions[:, 0])
+    similarities = [
+        Similarity.fitted(met[three], world[three])
+        for three in _samples(np.flatnonzero(used & np.isfinite(met[:, 0])), 3)
+        if np.ptp(met[three], axis=0).any()
+    ]
+    for four in _samples(np.flatnonzero(usable), 4):
+        if len(set(side[four])) == 2 and len(set(point[four])) >= 3:
+            similarities += _from_rays(origins[four], directions[four], world[point[four]])
+    best = None
+    for similarity in similarities:
+        sights = (
+            world[point] - similarity.shift
+        ) @ similarity.rotation - similarity.scale * origins
+        angles = np.zeros(len(control))
+        by_ray = np.linalg.norm(unit(sights) - directions, axis=1)
+        np.maximum.at(angles, point, np.nan_to_num(by_ray, nan=2))
+        cost = float(np.log1p((angles[used] / USUAL_ANGLE) ** 2).sum())
+        if best is None or cost < best[0]:
+            best = cost, similarity, angles
+    if best is None:
+        return None
+    cost, similarity, angles = best
+    return ControlStart(
+        replace(similarity, shift=similarity.shift + centre).moved(pair), control, angles, cost
+    )
+
+
+def _samples(items: Array, size: int) -> Iterator[Array]:
+    if len(items) <= 9:
+        yield from (np.array(each) for each in combinations(items, size))
+        return
+    random = np.random.default_rng(0)
+    yield from (random.choice(items, size, replace=False) for _ in range(MOST_SAMPLES))
+
+
+def _from_rays(origins: Array, directions: Array, world: Array) -> list[Similarity]:
+    """The similarities that put four rays through their points: two cameras as one, of open size."""
+    size = np.linalg.norm(np.ptp(world, axis=0)) or 1.0
+    poses, scales = poselib.gp4ps(origins, directions, world / size, False)
+    return [
+        Similarity(scale * size, pose.R.T, -pose.R.T @ pose.t * size)
+        for pose, scale in zip(poses, scales, strict=True)
+        if scale > 0 and np.isfinite(pose.R).all() and np.isfinite(scale + pose.t).all()
+    ]

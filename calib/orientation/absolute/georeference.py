@@ -1,0 +1,110 @@
+"""Scales and georeferences a model by the best evidence that there is, short of control points."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calib.cameras.rig import UNSCALED, Rig
+from calib.control.points import PointResidual
+from calib.orientation.absolute import datum, gps
+from calib.orientation.relative.bundle import StereoModel
+from calib.orientation.relative.five_point import Pair, base_of, difference
+from calib.orientation.relative.gimbal import Ups
+from relief_core import progress
+from relief_core.errors import ReliefError
+from relief_core.geodesy.crs import crs_name, crs_units, is_geographic, same_crs
+from relief_core.geodesy.units import converted
+from relief_core.progress import Notice
+
+Length = tuple[float, str | None]
+
+# Poses that the images change by more than this, in degrees, have not merely drifted.
+MOST_DRIFT = 20.0
+LEVELLING = {
+    "gimbal": "comes from the gimbal's pitch and roll, and is good to about a degree",
+    "level ground": "assumes level ground, so any true slope across the base is lost",
+    "upright camera": "assumes that the camera was held upright",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class AbsoluteOrientation:
+    """A model in its world. The other fields are those of `Rig` and `Orientation`."""
+
+    model: StereoModel
+    units: str | None
+    crs: str | None = None
+    scaled_by: str | None = None
+    placed_by: str | None = None
+    levelled_by: str | None = None
+    points: tuple[PointResidual, ...] = ()
+    caveats: list[Notice] = field(default_factory=list)
+
+
+def unscaled(model: StereoModel) -> AbsoluteOrientation:
+    message = "The result is unscaled: the distance between the cameras was set to 1."
+    remedy = "For true sizes, give that distance with --baseline, or control points with --gcp."
+    return AbsoluteOrientation(model, UNSCALED, caveats=[Notice(message, remedy)])
+
+
+def by_baseline(model: StereoModel, baseline: Length) -> AbsoluteOrientation:
+    return AbsoluteOrientation(
+        datum.scaled(model, baseline[0]), baseline[1] or "m", scaled_by="baseline"
+    )
+
+
+def by_gps(
+    model: StereoModel, fixes: gps.Fixes, ups: list[Ups], baseline: Length | None
+) -> AbsoluteOrientation:
+    """A measured base sharpens the scale if the fixes agree with it; otherwise they prevail."""
+    units = crs_units(fixes.crs)
+    length = converted(baseline[0], baseline[1] or "m", units) if baseline else None
+    if length and abs(length - fixes.length) > 3 * fixes.across_sigma:
+        progress.warn(
+            f"--baseline is {length:.4g} {units}, but the GPS positions are {fixes.length:.4g} "
+            f"{units} apart, and they were used.",
+            "If the GPS tags are wrong, remove them, or give control points with --gcp.",
+        )
+        length = None
+    on_map, source = gps.on_map(model, fixes, ups, length)
+    scale = "" if length else f", and the scale by {fixes.across_sigma / fixes.length:.1%}"
+    heights = f"all may be out by several metres{scale}"
+    if not fixes.has_altitude:
+        heights = "the images record no altitude, so their zero is arbitrary"
+    message = (
+        f"The pair was georeferenced by its GPS tags, so heights have a loose datum: {heights}. "
+        f"The roll about the base {LEVELLING[source]}."
+    )
+    caveat = Notice(message, "Give control points with --gcp for a firm datum.")
+    scaled_by = "baseline" if length else "gps"
+    return AbsoluteOrientation(on_map, units, fixes.crs, scaled_by, "gps", source, caveats=[caveat])
+
+
+def by_rig(
+    model: StereoModel, rig: Rig, baseline: Length | None, crs: str | None
+) -> AbsoluteOrientation:
+    given: Pair = (rig.cameras[0], rig.cameras[1])
+    if not np.linalg.norm(base_of(given)) > 0:
+        raise ReliefError("The rig has both cameras in one place. Remove its poses, or mend them.")
+    turn, swing = difference(model.pair, given)
+    change = f"the rig's rotation by {turn:.2f} degrees and its base's direction by {swing:.2f}"
+    if max(turn, swing / 2) > MOST_DRIFT:
+        raise ReliefError(
+            f"The images would change {change}, too much for extrinsics that have drifted. Left and right may be "
+            "exchanged, or the poses may be of other images; mend or remove them."
+        )
+    progress.note(f"The images change {change}.")
+    in_world = not datum.is_camera_frame(given[0].camera_from_world)
+    own = rig.crs or (crs if in_world and crs and not is_geographic(crs) else None)
+    if own and crs and not same_crs(own, crs):
+        progress.note(f"The cameras stay in the rig's CRS, {crs_name(own)}.")
+    units, length = crs_units(own) if own else rig.units, None
+    if baseline:
+        units = units if units and units != UNSCALED else baseline[1] or "m"
+        length = converted(baseline[0], baseline[1] or "m", units)
+    moved = datum.in_datum_of(model, rig, length)
+    if units == UNSCALED:
+        return unscaled(moved)
+    return AbsoluteOrientation(
+        moved, units, own, "baseline" if length else "rig", "rig" if in_world else None
+    )

@@ -1,0 +1,157 @@
+"""Orients a pair of frame cameras: relative orientation from its ties, and then absolute."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calib.cameras.rig import Rig
+from calib.control.gps import Fixes, read_fixes
+from calib.control.points import control_readings
+from calib.control.ties import Ties
+from calib.orientation import verdict
+from calib.orientation.absolute import georeference, gps
+from calib.orientation.absolute.control import on_control
+from calib.orientation.absolute.control_start import require_enough
+from calib.orientation.absolute.georeference import AbsoluteOrientation
+from calib.orientation.relative.degenerate import refuse_without_ties
+from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
+from calib.orientation.relative.gimbal import Ups, gimbal_ups
+from calib.orientation.relative.lenses import Lenses, lenses_of
+from calib.orientation.relative.propagation import surface_error
+from calib.orientation.relative.solutions import (
+    RelativeOrientation,
+    forwardness,
+    relative_orientations,
+)
+from calib.orientation.result import Orientation
+from relief_core import progress
+from relief_core.arrays import Size
+from relief_core.errors import ReliefError
+from relief_core.geodesy.units import parse_length
+from relief_core.output import PathLike
+from relief_core.progress import Notice
+from relief_core.raster.images import Image
+
+# Of a plane's two solutions, one is taken as the sideways step if its `forwardness` is this
+# much lower.
+CLEARLY_SIDEWAYS = 0.2
+
+
+def orient_pair(
+    left: Image,
+    right: Image,
+    rig: Rig | None,
+    ties: Ties,
+    *,
+    gcp: PathLike | None = None,
+    baseline: str | float | None = None,
+    crs: str | None = None,
+    reorient: bool = False,
+    calibrated_sizes: Sequence[Size] = (),
+) -> Orientation:
+    """Orient a pair, then scale and georeference it by control, the rig's poses, GPS or `baseline`.
+
+    `rig`, `crs` and `calibrated_sizes` are those of `Known`.
+    """
+    with progress.step("Orienting the pair"):
+        names = f"{left.name} and {right.name}"
+        refuse_without_ties(names, ties)
+        lenses, ups = lenses_of(left, right, rig), gimbal_ups(left, right)
+        given = (rig.cameras[0], rig.cameras[1]) if rig and rig.posed else None
+        length = None if baseline is None else parse_length(str(baseline))
+        if given and not reorient:
+            progress.note("The rig's poses are replaced by those that the images give.")
+        if gcp is not None:
+            readings = control_readings(gcp, left, right, crs=crs, sizes=calibrated_sizes)
+            require_enough(readings[0])
+        solutions = relative_orientations(names, lenses, ties, ups, given)
+        if gcp is not None:
+            fit = on_control(solutions, lenses, readings)
+            world = (fit.control.units, fit.control.crs, "control", "control")
+            absolute = AbsoluteOrientation(
+                fit.model, *world, points=fit.points, caveats=fit.caveats
+            )
+            if length:
+                progress.note("--baseline is not used: the control points give the scale.")
+        else:
+            fixes = None if given else read_fixes(left, right, crs)
+            relative, doubts = _chosen(names, solutions, given, fixes, ups)
+            if ups and not (lenses.calibrated or relative.gimbal_used):
+                message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
+                doubts.append(Notice(message, "Calibrate the camera, or give control points."))
+            if rig and given:
+                absolute = georeference.by_rig(relative.model, rig, length, crs)
+            elif fixes:
+                absolute = georeference.by_gps(relative.model, fixes, ups, length)
+            elif length:
+                absolute = georeference.by_baseline(relative.model, length)
+            else:
+                absolute = georeference.unscaled(relative.model)
+            absolute = replace(absolute, caveats=doubts + absolute.caveats)
+        if crs and not absolute.crs:
+            progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
+        return _orientation(names, absolute, lenses, len(ties))
+
+
+def _chosen(
+    names: str,
+    solutions: list[RelativeOrientation],
+    given: Pair | None,
+    fixes: Fixes | None,
+    ups: list[Ups],
+) -> tuple[RelativeOrientation, list[Notice]]:
+    """One of the solutions that fit the ties equally well, and any doubt about the choice."""
+    if given:
+        return min(solutions, key=lambda each: sum(difference(each.model.pair, given))), []
+    if ups:
+        solutions = [
+            s for s in solutions if gps.misfit(s.model.pair, fixes, ups[0]) < 1
+        ] or solutions
+    first, *others = sorted(solutions, key=lambda each: forwardness(each.model))
+    if not others:
+        return first, []
+    cause = f"The tie points of {names} are nearly on one plane, and two orientations fit them."
+    remedy = "Give control points with --gcp, or use a pair with more overlap or more relief."
+    if forwardness(others[0].model) - forwardness(first.model) < CLEARLY_SIDEWAYS:
+        raise ReliefError(f"{cause} {remedy}")
+    choice = "The one in which the camera moved sideways, and not towards the scene, was taken."
+    return first, [Notice(f"{cause} {choice}", f"If that is wrong: {remedy.lower()}")]
+
+
+def _orientation(
+    names: str, absolute: AbsoluteOrientation, lenses: Lenses, found: int
+) -> Orientation:
+    model, error = absolute.model, surface_error(absolute.model)
+    residuals = epipolar_errors(model.pair, model.ties)
+    of_lens = verdict.lens_caveats(absolute, lenses, error)
+    of_poses = verdict.pose_caveats(names, absolute, error, found) + absolute.caveats
+    # What the rig said of poses that it had before goes with them, unless their datum is kept.
+    stale = [] if absolute.placed_by == "rig" else lenses.rig.provenance.get("pose_caveats") or []
+    inherited = [each for each in lenses.rig.caveats if each.message not in stale]
+    caveats = list(dict.fromkeys(inherited + of_lens + of_poses))
+    for caveat in caveats:
+        progress.warn(caveat.message, caveat.remedy)
+    provenance = {
+        "method": "orient",
+        "ties": len(model.ties),
+        "scaled_by": absolute.scaled_by,
+        "placed_by": absolute.placed_by,
+        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
+        "pose_caveats": [each.message for each in of_poses],
+    }
+    named = zip(model.pair, lenses.rig.cameras, strict=True)
+    cameras = tuple(replace(camera, name=own.name) for camera, own in named)
+    rms_px = float(np.sqrt(np.mean(residuals**2)))
+    return Orientation(
+        Rig(cameras, absolute.units, absolute.crs, rms_px, model.covariance, provenance),
+        model.ties,
+        residuals,
+        found,
+        absolute.points,
+        absolute.scaled_by,
+        absolute.placed_by,
+        absolute.levelled_by,
+        lenses.calibrated,
+        error.position,
+    )

@@ -1,0 +1,1 @@
+"""Relative orientation: the right camera in the frame of the left, from tie points."""

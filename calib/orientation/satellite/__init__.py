@@ -1,0 +1,1 @@
+"""Bias compensation of RPC models."""

@@ -1,0 +1,1 @@
+"""Text files, and the JSON, TOML, YAML and XML in them."""

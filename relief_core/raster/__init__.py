@@ -1,0 +1,1 @@
+"""Images and other rasters: reading them a window at a time, their EXIF, and writing them."""

@@ -1,0 +1,174 @@
+"""Writes a processed image as its original was: the same type, nodata, place and camera tags."""
+
+import errno
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import ColorInterp
+from rasterio.errors import RasterioError
+
+from relief_core import progress
+from relief_core.errors import ReliefError, UsageError
+from relief_core.options import DEFAULT_MEMORY, memory_bytes
+from relief_core.output import PathLike, atomic_file, check_output
+from relief_core.raster import exif_output, gdal
+from relief_core.raster.geotiff import write_raster
+from relief_core.raster.images import Image
+from relief_core.raster.sources import TILE, Computed, Source, Store, stored
+from relief_core.raster.windows import tile_windows
+
+FORMATS = {".tif": "TIFF", ".tiff": "TIFF", ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
+TYPES = {"PNG": ("uint8", "uint16"), "JPEG": ("uint8",)}
+CREATION = {"PNG": {"zlevel": 3}, "JPEG": {"quality": 95}}
+ENDINGS = {"PNG": b"IEND\xaeB`\x82", "JPEG": b"\xff\xd9"}
+JPEG_SIDE = 65_500
+# Metadata that describes the old values of the pixels, or that GDAL works out by itself.
+STALE = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """What a file says of its bands and its place, beyond what `Image` tells."""
+
+    alpha: bool = False
+    scale: tuple[float, float] = (1.0, 0.0)
+    colours: list[Any] = field(default_factory=list)
+    descriptions: list[str | None] = field(default_factory=list)
+    control: tuple[list[Any], Any] = ([], None)
+
+    @staticmethod
+    def of(image: Image) -> "_Layout":
+        if image.path is None:
+            return _Layout()
+        with gdal.settings(), gdal.open_dataset(image.path) as file:
+            if file.colorinterp[0] == ColorInterp.palette:
+                return _Layout(control=file.gcps)
+            kept = [i for i, c in enumerate(file.colorinterp) if not i or c != ColorInterp.alpha]
+            return _Layout(
+                len(kept) < file.count,
+                (file.scales[0], file.offsets[0]),
+                [file.colorinterp[i] for i in kept],
+                [file.descriptions[i] for i in kept],
+                file.gcps,
+            )
+
+
+def check_image_output(path: PathLike, like: Image, overwrite: bool) -> None:
+    """Refuse, before any work is done, an output that could not hold an image such as `like`."""
+    target, kind = Path(path), _file_type(like)
+    form = FORMATS.get(target.suffix.lower())
+    if form is None:
+        raise UsageError(f"{target} must end in .tif, .png or .jpg, which says what to write.")
+    if form != "TIFF":
+        unfit = None
+        if kind.name not in TYPES[form] or _Layout.of(like).scale != (1, 0):
+            unfit = f"{kind.name} values"
+        elif like.bands not in (1, 3):
+            unfit = f"{like.bands} bands"
+        elif form == "JPEG" and max(like.size) > JPEG_SIDE:
+            unfit = f"{max(like.size)} pixels a side"
+        if unfit:
+            raise ReliefError(f"{target} cannot hold the {unfit} of {like.name}. Write a .tif.")
+    check_output(target, overwrite)
+
+
+def write_image(
+    path: PathLike,
+    source: Source,
+    like: Image,
+    *,
+    grid: Image | None = None,
+    overwrite: bool = False,
+    memory: int | None = None,
+) -> None:
+    """Write `source`, which has the units and bands of `like`, whole or not at all.
+
+    The georeferencing, the RPCs and the camera's tags are those of `grid`, the image on whose
+    pixels the source lies: `like` itself, unless it was resampled. NaN becomes the nodata value
+    of `like`; integers that have none get an alpha band.
+    """
+    target, grid = Path(path), grid or like
+    check_image_output(target, like, overwrite)
+    form, kind = FORMATS[target.suffix.lower()], _file_type(like)
+    if not isinstance(source, Store | Image):
+        source = stored(source, memory or memory_bytes(DEFAULT_MEMORY), "Computing the image")
+    layout = replace(_Layout.of(like), control=_Layout.of(grid).control)
+    voids = any(np.isnan(source.read(tile)).any() for tile in tile_windows(source.size, TILE))
+    alpha = like.nodata is None and (layout.alpha or (voids and kind.kind != "f"))
+    blocks = exif_output.read_blocks(grid.path)
+    blocks = replace(blocks, profile=exif_output.read_blocks(like.path).profile)
+    with atomic_file(target, overwrite) as partial:
+        try:
+            if form == "TIFF":
+                _write_tiff(partial, source, like, grid, layout, alpha)
+                exif_output.add_to_tiff(partial, blocks)
+                return
+            keeps_voids = form == "PNG"
+            nodata = like.nodata if keeps_voids else None
+            plain = _encode(partial, form, source, kind, nodata, alpha and keeps_voids)
+        except (RasterioError, CPLE_BaseError) as error:
+            raise OSError(errno.EIO, str(error)) from error
+        (exif_output.copy_png if form == "PNG" else exif_output.copy_jpeg)(plain, partial, blocks)
+    placed = grid.transform is not None or grid.metadata("RPC") or layout.control[0]
+    only_in_gdal = not blocks.exif and any(key.startswith("EXIF_") for key in grid.metadata())
+    lost = ["georeferencing"] * bool(placed) + ["camera tags"] * only_in_gdal
+    if lost := lost + ["nodata"] * (voids and not keeps_voids):
+        progress.warn(f"{target.name} does not keep the {' or '.join(lost)}.", "Write a .tif.")
+
+
+def _file_type(like: Image) -> np.dtype[Any]:
+    return np.dtype({"bool": "uint8", "float16": "float32"}.get(like.dtype.name, like.dtype.name))
+
+
+def _write_tiff(
+    path: Path, source: Source, like: Image, grid: Image, layout: _Layout, alpha: bool
+) -> None:
+    scale, offset = layout.scale
+    raw = Computed(source.size, source.bands, lambda window: (source.read(window) - offset) / scale)
+    general = {key: text for key, text in grid.metadata().items() if not key.startswith(STALE)}
+    write_raster(
+        path,
+        raw,
+        dtype=_file_type(like),
+        transform=grid.transform,
+        crs=grid.crs,
+        nodata=like.nodata,
+        alpha=alpha,
+        overviews=False,
+        metadata={None: general, "RPC": grid.metadata("RPC")},
+    )
+    with gdal.settings(), rasterio.open(path.resolve(), "r+", driver="GTiff") as file:
+        colours = layout.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]
+        if list(file.colorinterp) != (colours := colours + [ColorInterp.alpha] * alpha):
+            file.colorinterp = colours
+        for band, description in enumerate(layout.descriptions, 1):
+            if description:
+                file.set_band_description(band, description)
+        if layout.scale != (1, 0):
+            file.scales, file.offsets = [scale] * file.count, [offset] * file.count
+        if layout.control[0]:
+            file.gcps = layout.control
+
+
+def _encode(
+    path: Path, form: str, source: Source, kind: np.dtype[Any], nodata: float | None, alpha: bool
+) -> Path:
+    """A PNG or JPEG without tags, beside `path`. GDAL streams these only from another file."""
+    tiled, plain = path, path.with_name(".untagged")  # progress shows the name that users gave
+    write_raster(
+        tiled, source, dtype=kind, nodata=nodata, alpha=alpha, overviews=False, compress=False
+    )
+    with gdal.settings():
+        rasterio.shutil.copy(tiled.resolve(), plain.resolve(), driver=form, **CREATION[form])
+    tiled.unlink()
+    with plain.open("rb") as file:
+        file.seek(max(plain.stat().st_size - len(ENDINGS[form]), 0))
+        if file.read() != ENDINGS[form]:  # GDAL only logs an error that it meets while closing
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    return plain

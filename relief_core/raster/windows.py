@@ -1,0 +1,53 @@
+"""Rectangles of pixels, and the tiles that cover a raster."""
+
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels, from column `x` and row `y`. It may reach outside its raster."""
+
+    x: int
+    y: int
+    width: int
+    height: int
+
+    @staticmethod
+    def whole(size: tuple[int, int]) -> "Window":
+        return Window(0, 0, *size)
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.width, self.height
+
+    @property
+    def empty(self) -> bool:
+        return self.width <= 0 or self.height <= 0
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        """(rows, columns), to index an array with."""
+        return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
+
+    def grown(self, margin: int) -> "Window":
+        x, y, width, height = self
+        return Window(x - margin, y - margin, width + 2 * margin, height + 2 * margin)
+
+    def clipped(self, size: tuple[int, int]) -> "Window":
+        """The part that lies inside a raster of this size."""
+        x, y = max(self.x, 0), max(self.y, 0)
+        right, bottom = min(self.x + self.width, size[0]), min(self.y + self.height, size[1])
+        return Window(x, y, max(right - x, 0), max(bottom - y, 0))
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        """Where this window lies in an array that was read from `outer`."""
+        return self._replace(x=self.x - outer.x, y=self.y - outer.y).slices
+
+
+def tile_windows(size: tuple[int, int], width: int, height: int | None = None) -> list[Window]:
+    """Cut a raster into tiles, row by row. They are square unless `height` is given."""
+    height = height or width
+    return [
+        Window(x, y, width, height).clipped(size)
+        for y in range(0, size[1], height)
+        for x in range(0, size[0], width)
+    ]

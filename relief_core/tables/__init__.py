@@ -1,0 +1,1 @@
+"""Tables of points, poses and jobs, read as people and spreadsheets save them."""

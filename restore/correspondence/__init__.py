@@ -1,0 +1,1 @@
+"""Tie points: features, correlation and least-squares matching."""

@@ -1,0 +1,1 @@
+"""What a stage is, how it is named, and how chains of them run in tiles."""

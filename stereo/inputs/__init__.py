@@ -1,0 +1,1 @@
+"""The part of each image that is worked on, and its stages."""

@@ -1,0 +1,91 @@
+"""Which part of each image is worked on: `--roi`, and the ground that two scenes share."""
+
+import numpy as np
+
+from calib.cameras.frame import pixel_grid
+from calib.cameras.pair import CameraPair, SatellitePair
+from calib.cameras.rig import Rig
+from calib.cameras.rpc import RpcCamera
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError, UsageError
+from relief_core.raster.images import Image
+from relief_core.raster.windows import Window
+from stereo.options import LONLAT
+
+# No surface can be matched in an area with a shorter side than this.
+LEAST_SIDE = 32
+# Room for the models' pointing error, in pixels.
+MARGIN = 64
+# A model means nothing this many times as far from its centre as it was fitted.
+FARTHEST = 3.0
+
+
+def working_areas(
+    images: tuple[Image, Image], cameras: SatellitePair | Rig | None, roi: str | None
+) -> tuple[Window, Window]:
+    """Frames stay whole, to be oriented. Of satellite scenes only the ground is kept that they
+    share at any height that their models allow, within `roi` if given."""
+    wanted = roi_area(roi, images[0], cameras)
+    if not isinstance(cameras, SatellitePair):
+        return Window.whole(images[0].size), Window.whole(images[1].size)
+    left, right = cameras.left, cameras.right
+    in_right = _seen_in(right, left, wanted)
+    in_left = in_right if in_right.empty else common_part(_seen_in(left, right, in_right), wanted)
+    if min(*in_left.size, *in_right.size) < LEAST_SIDE:
+        raise ReliefError(
+            f"By their RPC models, {images[0].name} and {images[1].name} show different places"
+            f"{' within --roi' if roi else ''}. Give two images of the same ground."
+        )
+    return in_left, in_right
+
+
+def _area_in_degrees(roi: str, camera: RpcCamera, image: Image) -> Window:
+    """The window that holds a box of longitudes and latitudes at any of the camera's heights."""
+    west, south, east, north = map(float, roi.removeprefix(LONLAT).split(","))
+    places = (west, south) + pixel_grid((2, 2), 5) * ((east - west) % 360, north - south)
+    heights = [np.column_stack([places, np.full(len(places), h)]) for h in camera.heights]
+    area = _around(camera, np.concatenate(heights), 0)
+    if min(area.size) < LEAST_SIDE:
+        raise ReliefError(f"--roi {roi} lies outside {image.name}, or is too small to match.")
+    return area
+
+
+def _seen_in(camera: RpcCamera, other: RpcCamera, area: Window) -> Window:
+    pixels = pixel_grid(area.size, 9) + area[:2]
+    places = [other.rpc.locate(pixels, height) for height in other.heights]
+    return _around(camera, np.concatenate(places), MARGIN)
+
+
+def _around(camera: RpcCamera, places: Array, margin: int) -> Window:
+    rpc = camera.rpc
+    away = (places[:, :2] - rpc.ground_offset[:2] + 180) % 360 - 180
+    reach = FARTHEST * np.abs(rpc.ground_scale[:2])
+    near = np.column_stack([np.clip(away, -reach, reach) + rpc.ground_offset[:2], places[:, 2]])
+    pixels = rpc.project(near)
+    pixels = np.clip(pixels[np.isfinite(pixels).all(axis=1)], -1e7, 1e7)
+    if not len(pixels):
+        return Window(0, 0, 0, 0)
+    low, high = np.floor(pixels.min(axis=0)), np.ceil(pixels.max(axis=0))
+    return Window(*map(int, (*low, *(high - low + 1)))).grown(margin).clipped(camera.size)
+
+
+def roi_area(roi: str | None, image: Image, cameras: CameraPair | Rig | None) -> Window:
+    """The part of the left image that `--roi` names."""
+    if roi is None:
+        return Window.whole(image.size)
+    if roi.startswith(LONLAT):
+        if isinstance(cameras, SatellitePair):
+            return _area_in_degrees(roi, cameras.left, image)
+        raise UsageError(f"--roi {LONLAT} is for satellite pairs. Give X,Y,WIDTH,HEIGHT in pixels.")
+    area = Window(*(round(float(each)) for each in roi.split(","))).clipped(image.size)
+    if min(area.size) < LEAST_SIDE:
+        raise ReliefError(
+            f"--roi {roi} has under {LEAST_SIDE} pixels a side within {image.name}, which is "
+            f"{image.size[0]} x {image.size[1]}. Give X,Y,WIDTH,HEIGHT in its pixels."
+        )
+    return area
+
+
+def common_part(first: Window, second: Window) -> Window:
+    part = first._replace(x=first.x - second.x, y=first.y - second.y).clipped(second.size)
+    return part._replace(x=part.x + second.x, y=part.y + second.y)

@@ -1,0 +1,84 @@
+"""Matches a rectified pair, and refuses or warns when the matches cannot be trusted."""
+
+import numpy as np
+
+from calib.cameras.pair import WIDEST_MATCH
+from calib.orientation.pair import OrientedPair
+from relief_core import progress
+from relief_core.errors import ReliefError
+from relief_core.raster.sources import Source
+from relief_core.raster.windows import Window
+from stereo.matching.dense import match_rectified
+from stereo.matching.disparity import Disparity, MatchError
+
+# Shares of the rectified left view. Under the first, a result is thin; under the second, and
+# with good reason to expect a failure, it is no more than chance gives.
+LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
+# Sound pairs have a median sigma under 0.3 px. Above this one, a tenth of the matches can be
+# false; and a third and more are, if under this share is matched and one image is the sharper
+# by this factor. Two images that are equally soft still agree.
+VAGUE_SIGMA, VAGUE_SHARE, UNEQUAL = 0.5, 0.45, 1.3
+
+
+def trusted_match(
+    left: Source,
+    right: Source,
+    search: tuple[float, float] | None,
+    orientation: OrientedPair,
+    names: str,
+    quality: str,
+    fill: bool,
+    memory: int,
+) -> Disparity:
+    try:
+        disparity = match_rectified(
+            left, right, quality=quality, search=search, fill=fill, memory=memory
+        )
+    except MatchError as error:
+        raise ReliefError(f"Cannot match {names}. {_known_cause(orientation) or error}") from error
+    share = disparity.matched_share
+    if share < CHANCE_SHARE and (cause := _known_cause(orientation)):
+        raise ReliefError(f"Cannot match {names}. {cause}")
+    if disparity.median_sigma > VAGUE_SIGMA:
+        vague = f"the matches are uncertain by {disparity.median_sigma:.1f} pixels"
+        remedy = "An image may be blurred, noisy or doubled: try --pre auto."
+        if share < CHANCE_SHARE or (share < VAGUE_SHARE and _unequally_sharp(left, right)):
+            raise ReliefError(
+                f"Cannot match {names}: only {share:.0%} agrees, and {vague}. {remedy}"
+            )
+        progress.warn(f"The surface is rough and may be partly wrong, since {vague}.", remedy)
+    if share < LOW_SHARE:
+        progress.warn(
+            f"Only {share:.0%} of the overlap was matched.",
+            "If the rest is not sky, water or shadow, try --pre auto or --quality best.",
+        )
+    return disparity
+
+
+def _known_cause(orientation: OrientedPair) -> str | None:
+    """Why matching would fail, if the ties tell."""
+    cameras, ties = orientation.cameras, orientation.ties
+    if not len(ties):
+        return "They show different places, or are too noisy or too unlike to share any detail."
+    angle = cameras.convergence(ties.left, ties.right)
+    if angle > WIDEST_MATCH:
+        return (
+            f"The base is too wide: they see the scene from directions {angle:.0f} degrees apart, "
+            "so too little of it looks alike. Use views 10 to 30 degrees apart."
+        )
+    return None
+
+
+def _unequally_sharp(left: Source, right: Source) -> bool:
+    softer, sharper = sorted(map(_sharpness, (left, right)))
+    return sharper > UNEQUAL * softer
+
+
+def _sharpness(source: Source) -> float:
+    """How much the rows change over one pixel, against over eight."""
+    width, height = source.size
+    rows = np.concatenate(
+        [source.read(Window(0, height * n // 17, width, 2)) for n in range(1, 17)]
+    )
+    near, far = (np.nanmean(np.abs(rows[:, step:] - rows[:, :-step])) for step in (1, 8))
+    return float(near / far)

@@ -1,1 +1,0 @@
-"""What a satellite pair needs before it can go the way of any other."""

@@ -1,0 +1,105 @@
+"""A sample grid of a few thousand points, from which all that varies slowly is taken."""
+
+import math
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from calib.cameras.pair import CameraPair, unexplained_parallax
+from calib.cameras.pose import Pose
+from relief_core.arrays import Array
+from relief_core.errors import ReliefError
+from relief_core.raster.sources import sampled
+from restore.resampling.resample import sample
+from stereo.matching.disparity import Disparity
+from stereo.rectification.view import RectifiedView
+from stereo.surface.datum import Geoid
+
+SIDE = 72
+LEAST_POINTS = 12
+# Matches behind the cameras are rare flukes, unless the cameras are wrong.
+MOST_BEHIND = 0.5
+UPPER_TRIANGLE = np.triu_indices(3)
+
+
+@dataclass(frozen=True, eq=False)
+class SampleGrid:
+    """`points` are N x 3 in the DEM's frame, and the other N-arrays belong to them."""
+
+    points: Array
+    gsd: Array
+    """The ground sample distance there."""
+    height_per_pixel: Array
+    """The height that a pixel of disparity stands for."""
+    matching_sigma: Array
+    camera_sigma: Array
+    """The two parts of the height's error on level ground."""
+    unexplained_px: float
+    stride: int
+    fields: Array
+    """On a grid of that stride over the left view: the upper triangle of the cameras'
+    covariance, over the squared move per pixel of disparity, and the geoid's height."""
+
+    def fields_at(self, points: Array) -> Array:
+        rows, columns, _ = self.fields.shape
+        x, y = np.clip(points / self.stride, 0, (columns - 1, rows - 1)).T
+        return sample(self.fields, x, y, "bilinear")
+
+
+def sample_grid(
+    cameras: CameraPair,
+    views: tuple[RectifiedView, RectifiedView],
+    disparity: Disparity,
+    dem_from_world: Pose,
+    geoid: Geoid | None,
+) -> SampleGrid:
+    stride = math.ceil(math.sqrt(math.prod(views[0].size)) / SIDE)
+    values, sigmas = (sampled(each, stride)[..., 0] for each in (disparity.values, disparity.sigma))
+    rows, columns = np.nonzero(np.isfinite(values))
+    in_left = stride * np.column_stack([columns, rows]).astype(np.float64)
+    in_right = in_left + np.column_stack([-values[rows, columns], disparity.y_parallax(in_left)])
+    left, right = views[0].pixels(in_left), views[1].pixels(in_right)
+    points = cameras.points(left, right)
+    _check_in_front(points)
+    per_pixel = (cameras.points(left, views[1].pixels(in_right - (0.1, 0))) - points) / 0.1
+    turn = dem_from_world.rotation
+    covariance = turn @ cameras.point_covariance(left, right) @ turn.T
+    relative = covariance[:, *UPPER_TRIANGLE] / np.sum(per_pixel**2, axis=1, keepdims=True)
+    sizes = cameras.gsd(left, points)
+    kept = np.isfinite(relative).all(axis=1) & np.isfinite(sizes)
+    _check_in_front(np.where(kept[:, None], points, np.nan))
+    undulation = geoid.heights(points[kept]) if geoid else np.zeros(kept.sum())
+    fields = np.full((*values.shape, 7), np.nan, np.float32)
+    fields[rows[kept], columns[kept]] = np.column_stack([relative[kept], undulation])
+    height_per_pixel = np.abs(per_pixel[kept] @ turn[2])
+    unexplained = unexplained_parallax(disparity.y_parallax.rms, covariance[kept], per_pixel[kept])
+    return SampleGrid(
+        dem_from_world.apply(points[kept]) - np.outer(undulation, (0, 0, 1)),
+        sizes[kept],
+        height_per_pixel,
+        height_per_pixel * sigmas[rows, columns][kept],
+        np.maximum(np.sqrt(covariance[kept, 2, 2]), height_per_pixel * unexplained),
+        unexplained,
+        stride,
+        _filled_from_nearest(fields),
+    )
+
+
+def _check_in_front(points: Array) -> None:
+    in_front = int(np.isfinite(points[:, 0]).sum())
+    if len(points) < LEAST_POINTS:
+        raise ReliefError("Almost none of the pair could be matched. Check that it overlaps.")
+    if in_front < max(LEAST_POINTS, (1 - MOST_BEHIND) * len(points)):
+        raise ReliefError(
+            "The matched rays intersect behind the cameras. Left and right may be swapped, or the "
+            "poses belong to other images."
+        )
+
+
+def _filled_from_nearest(fields: Array) -> Array:
+    void = np.isnan(fields[..., 0])
+    _, nearest = cv2.distanceTransformWithLabels(
+        void.astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
+    )
+    return fields[~void][nearest - 1]
