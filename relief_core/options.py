@@ -33,6 +33,8 @@ Parser = Callable[[Any], Any]
 """Takes text or a ready value and gives the value; raises ValueError, saying what it wants."""
 
 DEFAULT_MEMORY = "2GB"
+# What many commands share is listed after what is particular to one.
+LISTED_LAST = ("pre", "pre_left", "pre_right", "memory", "overwrite")
 # The libraries alone take about half of this.
 LEAST_MEMORY = 256_000_000
 
@@ -112,8 +114,7 @@ class Options:
             each: Option = field.metadata["option"]
             flag = field.name.upper() if each.positional else "--" + field.name.replace("_", "-")
             found.append(dataclasses.replace(each, name=field.name, flag=each.flag or flag))
-        # In the help, what is particular to a command comes first.
-        return sorted(found, key=lambda each: each.name in ("memory", "overwrite"))
+        return sorted(found, key=lambda each: each.name in LISTED_LAST)
 
 
 Arguments = ParamSpec("Arguments")

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import shutil
 import subprocess
 import sys
 from importlib import import_module
@@ -72,6 +73,27 @@ def test_a_summary_still_has_every_key_of_version_1(tmp_path, monkeypatch):
     )
     assert (now["format"], now["version"]) == ("relief-summary", 1)
     assert not key_paths(then) - key_paths(now)
+
+
+def test_a_batch_folder_of_version_1_resumes_without_redoing_a_job(tmp_path):
+    folder = shutil.copytree(FIXTURES / "batch-v1", tmp_path / "batch")
+    resumed = stereo.batch(folder / "jobs.csv", output=folder / "out")
+    assert resumed.counts == {"done": 3, "failed": 0, "pending": 0, "kept": 3}
+    assert resumed.jobs[0].figures["cell_size"] == 2.5
+
+
+def test_a_users_own_modules_are_not_taken_for_reliefs(tmp_path):
+    files = ", ".join(repr(str(path)) for path in aerial_pair((200, 150)).write(tmp_path))
+    (tmp_path / "work").mkdir()
+    (tmp_path / "work/stereo.py").write_text("raise SystemExit(1)")
+    (tmp_path / "cli.py").write_text("raise SystemExit(1)")
+    (tmp_path / "script.py").write_text(
+        f"import stereo\nleft, right, rig = {files}\n"
+        "made = stereo.reconstruct(left, right, rig=rig, mesher='poisson', output='out')\n"
+        "assert not made.warnings, made.warnings"
+    )
+    subprocess.run([sys.executable, tmp_path / "script.py"], cwd=tmp_path / "work", check=True)
+    assert "Surface report" in (tmp_path / "work/out/report.html").read_text(encoding="utf-8")
 
 
 def test_help_imports_no_heavy_library():

@@ -94,7 +94,7 @@ def _checked(
     """The cameras, with a satellite's pointing corrected, and the ties that agree with them."""
     if len(ties) < LEAST_TIES:
         raise ReliefError(
-            f"{names} have too little in common to measure: they are blank, or do not overlap. "
+            f"{names} have too little in common to measure: they do not overlap. "
             "Check that they are a pair."
         )
     if isinstance(cameras, FramePair):

@@ -119,7 +119,7 @@ def test_scenes_that_cannot_be_a_pair_are_refused(scene, tmp_path):
 
 def row_errors(left, right, area):
     """By how much the right view's row misses the truth, over the area and the heights."""
-    views = rectify_satellites(left, right, area)[:2]
+    views = rectify_satellites(left, right, area)[0]
     points = pixel_grid(views[0].size, 25)
     pixels = views[0].pixels(points)
     inside = ((pixels >= area[:2]) & (pixels < np.add(area[:2], area.size))).all(axis=1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stereo
-from calib.cameras.pair import CameraPair, camera_covariance
+from calib.cameras.pair import FramePair
 from sample_data.pairs import aerial_pair
 
 SIZE = (400, 300)
@@ -51,8 +51,8 @@ def test_the_stated_covariance_of_points_is_the_scatter_of_wrong_cameras():
     points = np.array(pair.terrain.centre) + random.uniform(-100, 100, (5, 3))
     pixels = [camera.project(points) for camera in pair.rig.cameras]
     rigs = [with_error(pair.rig, random.normal(0, CAMERA_SIGMA)) for _ in range(1000)]
-    scatter = np.std([CameraPair.of(rig).points(*pixels) for rig in rigs], axis=0)
-    stated = camera_covariance(CameraPair.of(with_error(pair.rig, np.zeros(20))), *pixels)
+    scatter = np.std([FramePair.of(rig).points(*pixels) for rig in rigs], axis=0)
+    stated = FramePair.of(with_error(pair.rig, np.zeros(20))).point_covariance(*pixels)
     np.testing.assert_allclose(np.sqrt(np.einsum("nii->ni", stated)), scatter, rtol=0.08)
 
 

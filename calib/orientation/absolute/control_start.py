@@ -126,7 +126,7 @@ def _samples(items: Array, size: int) -> Iterator[Array]:
 
 
 def _from_rays(origins: Array, directions: Array, world: Array) -> list[Similarity]:
-    """The similarities that put four rays through their points: two cameras as one, of open size."""
+    """The similarities that put four rays through their points: generalised P4P with scale."""
     size = np.linalg.norm(np.ptp(world, axis=0)) or 1.0
     poses, scales = poselib.gp4ps(origins, directions, world / size, False)
     return [

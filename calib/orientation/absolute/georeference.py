@@ -90,8 +90,8 @@ def by_rig(
     change = f"the rig's rotation by {turn:.2f} degrees and its base's direction by {swing:.2f}"
     if max(turn, swing / 2) > MOST_DRIFT:
         raise ReliefError(
-            f"The images would change {change}, too much for extrinsics that have drifted. Left and right may be "
-            "exchanged, or the poses may be of other images; mend or remove them."
+            f"The images would change {change}, too much for extrinsics that have drifted. Left "
+            "and right may be exchanged, or the poses may be of other images; mend or remove them."
         )
     progress.note(f"The images change {change}.")
     in_world = not datum.is_camera_frame(given[0].camera_from_world)

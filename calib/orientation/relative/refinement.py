@@ -1,4 +1,4 @@
-"""The last bundle adjustment of a relative orientation, with ties that count for what they are worth."""
+"""The last bundle adjustment of a relative orientation, with ties weighed at their true worth."""
 
 from dataclasses import dataclass, replace
 

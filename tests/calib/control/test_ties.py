@@ -73,7 +73,7 @@ def test_a_convergent_and_rolled_drone_pair_is_tied(data):
     cameras = posed_cameras(*images, folder / "camera.json", folder / "odm_xyz_opk.csv", 32651)
     ties = find_ties(*images)
     assert len(ties) > 400
-    assert np.mean(cameras.misses(ties.left, ties.right) < 1.5) > 0.95
+    assert np.mean(cameras.reprojection_errors(ties.left, ties.right) < 1.5) > 0.95
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def test_an_output_is_replaced_only_on_request_and_an_input_never(relief, pair, 
 def test_a_refusal_names_the_files_and_leaves_nothing(relief, pair, files, tmp_path):
     done = relief("match", files[0], files[0], "-o", tmp_path / "d.tif")
     assert done.exit_code == 1
-    assert "left.png with left.png" in done.stderr
+    assert "left.png and left.png" in done.stderr
     cv2.imwrite(str(files[1]), pair.right[:100])
     assert "160 rows" in relief("match", *files, "-o", tmp_path / "d.tif").stderr
     assert set(tmp_path.iterdir()) == set(files)

@@ -79,7 +79,8 @@ def test_cameras_that_do_not_fit_the_images_are_refused(pair):
             replace(pair.rig, cameras=(first, second.perturbed(tilt))),
         ),
         "same picture": (pair.left, pair.rig),
-        "too little in common": (0 * pair.right, pair.rig),
+        "is blank": (0 * pair.right, pair.rig),
+        "too little in common": (np.random.default_rng(0).permuted(pair.right, axis=1), pair.rig),
     }
     for cause, (right, rig) in cases.items():
         with pytest.raises(ReliefError, match=cause):

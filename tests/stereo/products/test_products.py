@@ -15,7 +15,7 @@ from relief_core import ReliefError
 from sample_data.pairs import aerial_pair
 from stereo.products.viewing import load_geometry
 from stereo.surface import poisson
-from stereo.surface.mesh import grid_mesh, simplified
+from stereo.surface.mesh import grid_mesh, poisson_mesh, simplified
 from stereo.surface.open3d_objects import open3d
 
 
@@ -119,11 +119,11 @@ def test_a_simplified_mesh_keeps_to_the_ground(pair, result):
 
 def test_poisson_follows_the_points_and_its_crash_leaves_the_grid_mesh(result, monkeypatch, caplog):
     grid = grid_mesh(result._surface.points, 6)
-    smooth = poisson.poisson_mesh(grid)
+    smooth = poisson_mesh(grid)
     assert smooth is not grid
     assert np.median(cKDTree(smooth.vertices).query(grid.vertices)[0]) < 4
     monkeypatch.setattr(poisson, "COMMAND", (sys.executable, "-c", "import os; os.abort()"))
-    assert poisson.poisson_mesh(grid) is grid
+    assert poisson_mesh(grid) is grid
     assert "Poisson meshing failed" in caplog.text
 
 

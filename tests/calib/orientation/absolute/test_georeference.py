@@ -95,7 +95,7 @@ def test_gps_prevails_over_a_baseline_that_it_contradicts():
 
 
 @pytest.mark.parametrize("side", [0, 1])
-def test_a_knocked_camera_is_put_back_in_the_rigs_datum(side):
+def test_a_drifted_camera_is_put_back_in_the_rigs_datum(side):
     truth = scene()
     poses = [camera.pose for camera in truth.cameras]
     poses[side] = poses[side].perturbed(np.array([0.01, -0.015, 0.02, 0, 0, 0]))
@@ -113,7 +113,7 @@ def test_a_stereo_rig_stays_in_its_left_cameras_frame():
     np.testing.assert_allclose(left.pose.rotation, np.eye(3), atol=1e-12)
     np.testing.assert_allclose(right.pose.rotation, true.rotation, atol=1e-3)
     np.testing.assert_allclose(right.pose.position, true.position, atol=0.05)
-    with pytest.raises(ReliefError, match="no mere knock"):
+    with pytest.raises(ReliefError, match="too much for extrinsics that have drifted"):
         truth.orient(rig.with_poses([poses[0], true.inverse()]), reorient=True)
 
 
