@@ -1,8 +1,8 @@
 """The one correlator: where small patches of one image lie in another.
 
-A patch is searched for by normalised correlation, after the other image has been warped by the
-expected affine shape. A quadratic places the peak, and least squares refines it. Sources are
-read a block at a time, as grey.
+A patch is searched for by zero-mean normalised cross-correlation (ZNCC), after the moving image
+has been warped by the expected affine shape. A quadratic places the peak, and least-squares
+matching refines it. Sources are read a block at a time, as grey.
 """
 
 from dataclasses import dataclass, fields
@@ -16,7 +16,7 @@ from relief_core.jit import kernel as compiled
 from relief_core.raster.sources import Source, grey
 from relief_core.raster.windows import Window
 from relief_core.threads import in_parallel
-from restore.correspondence.least_squares import Rails, Settings, fit, inverse, patches
+from restore.correspondence.least_squares import LineConstraint, LsmSettings, fit, inverse, patches
 from restore.resampling.resample import sample
 
 # Two views of the same ground seldom score lower; unrelated patches of 15 x 15 seldom higher.
@@ -42,7 +42,7 @@ class Outcome(IntEnum):
     WEAK = 3
     """The best score is under the threshold."""
     AMBIGUOUS = 4
-    ASTRAY = 5
+    DIVERGED = 5
     """The peak is at the rim of the search, or the fit ran away from it."""
 
 
@@ -86,13 +86,13 @@ def correlate(
     threshold: float = THRESHOLD,
     precision: float = 0.005,
     kernel: str = "cubic",
-    rails: Rails | None = None,
+    constraint: LineConstraint | None = None,
 ) -> Matches:
     """Find the patches about `points` of the reference, near `guesses` in the moving image.
 
     `shapes` is one 2 x 2 matrix or N, as in `Matches`. `radius` is the patch's and `search` the
     box's, both in the reference's pixels; with no search, a guess must be good to about a pixel.
-    `precision` and `kernel` are the fit's `Settings`, and `rails` holds each match to a line.
+    `precision` and `kernel` are as in `LsmSettings`; `constraint` holds each match to a line.
     """
     reference, moving = grey(reference), grey(moving)
     shapes = np.broadcast_to(np.eye(2) if shapes is None else shapes, (len(points), 2, 2)) * 1.0
@@ -102,19 +102,17 @@ def correlate(
     reach = np.abs(shapes).sum(axis=2).max(axis=1) * (radius + search + 2 * DRIFT) + 3
     usable = _on(reference, points) & _on(moving, guesses) & (reach < BLOCK)
     usable &= np.isfinite(inverse(shapes)).all(axis=(1, 2))
-    matches = Matches.none(len(points))
+    matches, settings = Matches.none(len(points)), LsmSettings(precision, kernel)
 
     def work(group: Array) -> Matches:
-        own, own_corner = _block(reference, centres[group], radius + 1)
-        other, corner = _block(moving, starts[group], reach[group].max())
-        first = (centres[group] - own_corner).astype(int) - radius - 1
-        views = np.lib.stride_tricks.sliding_window_view(own, (2 * radius + 3,) * 2)
+        block, origin = _block(reference, centres[group], radius + 1)
+        area, corner = _block(moving, starts[group], reach[group].max())
+        first = (centres[group] - origin).astype(int) - radius - 1
+        views = np.lib.stride_tricks.sliding_window_view(block, (2 * radius + 3,) * 2)
         templates = views[first[:, 1], first[:, 0]]
-        held = rails and Rails(rails.directions[group], rails.slack)
+        held = constraint and LineConstraint(constraint.directions[group], constraint.slack)
         at, shape = starts[group] - corner, shapes[group]
-        found = _match(
-            templates, other, at, shape, search, threshold, Settings(precision, kernel), held
-        )
+        found = _match(templates, area, at, shape, search, threshold, settings, held)
         found.positions[...] += corner + (found.shapes @ offsets[group])[..., 0]
         return found
 
@@ -126,18 +124,16 @@ def correlate(
     return matches
 
 
-def scores_along(
+def zncc_along(
     reference: Source, moving: Source, point: Array, path: Array, shapes: Array, radius: int = 7
 ) -> Array:
-    """K x M correlations of the patch about `point`, in K `shapes`, along a smooth `path`.
+    """K x M ZNCC scores of the patch about `point`, in K `shapes`, along a smooth `path`.
 
     The path's M positions, two or more, are a pixel apart. NaN where there is no data.
     """
     ends = np.arange(1, radius + 1)[:, None]
-    before, after = (
-        path[0] + ends[::-1] * (path[0] - path[1]),
-        path[-1] + ends * (path[-1] - path[-2]),
-    )
+    before = path[0] + ends[::-1] * (path[0] - path[1])
+    after = path[-1] + ends * (path[-1] - path[-2])
     spine = np.concatenate([before, path, after])
     tangents = unit(np.gradient(spine, axis=0))
     normals = tangents[:, ::-1] * [-1, 1]
@@ -148,15 +144,15 @@ def scores_along(
         at = spine[part] - corner + np.arange(-radius, radius + 1)[:, None, None] * normals[part]
         strip[:, part] = sample(pixels, at[..., 0], at[..., 1])
     middle = len(spine) // 2
-    own_from_strip = inverse(shapes) @ np.column_stack([tangents[middle], normals[middle]])
-    reach = np.abs(own_from_strip).sum(axis=2).max() * radius + 3
-    own, corner = _block(grey(reference), point[None], reach)
-    templates = patches(own, np.tile(point - corner, (len(shapes), 1)), own_from_strip, radius)
-    return _correlations(templates, np.tile(strip, (len(shapes), 1, 1)))[:, 0]
+    from_strip = inverse(shapes) @ np.column_stack([tangents[middle], normals[middle]])
+    reach = np.abs(from_strip).sum(axis=2).max() * radius + 3
+    block, corner = _block(grey(reference), point[None], reach)
+    templates = patches(block, np.tile(point - corner, (len(shapes), 1)), from_strip, radius)
+    return _zncc(templates, np.tile(strip, (len(shapes), 1, 1)))[:, 0]
 
 
-def rivalled(best: Any, second: Any, doubt: float = 0.01) -> Any:
-    """Whether a second score is too near the best to tell them apart, each being in `doubt`."""
+def is_ambiguous(best: Any, second: Any, doubt: float = 0.01) -> Any:
+    """The uniqueness test: whether the second score is too near the best, each +- `doubt`."""
     return 1 + doubt - best > AMBIGUITY * (1 + doubt - second)
 
 
@@ -201,21 +197,21 @@ def _match(
     shapes: Array,
     search: int,
     threshold: float,
-    settings: Settings,
-    rails: Rails | None,
+    settings: LsmSettings,
+    constraint: LineConstraint | None,
 ) -> Matches:
     matches = Matches.none(len(starts))
     outcomes, inner = matches.outcomes, np.ascontiguousarray(templates[:, 1:-1, 1:-1])
     outcomes[:] = Outcome.FOUND
     if search:
         areas = patches(pixels, starts, shapes, inner.shape[1] // 2 + search + 1)
-        steps, matches.scores[:], outcomes[:] = _peaks(_correlations(inner, areas), threshold)
+        steps, matches.scores[:], outcomes[:] = _peaks(_zncc(inner, areas), threshold)
         starts = starts + (shapes @ steps[..., None])[..., 0]
     outcomes[np.ptp(inner, axis=(1, 2)) == 0] = Outcome.FLAT
     live = np.flatnonzero(matches.found)
     if not len(live):
         return matches
-    held = rails and Rails(rails.directions[live], rails.slack)
+    held = constraint and LineConstraint(constraint.directions[live], constraint.slack)
     fitted = fit(templates[live], pixels, starts[live], shapes[live], settings, held)
     back = inverse(shapes[live])
     drift = np.linalg.norm(back @ (fitted.positions - starts[live])[..., None], axis=(1, 2))
@@ -224,7 +220,7 @@ def _match(
         Outcome.OUTSIDE: np.isnan(fitted.scores),
         Outcome.WEAK: fitted.scores < threshold,
         Outcome.FLAT: np.isnan(fitted.covariances[:, 0, 0]),
-        Outcome.ASTRAY: (drift > DRIFT) | (deformation > DEFORMATION),
+        Outcome.DIVERGED: (drift > DRIFT) | (deformation > DEFORMATION),
     }
     outcomes[live] = np.select(list(faults.values()), list(faults), Outcome.FOUND)
     for field in fields(fitted):
@@ -246,16 +242,19 @@ def _peaks(surfaces: Array, threshold: float) -> tuple[Array, Array, Array]:
     faults = {
         Outcome.OUTSIDE: np.isnan(best),
         Outcome.WEAK: best < threshold - 0.2,  # the fit of shift and shape may still raise it
-        Outcome.ASTRAY: np.isnan(peak).any(axis=(1, 2)),
-        Outcome.AMBIGUOUS: rivalled(best, second, SAMPLING_LOSS),
+        Outcome.DIVERGED: np.isnan(peak).any(axis=(1, 2)),
+        Outcome.AMBIGUOUS: is_ambiguous(best, second, SAMPLING_LOSS),
     }
     steps = np.column_stack([column, row]) - side // 2 + quadratic_peak(peak)
     return steps, best, np.select(list(faults.values()), list(faults), Outcome.FOUND)
 
 
 @compiled
-def _correlations(templates: Array, areas: Array) -> Array:
-    """The zero-mean normalised correlation of each square template at every place in its area."""
+def _zncc(templates: Array, areas: Array) -> Array:
+    """The ZNCC of each square template a with every window b of its area:
+
+    sum (a - mean a) (b - mean b) / sqrt(sum (a - mean a)^2 * sum (b - mean b)^2)
+    """
     count, side, _ = templates.shape
     _, height, width = areas.shape
     scores = np.empty((count, height - side + 1, width - side + 1), np.float32)

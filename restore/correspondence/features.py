@@ -7,9 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import from_array, read_all
 from restore.correspondence.least_squares import inverse
-from restore.resampling.resample import warped
+from restore.resampling.resample import linearly_warped
 
 # Contrast is evened out over this many pixels, so that shadow and sand get features too.
 CONTRAST_SPAN = 48
@@ -54,7 +53,7 @@ class Pairs:
 
 
 def detect(pixels: Array, most: int = 3000) -> Features:
-    """The strongest features of a small grey image, away from its nodata."""
+    """The strongest RootSIFT features of a small grey image, away from its nodata."""
     image = pixels.reshape(pixels.shape[:2])
     valid = np.isfinite(image)
     keypoints, descriptors = (), None
@@ -73,36 +72,33 @@ def detect(pixels: Array, most: int = 3000) -> Features:
     return Features(np.column_stack([x, y]), frames, roots[order])
 
 
-def detect_slanted(pixels: Array, tilt: float, degrees: float, most: int = 2000) -> Features:
-    """The features that the image would show if foreshortened by `tilt` along one direction."""
+def detect_affine_simulated(pixels: Array, tilt: float, degrees: float, most: int) -> Features:
+    """Affine-simulated features (ASIFT): those of the image foreshortened along one direction.
+
+    `tilt` is the factor of the foreshortening. The features come back in the image's own pixels.
+    """
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     image_from_view = np.array([[cos, -sin], [sin, cos]]) * [tilt, 1]
-    height, width = pixels.shape[:2]
-    corners = np.array([[0, 0], [width, 0], [0, height], [width, height]])
-    corners = corners @ np.linalg.inv(image_from_view).T
-    origin, (columns, rows) = corners.min(axis=0), np.ptp(corners, axis=0).astype(int) + 1
-
-    def in_image(points: Array) -> Array:
-        return (points + origin) @ image_from_view.T
-
-    seen = detect(read_all(warped(from_array(pixels), (columns, rows), in_image)), most)
-    return Features(in_image(seen.points), image_from_view @ seen.frames, seen.descriptors)
+    view, origin = linearly_warped(pixels, image_from_view)
+    seen = detect(view, most)
+    points = (seen.points + origin) @ image_from_view.T
+    return Features(points, image_from_view @ seen.frames, seen.descriptors)
 
 
 def match(reference: Features, moving: Features) -> Pairs:
-    """Features that are each other's nearest, and clearly so."""
+    """Mutual nearest neighbours among the descriptors, that pass the ratio test."""
     if len(reference.points) < 2 or len(moving.points) < 2:
         return Pairs.joined()
     # Whole numbers multiply exactly, so the order of the sums cannot change the result.
-    own, other = (np.round(512 * each.descriptors) for each in (reference, moving))
-    own_half, other_half = ((each**2).sum(axis=1) / 2 for each in (own, other))
-    nearest, first, second = np.empty(len(own), int), np.empty(len(own)), np.empty(len(own))
-    backward = np.full(len(other), np.inf, np.float32)
-    for start in range(0, len(own), 256):
+    a, b = (np.round(512 * each.descriptors) for each in (reference, moving))
+    a_half, b_half = ((each**2).sum(axis=1) / 2 for each in (a, b))
+    nearest, first, second = np.empty(len(a), int), np.empty(len(a)), np.empty(len(a))
+    backward = np.full(len(b), np.inf, np.float32)
+    for start in range(0, len(a), 256):
         part = slice(start, start + 256)
-        distances = own[part] @ other.T
-        np.subtract(other_half, distances, out=distances)
-        distances += own_half[part, None]
+        distances = a[part] @ b.T
+        np.subtract(b_half, distances, out=distances)
+        distances += a_half[part, None]
         np.minimum(backward, distances.min(axis=0), out=backward)
         nearest[part] = distances.argmin(axis=1)
         best = np.arange(len(distances)), nearest[part]
@@ -129,8 +125,8 @@ def consistent(pairs: Pairs) -> Pairs:
     alike = np.linalg.norm(relative, axis=(2, 3)) < 1
     lengths, shapes = np.linalg.norm(steps, axis=2), pairs.shapes
     for leeway in (1.5 * LEEWAY, LEEWAY, LEEWAY / 2):
-        misses = np.linalg.norm(moves @ inverse(shapes).mT - steps, axis=2)
-        agree = alike & (lengths > 3) & (misses < leeway * lengths + 1)
+        errors = np.linalg.norm(moves @ inverse(shapes).mT - steps, axis=2)
+        agree = alike & (lengths > 3) & (errors < leeway * lengths + 1)
         # Weighted by direction alone, with the features' own shape as half a neighbour.
         weighted = steps * (agree / (lengths**2 + 25))[..., None]
         spread = weighted.mT @ steps + np.eye(2) / 4

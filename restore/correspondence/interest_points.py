@@ -1,4 +1,4 @@
-"""Where an image has detail in two directions, so that a patch there can be matched."""
+"""Shi-Tomasi interest points: where there is detail in two directions to match a patch by."""
 
 import cv2
 import numpy as np
@@ -9,7 +9,7 @@ from relief_core.arrays import Array
 def detailed_points(pixels: Array, spacing: int, radius: int = 7) -> Array:
     """The best pixel in each square of `spacing`, in a grey image; N x 2, by rows of squares.
 
-    Best is the largest smaller eigenvalue of the gradients' second moments. A patch of `radius`
+    Best is the largest smaller eigenvalue of the structure tensor. A patch of `radius`
     about each point is clear of nodata and of the edges. Blank squares give no point.
     """
     image = pixels.reshape(pixels.shape[:2])

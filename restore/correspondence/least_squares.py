@@ -1,8 +1,12 @@
-"""Least-squares matching: each patch's position and affine shape, and how sure the position is.
+"""Least-squares matching (LSM): each patch's position and affine shape, with a covariance.
 
-Both patches are brought to zero mean and unit variance under a Gaussian window, and the
-gradient is the mean of theirs. The unknowns, in order, are the shift (2), the change of shape
-(4, by rows), and an offset and a gain of the grey values.
+For a template f and the moving image g, Gauss-Newton minimises over the patch's pixels u
+
+    sum w(u) (f(u) - offset - gain g(position + shape u))^2
+
+with a prior on the shape. Both patches are brought to zero mean and unit variance under the
+Gaussian window w, and the gradient is the mean of theirs. The unknowns, in order, are the shift
+(2), the change of shape (4, by rows), the offset and the gain.
 """
 
 from dataclasses import dataclass
@@ -26,7 +30,7 @@ UNKNOWNS = 8
 
 
 @dataclass(frozen=True)
-class Settings:
+class LsmSettings:
     """The fit stops at steps under `precision`. Cubic convolution is quick, but moves fine detail
     by up to 0.02 px; the spline kernel does not."""
 
@@ -35,15 +39,15 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Rails:
-    """Lines through the guesses, that the matches may leave by about `slack` pixels."""
+class LineConstraint:
+    """Epipolar lines through the guesses; a match may leave its line by a sigma of `slack` px."""
 
     directions: Array
     slack: float
 
 
 @dataclass(frozen=True)
-class Fit:
+class LsmFit:
     """A score is NaN where too little was valid; a covariance, where nothing fixed the shift."""
 
     positions: Array
@@ -65,9 +69,9 @@ def fit(
     pixels: Array,
     guesses: Array,
     shapes: Array,
-    settings: Settings,
-    rails: Rails | None = None,
-) -> Fit:
+    settings: LsmSettings,
+    constraint: LineConstraint | None = None,
+) -> LsmFit:
     """Fit `templates`, which have a ring of one pixel for their gradients, to `pixels`."""
     radius = templates.shape[1] // 2
     offsets = np.arange(1 - radius, radius) * WINDOW_SIGMAS / (radius - 1)
@@ -87,8 +91,8 @@ def fit(
         prior, pull = np.zeros((len(live), UNKNOWNS, UNKNOWNS)), np.zeros((len(live), UNKNOWNS))
         prior[:, range(2, 6), range(2, 6)] = SHAPE_SIGMA**-2
         pull[:, 2:6] = (inverse(shape) @ shapes[live] - np.eye(2)).reshape(-1, 4) / SHAPE_SIGMA**2
-        if rails:
-            normal = rails.directions[live, ::-1] * [-1, 1] / rails.slack
+        if constraint:
+            normal = constraint.directions[live, ::-1] * [-1, 1] / constraint.slack
             row = (normal[:, None] @ shape)[:, 0]
             prior[:, :2, :2] = row[:, :, None] * row[:, None]
             pull[:, :2] = row * (normal * (guesses[live] - positions[live])).sum(1, keepdims=True)
@@ -108,7 +112,7 @@ def fit(
         if not len(live):
             break
     scores, covariances = _quality(templates, seen, window, priors)
-    return Fit(positions, fitted, scores, fitted @ covariances @ fitted.mT)
+    return LsmFit(positions, fitted, scores, fitted @ covariances @ fitted.mT)
 
 
 def inverse(matrices: Array) -> Array:
@@ -119,7 +123,7 @@ def inverse(matrices: Array) -> Array:
 
 
 def _quality(templates: Array, seen: Array, window: Array, priors: Array) -> tuple[Array, Array]:
-    """The correlation, and the covariance of the shift in the template's pixels.
+    """The ZNCC, and the covariance of the shift in the template's pixels.
 
     Only the gradient that both patches share fixes the shift; the rest is noise. So the normal
     matrix is that of the mean gradient less that of the half difference. Neighbouring residuals

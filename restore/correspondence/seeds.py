@@ -1,4 +1,4 @@
-"""Rough pairs of points between two images of any size, with as little work as they need."""
+"""Putative feature matches between two images of any size, with as little work as they need."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from restore.correspondence.features import (
     Pairs,
     consistent,
     detect,
-    detect_slanted,
+    detect_affine_simulated,
     match,
 )
 from restore.resampling.resample import sample, warped
@@ -24,10 +24,10 @@ from restore.resampling.resample import sample, warped
 OVERVIEW_PIXELS = 1_300_000
 # The first try is made on this many, which is enough for an ordinary pair.
 QUICK_PIXELS = 200_000
-# Slanted views are made from this many.
-SLANTED_PIXELS = 500_000
+# Affine-simulated views are made from this many.
+SIMULATED_PIXELS = 500_000
 # SIFT copes with a foreshortening of about 1.7 by itself; these views take that to about 4.
-SLANTS = [(2.2, degrees) for degrees in range(0, 180, 30)]
+TILTS = [(2.2, degrees) for degrees in range(0, 180, 30)]
 
 
 @dataclass(frozen=True)
@@ -68,11 +68,10 @@ def scaled(points: Array, factor: float) -> Array:
     return (points + 0.5) * factor - 0.5
 
 
-def rescaled(pairs: Pairs, own: float, other: float) -> Pairs:
+def rescaled(pairs: Pairs, reference: float, moving: float) -> Pairs:
     """The pairs in a reference and a moving image that are so many times as large."""
-    return Pairs(
-        scaled(pairs.reference, own), scaled(pairs.moving, other), pairs.shapes * other / own
-    )
+    shapes = pairs.shapes * moving / reference
+    return Pairs(scaled(pairs.reference, reference), scaled(pairs.moving, moving), shapes)
 
 
 def overviews(*sources: Source) -> list[Overview]:
@@ -94,26 +93,26 @@ def attempts(reference: Overview, moving: Overview) -> Iterator[Pairs]:
     def sifted(pairs: Pairs) -> Pairs:
         return rescaled(consistent(pairs), reference.factor, moving.factor)
 
-    own, other = features(QUICK_PIXELS, 1500)
-    pairs = match(own, other)
+    in_reference, in_moving = features(QUICK_PIXELS, 1500)
+    pairs = match(in_reference, in_moving)
     yield sifted(pairs)
-    own, other = features(OVERVIEW_PIXELS, 6000)
-    pairs = Pairs.joined(pairs, match(own, other))
+    in_reference, in_moving = features(OVERVIEW_PIXELS, 6000)
+    pairs = Pairs.joined(pairs, match(in_reference, in_moving))
     yield sifted(pairs)
 
-    def slanted(job: tuple[int, tuple[float, int]]) -> Pairs:
-        side, slant = job
-        view = _detect(both[side], SLANTED_PIXELS, 2000, slant)
-        return sifted(match(own, view) if side else match(view, other))
+    def simulated(job: tuple[int, tuple[float, int]]) -> Pairs:
+        side, tilt = job
+        view = _detect(both[side], SIMULATED_PIXELS, 2000, tilt)
+        return sifted(match(in_reference, view) if side else match(view, in_moving))
 
-    jobs = [(side, slant) for side in (0, 1) for slant in SLANTS]
-    yield Pairs.joined(sifted(pairs), *in_parallel(slanted, jobs, "Trying slanted views"))
+    jobs = [(side, tilt) for side in (0, 1) for tilt in TILTS]
+    yield Pairs.joined(sifted(pairs), *in_parallel(simulated, jobs, "Simulating affine views"))
 
 
 def _detect(
-    overview: Overview, pixels: int, most: int, slant: tuple[float, int] | None = None
+    overview: Overview, pixels: int, most: int, tilt: tuple[float, int] | None = None
 ) -> Features:
     scale = max(1.0, math.sqrt(overview.pixels.size / pixels))
     image = overview.shrunk(scale)
-    found = detect_slanted(image, *slant, most) if slant else detect(image, most)
+    found = detect_affine_simulated(image, *tilt, most) if tilt else detect(image, most)
     return Features(scaled(found.points, scale), found.frames * scale, found.descriptors)

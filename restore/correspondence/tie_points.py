@@ -1,7 +1,8 @@
-"""Precise pairs of points, spread over all that two images share. No camera or model is assumed.
+"""Tie points, spread over the whole overlap of two images. No camera or model is assumed.
 
-Features give a few seeds. From them, matches spread to the most detailed point in each square of
-the overview, each guessed from its neighbours. All are then refined at full size.
+Feature matches are the seeds. From them, matches propagate by ZNCC to the best interest point in
+each square of the overview, each predicted from its neighbours. Least-squares matching then
+refines all at full size.
 """
 
 import math
@@ -54,20 +55,20 @@ class Correspondences:
 
 def find_correspondences(reference: Source, moving: Source) -> Correspondences:
     """Up to a few thousand pairs. A few may be wrong; unrelated images give few or none."""
-    own, other = overviews(reference, moving)
-    spacing = max(LEAST_SPACING, round(math.sqrt(own.pixels.size / SQUARES)))
+    first, second = overviews(reference, moving)
+    spacing = max(LEAST_SPACING, round(math.sqrt(first.pixels.size / SQUARES)))
     # Half the size sees through noise and foliage, and bridges wider gaps.
     levels = [
-        _Level(own.halved(), other.halved(), max(LEAST_SPACING, round(0.75 * spacing))),
-        _Level(own, other, spacing),
+        _OverviewPair(first.halved(), second.halved(), max(LEAST_SPACING, round(0.75 * spacing))),
+        _OverviewPair(first, second, spacing),
     ]
     pairs = Pairs.joined()
-    for features in attempts(own, other) if len(levels[-1].points) else ():
+    for features in attempts(first, second) if len(levels[-1].points) else ():
         pairs, seeds = Pairs.joined(), 0
         for level in levels:
             confirmed = level.confirmed(features)
             seeds = max(seeds, len(confirmed))
-            pairs = level.spread(Pairs.joined(confirmed, pairs))
+            pairs = level.propagated(Pairs.joined(confirmed, pairs))
         enough = min(ENOUGH_MATCHES, len(levels[-1].points) / 4)
         if seeds >= ENOUGH_SEEDS and len(pairs) >= enough:
             break
@@ -75,21 +76,21 @@ def find_correspondences(reference: Source, moving: Source) -> Correspondences:
 
 
 @dataclass(frozen=True)
-class _Level:
+class _OverviewPair:
     """Two overviews to match. Pairs come and go in the full images' pixels."""
 
-    own: Overview
-    other: Overview
+    reference: Overview
+    moving: Overview
     spacing: int
 
     @cached_property
     def points(self) -> Array:
-        return detailed_points(self.own.pixels, self.spacing, OVERVIEW_RADIUS)
+        return detailed_points(self.reference.pixels, self.spacing, OVERVIEW_RADIUS)
 
     def confirmed(self, pairs: Pairs) -> Pairs:
         return self._outwards(self._searched(self._inwards(pairs)))
 
-    def spread(self, seeds: Pairs) -> Pairs:
+    def propagated(self, seeds: Pairs) -> Pairs:
         """Match the points outwards from the seeds; seeds that are left isolated stay.
 
         A point that fails waits for a nearer neighbour.
@@ -107,7 +108,7 @@ class _Level:
             if not due.any():
                 break
             within[due], tries[due] = 0.8 * distances[due, 0], tries[due] + 1
-            found = self._searched(_guessed(known, points[due], near[due]))
+            found = self._searched(_predicted(known, points[due], near[due]))
             tries[np.isin(points @ [1, 1j], found.reference @ [1, 1j])] = MOST_TRIES
             matched = Pairs.joined(matched, found)
         alone = seeds[_distances(seeds.reference, matched.reference) > self.spacing]
@@ -116,8 +117,8 @@ class _Level:
 
     def _searched(self, pairs: Pairs) -> Pairs:
         found = correlate(
-            self.own.source,
-            self.other.source,
+            self.reference.source,
+            self.moving.source,
             pairs.reference,
             pairs.moving,
             pairs.shapes,
@@ -128,10 +129,10 @@ class _Level:
         return Pairs(pairs.reference, found.positions, found.shapes)[found.found]
 
     def _inwards(self, pairs: Pairs) -> Pairs:
-        return rescaled(pairs, 1 / self.own.factor, 1 / self.other.factor)
+        return rescaled(pairs, 1 / self.reference.factor, 1 / self.moving.factor)
 
     def _outwards(self, pairs: Pairs) -> Pairs:
-        return rescaled(pairs, self.own.factor, self.other.factor)
+        return rescaled(pairs, self.reference.factor, self.moving.factor)
 
 
 def _distances(points: Array, others: Array) -> Array:
@@ -139,7 +140,7 @@ def _distances(points: Array, others: Array) -> Array:
     return KDTree(others).query(points)[0]
 
 
-def _guessed(known: Pairs, points: Array, near: Array) -> Pairs:
+def _predicted(known: Pairs, points: Array, near: Array) -> Pairs:
     """Carry each point along with its nearest pair, by a shape that the others nearby agree on."""
     nearest = known[near[:, 0]]
     shapes = np.median(known.shapes[near], axis=1)
@@ -153,20 +154,20 @@ def _guessed(known: Pairs, points: Array, near: Array) -> Pairs:
     return Pairs(points, guesses, shapes)
 
 
-def _refined(pairs: Pairs, level: _Level) -> Correspondences:
+def _refined(pairs: Pairs, level: _OverviewPair) -> Correspondences:
     """Follow the pairs down to full size. Where that finds nothing, try coarser levels."""
-    coarsest = level.own.factor
+    coarsest = level.reference.factor
     positions = pairs.moving.copy()
     zoom = np.sqrt(np.median(np.abs(np.linalg.det(pairs.shapes)))) if len(pairs) else 1
 
     def refine(chosen: Array, factor: int, threshold: float) -> Array:
         """Move the chosen positions, and give their sigmas: NaN where the fit failed."""
-        other = max(1, int(factor * zoom + 0.25))
+        reduction = max(1, int(factor * zoom + 0.25))
         start = Pairs(pairs.reference, positions, pairs.shapes)[chosen]
-        start = rescaled(start, 1 / factor, 1 / other)
+        start = rescaled(start, 1 / factor, 1 / reduction)
         found = correlate(
-            level.own.reduced(factor),
-            level.other.reduced(other),
+            level.reference.reduced(factor),
+            level.moving.reduced(reduction),
             start.reference,
             start.moving,
             start.shapes,
@@ -174,9 +175,9 @@ def _refined(pairs: Pairs, level: _Level) -> Correspondences:
             threshold=threshold,
             precision=0.01,
         )
-        good = found.found & (found.sigma < WORST_SIGMA * factor * zoom / other)
-        positions[chosen[good]] = scaled(found.positions[good], other)
-        return np.where(good, np.hypot(found.sigma, LEAST_SIGMA) * other, np.nan)
+        good = found.found & (found.sigma < WORST_SIGMA * factor * zoom / reduction)
+        positions[chosen[good]] = scaled(found.positions[good], reduction)
+        return np.where(good, np.hypot(found.sigma, LEAST_SIGMA) * reduction, np.nan)
 
     factor = coarsest
     while True:

@@ -6,11 +6,10 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import from_array, read_all
 from restore.correspondence.seeds import Overview, attempts
 from restore.registration.models import Matrix
 from restore.registration.spectra import correlation_shift, phase_shift, turn_and_scale
-from restore.resampling.resample import warped
+from restore.resampling.resample import linearly_warped
 
 # The longest side of the views that are correlated whole.
 VIEW_SIDE = 400
@@ -41,7 +40,7 @@ def by_phase(reference: Overview, moving: Overview) -> Iterator[Matrix]:
     turn = zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     found = []
     for linear in (np.eye(2), turn, -turn) if 1 / 4 < zoom < 4 else (np.eye(2),):
-        upright, origin = _turned_back(other, linear)
+        upright, origin = linearly_warped(other, linear)
         shift, sharpness = phase_shift(own, upright)
         found.append((sharpness, _at_full_size(linear, linear @ (shift + origin), scale)))
     for _, matrix in sorted(found, key=lambda each: -each[0]):
@@ -78,16 +77,6 @@ def _views(reference: Overview, moving: Overview) -> tuple[Array, Array, float]:
     short, long = sorted(max(each.image.size) for each in (reference, moving))
     scale = max(min(long / VIEW_SIDE, 4 * short / VIEW_SIDE), long / VIEW_SIDE / 3, 1)
     return reference.shrunk(scale / reference.factor), moving.shrunk(scale / moving.factor), scale
-
-
-def _turned_back(pixels: Array, linear: Array) -> tuple[Array, Array]:
-    """The image whose pixel q shows `linear @ (q + origin)`, and that origin."""
-    corners = (
-        np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * pixels.shape[::-1] @ np.linalg.inv(linear).T
-    )
-    origin, (width, height) = corners.min(axis=0), np.ptp(corners, axis=0).astype(int) + 1
-    view = warped(from_array(pixels), (width, height), lambda q: (q + origin) @ linear.T)
-    return read_all(view)[..., 0], origin
 
 
 def _at_full_size(linear: Array, shift: Array, scale: float) -> Matrix:

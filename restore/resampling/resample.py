@@ -2,7 +2,7 @@
 
 An image reaches half a pixel beyond the centres of its outer pixels, which stand in for the
 taps that fall outside. Further out, and wherever nodata has any weight, the value is NaN.
-The kernels' names are in `restore.kernels`.
+The kernels' names are in `restore.resampling.kernels`.
 """
 
 from functools import cache
@@ -13,7 +13,7 @@ from relief_core.arrays import Array, Size
 from relief_core.errors import UsageError
 from relief_core.jit import inlined
 from relief_core.jit import kernel as compiled
-from relief_core.raster.sources import Computed, Source
+from relief_core.raster.sources import Computed, Source, from_array, read_all
 from relief_core.raster.windows import Window, tile_windows
 from restore.resampling.kernels import Kernel, kernel_named
 from restore.resampling.lattice import CELL, Mapping, positions
@@ -62,6 +62,15 @@ def warped(
         return values
 
     return Computed(size, source.bands, compute)
+
+
+def linearly_warped(pixels: Array, linear: Array) -> tuple[Array, Array]:
+    """All of a grey image, such that pixel q shows `linear @ (q + origin)`; and that origin."""
+    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * pixels.shape[1::-1]
+    corners = corners @ np.linalg.inv(linear).T
+    origin, (width, height) = corners.min(axis=0), np.ptp(corners, axis=0).astype(int) + 1
+    view = warped(from_array(pixels), (width, height), lambda q: (q + origin) @ linear.T)
+    return read_all(view)[..., 0], origin
 
 
 def _kernel(name: str) -> Kernel:

@@ -13,10 +13,10 @@ from restore.correspondence.correlation import (
     Matches,
     Outcome,
     correlate,
-    rivalled,
-    scores_along,
+    is_ambiguous,
+    zncc_along,
 )
-from restore.correspondence.least_squares import Rails, inverse
+from restore.correspondence.least_squares import LineConstraint, inverse
 from restore.correspondence.tie_points import LEAST_SIGMA
 from stereo.measuring.epipolar import EpipolarSearch
 
@@ -82,7 +82,7 @@ class PointMatcher:
         return best
 
     def _with_patch(self, pixel: Array, path: Array, shapes: Array, radius: int) -> PointMatch:
-        scores = scores_along(*self.forward.images, pixel, path, shapes, radius)
+        scores = zncc_along(*self.forward.images, pixel, path, shapes, radius)
         if np.isnan(scores).all():
             return PointMatch(AT_EDGE)
         best = np.fmax.reduce(scores)
@@ -93,7 +93,9 @@ class PointMatcher:
         starts = shapes[np.nanargmax(scores[:, peaks], axis=0)]
         found = self._refined(pixel, path[peaks], starts, along, radius)
         # A fit that ran off its peak has not earned its score.
-        refined = np.where(found.outcomes == Outcome.ASTRAY, best[peaks], np.fmax(found.scores, -1))
+        refined = np.where(
+            found.outcomes == Outcome.DIVERGED, best[peaks], np.fmax(found.scores, -1)
+        )
         first = int(refined.argmax())
         score, match, shape = float(refined[first]), found.positions[first], found.shapes[first]
         rivals = refined[~(np.hypot(*(found.positions - match).T) < SAME)]
@@ -102,7 +104,7 @@ class PointMatcher:
             return PointMatch(WEAK, score)
         if not found.found[first] or along[first] @ covariance @ along[first] > WORST_SIGMA**2:
             return PointMatch(FLAT, score)
-        if rivalled(score, rivals.max(initial=-1)):
+        if is_ambiguous(score, rivals.max(initial=-1)):
             return PointMatch(AMBIGUOUS, score)
         if not self._returns(pixel, match, shape, radius):
             return PointMatch(ONE_WAY, score)
@@ -128,19 +130,27 @@ class PointMatcher:
         for corner in CORE_RADIUS * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
             at, path = pixel + corner, line + shape @ corner
             scores = np.fmax(
-                scores_along(*self.forward.images, at, path, shape[None], CORE_RADIUS)[0], 0
+                zncc_along(*self.forward.images, at, path, shape[None], CORE_RADIUS)[0], 0
             )
             here = scores[STEP_REACH - 1 : STEP_REACH + 2].max()
-            if scores.max() > self.threshold and not rivalled(scores.max(), here, SAMPLING_LOSS):
+            if scores.max() > self.threshold and not is_ambiguous(
+                scores.max(), here, SAMPLING_LOSS
+            ):
                 return True
         return False
 
     def _refined(
         self, pixel: Array, guesses: Array, shapes: Array, along: Array, radius: int
     ) -> Matches:
-        points, rails = np.tile(pixel, (len(guesses), 1)), Rails(along, self.slack)
+        points, constraint = np.tile(pixel, (len(guesses), 1)), LineConstraint(along, self.slack)
         return correlate(
-            *self.forward.images, points, guesses, shapes, radius=radius, threshold=0, rails=rails
+            *self.forward.images,
+            points,
+            guesses,
+            shapes,
+            radius=radius,
+            threshold=0,
+            constraint=constraint,
         )
 
     def _returns(self, pixel: Array, match: Array, shape: Array, radius: int) -> bool:
@@ -149,7 +159,7 @@ class PointMatcher:
         if len(path) < 3:
             return False
         shapes = np.concatenate([inverse(shape), self.backward.shapes(match)])
-        scores = np.fmax.reduce(scores_along(*self.backward.images, match, path, shapes, radius))
+        scores = np.fmax.reduce(zncc_along(*self.backward.images, match, path, shapes, radius))
         best = int(np.fmax(scores, -1).argmax())
         return bool(np.hypot(*(path[best] - pixel)) < SAME + 3 * self.slack)
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from relief_core.raster.sources import from_array
-from restore.correspondence.correlation import Outcome, correlate, quadratic_peak, scores_along
+from restore.correspondence.correlation import Outcome, correlate, quadratic_peak, zncc_along
 from restore.correspondence.interest_points import detailed_points
-from restore.correspondence.least_squares import Rails
+from restore.correspondence.least_squares import LineConstraint
 
 Y, X = np.mgrid[:240, :240].astype(float)
 POINTS = np.mgrid[50:200:15, 50:200:15].reshape(2, -1).T + np.array([0.3, -0.2])
@@ -63,26 +63,26 @@ def test_each_failure_has_its_outcome():
     assert [Outcome(each).name for each in outcomes] == names
 
 
-def test_a_rail_lets_a_straight_edge_be_matched():
+def test_an_epipolar_constraint_lets_a_straight_edge_be_matched():
     images = [from_array(np.tanh((X + Y - 240 - shift) / 3)) for shift in (0, 0.8)]
     point = np.array([[120.0, 120]])
-    found = correlate(*images, point, point, rails=Rails(np.array([[1.0, 0]]), 0.1))
+    found = correlate(*images, point, point, constraint=LineConstraint(np.array([[1.0, 0]]), 0.1))
     assert found.positions[0] == pytest.approx([120.8, 120], abs=0.02)
 
 
-def test_scores_along_a_row_are_opencvs():
+def test_zncc_along_a_row_is_opencvs():
     reference, moving = waves(X, Y).astype(np.float32), waves(X, Y, 1).astype(np.float32)
     path = np.column_stack([np.arange(7.0, 233), np.full(226, 90)])
     images = from_array(reference), from_array(moving)
-    scores = scores_along(*images, np.array([50.0, 60]), path, np.eye(2)[None])
+    scores = zncc_along(*images, np.array([50.0, 60]), path, np.eye(2)[None])
     expected = cv2.matchTemplate(moving[83:98], reference[53:68, 43:58], cv2.TM_CCOEFF_NORMED)
     np.testing.assert_allclose(scores, expected, atol=1e-3)
 
 
-def test_scores_along_a_slanted_path_peak_at_the_match(pair):
+def test_zncc_along_a_diagonal_path_peaks_at_the_match(pair):
     point = np.array([120.4, 110.7])
     path = SHAPE @ point + SHIFT + np.arange(-60, 40)[:, None] * [0.6, -0.8]
-    scores = scores_along(*map(from_array, pair), point, path, SHAPE[None])[0]
+    scores = zncc_along(*map(from_array, pair), point, path, SHAPE[None])[0]
     assert scores.argmax() == 60
     assert scores.max() > 0.995
 

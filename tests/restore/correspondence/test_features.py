@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from restore.correspondence.features import Pairs, consistent, detect, detect_slanted, match
+from restore.correspondence.features import (
+    Pairs,
+    consistent,
+    detect,
+    detect_affine_simulated,
+    match,
+)
 
 
 @pytest.fixture(scope="module")
@@ -23,10 +29,10 @@ def test_features_follow_a_turn_whatever_the_depth_and_avoid_nodata(scene):
     assert np.median(pairs.shapes, axis=0) == pytest.approx(np.array([[0, 1], [-1, 0]]), abs=0.02)
 
 
-def test_a_slanted_view_matches_what_plain_features_cannot(scene):
+def test_affine_simulated_features_match_what_plain_ones_cannot(scene):
     squeezed = detect(cv2.resize(scene, None, fx=1 / 3, fy=1, interpolation=cv2.INTER_AREA))
     assert len(consistent(match(detect(scene), squeezed))) < 5
-    pairs = consistent(match(detect_slanted(scene, 2.2, 0), squeezed))
+    pairs = consistent(match(detect_affine_simulated(scene, 2.2, 0, 2000), squeezed))
     assert len(pairs) > 30
     assert np.median(np.abs(pairs.moving - pairs.reference * [1 / 3, 1])) < 0.5
 
