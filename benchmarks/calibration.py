@@ -16,8 +16,8 @@ import calib
 from benchmarks.harness import DATA, table
 from calib.adjustment.problem import LensUnknown, PoseUnknown
 from calib.adjustment.solve import adjust
+from calib.calibration.observations import ObservedView, problem_of
 from calib.calibration.precision import baseline
-from calib.calibration.sighting import Sighting, problem_of
 from calib.cameras.pose import looking_at, rotation_angle, rotation_from_vector
 from calib.targets.spec import parse_target
 from calib.targets.target import Detection
@@ -69,8 +69,8 @@ def adjustment_alone(views: Views) -> list[tuple[Any, ...]]:
     matrix = np.array([[560.0, 0, 320], [0, 560, 240], [0, 0, 1]])
     lens = calib.Lens("brown", SIZE, 560, 560, 320, 240, (0.0,) * 5)
     lenses = [LensUnknown(lens, lens.parameter_names)] * 2
-    sightings = [
-        Sighting(camera, view, "", SIZE, found)
+    observations = [
+        ObservedView(camera, view, "", SIZE, found)
         for camera, each in enumerate(views)
         for view, found in enumerate(each)
     ]
@@ -83,7 +83,7 @@ def adjustment_alone(views: Views) -> list[tuple[Any, ...]]:
         boards = {view: resected(found).inverse() for view, found in enumerate(views[0])}
         right = resected(views[1][0]) @ boards[0]
         cameras = PoseUnknown(calib.Pose.identity(), ()), PoseUnknown(right)
-        fit = adjust(problem_of(sightings, lenses, cameras, boards), robust=robust)
+        fit = adjust(problem_of(observations, lenses, cameras, boards), robust=robust)
         return figures_of(fit.rig(["left", "right"]))
 
     return [

@@ -10,16 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from calib.adjustment.held import with_held_error
 from calib.calibration import checks
-from calib.calibration.faces import face_errors
+from calib.calibration.checks import without_unusable
 from calib.calibration.holding import Held, held_by
-from calib.calibration.inputs import gather
-from calib.calibration.naming import natural_order
+from calib.calibration.inputs import gather, natural_order
+from calib.calibration.observations import ObservedView, split
 from calib.calibration.options import CalibrateOptions
 from calib.calibration.reading import read_views
+from calib.calibration.refinement import face_errors
 from calib.calibration.result import Calibration, CalibrationView
-from calib.calibration.screening import without_unusable
-from calib.calibration.sighting import Sighting, split
-from calib.calibration.solving import Solution, solve
+from calib.calibration.solving import RigSolution, solve
 from calib.cameras.rig import Rig
 from calib.formats.files import write_rig
 from calib.report.page import render
@@ -48,14 +47,14 @@ def calibrate(options: CalibrateOptions) -> Calibration:
     with progress.listening(progress.Journal()) as journal:
         cameras = gather(options.camera, options.target)
         names, readings = [camera.name for camera in cameras], read_views(cameras, options)
-        sightings = without_unusable(readings.sightings)
-        by_camera = [[s for s in sightings if s.camera == index] for index in range(len(names))]
+        observations = without_unusable(readings.observations)
+        by_camera = [[s for s in observations if s.camera == index] for index in range(len(names))]
         held = held_by(options, [own[0].size for own in by_camera], readings.units)
         for own, lens, name in zip(by_camera, held.lenses, names, strict=True):
             checks.check_enough(own, lens, name, held.poses)
         # The matrices are small, and one thread gives the same digits on every machine.
         with progress.step("Adjusting"), threadpool_limits(1):
-            solution = solve(sightings, readings.target, held, names)
+            solution = solve(observations, readings.target, held, names)
             rig = _rig(solution, held, names, readings.units, options)
         views = _views(solution)
         _tell_of(views, names)
@@ -81,7 +80,7 @@ def calibrate(options: CalibrateOptions) -> Calibration:
 
 
 def _rig(
-    solution: Solution,
+    solution: RigSolution,
     held: Held,
     names: Sequence[str],
     units: str | None,
@@ -113,8 +112,8 @@ def _rig(
     return replace(rig, provenance=provenance)
 
 
-def _views(solution: Solution) -> tuple[CalibrationView, ...]:
-    def view(s: Sighting, residuals: Array, inliers: Array) -> CalibrationView:
+def _views(solution: RigSolution) -> tuple[CalibrationView, ...]:
+    def view(s: ObservedView, residuals: Array, inliers: Array) -> CalibrationView:
         ids, pixels, blur = s.detection.ids, s.detection.pixels, s.detection.blur
         return CalibrationView(
             s.camera, s.name, ids, pixels, residuals, inliers, blur, s.left_out, s.picture

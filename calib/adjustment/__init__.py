@@ -1,4 +1,4 @@
-"""The least-squares adjustment that calibration and orientation share.
+"""The bundle adjustment that calibration and orientation share.
 
 Describe the unknowns with `problem.Problem`, and pass it to `solve.adjust`.
 """

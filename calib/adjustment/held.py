@@ -23,15 +23,15 @@ def with_held_error(adjustment: Adjustment, known: Array) -> Array:
     problem, lenses, cameras, start = adjustment.problem, [], [], 0
     for lens, camera in zip(problem.lenses, problem.cameras, strict=True):
         names = lens.lens.parameter_names
-        own, placed = np.split(sigmas[start : start + len(names) + 6], [len(names)])
+        own, of_pose = np.split(sigmas[start : start + len(names) + 6], [len(names)])
         start += len(names) + 6
         free = {*lens.free, *(name for name, sigma in zip(names, own, strict=True) if sigma)}
-        prior = Prior(
-            lens.lens, np.where(own > 0, own, lens.prior.sigmas if lens.prior else np.inf)
+        spread = np.where(own > 0, own, lens.prior.sigmas if lens.prior else np.inf)
+        lenses.append(
+            LensUnknown(lens.lens, free, lens.tied and not own[1], Prior(lens.lens, spread))
         )
-        lenses.append(LensUnknown(lens.lens, free, lens.tied and not own[1], prior))
-        freed = PoseUnknown(camera.pose, POSE_PARAMETERS, Prior(camera.pose, placed))
-        cameras.append(freed if placed.any() else camera)
+        freed = PoseUnknown(camera.pose, POSE_PARAMETERS, Prior(camera.pose, of_pose))
+        cameras.append(freed if of_pose.any() else camera)
     joint = covariance_of(
         adjustment, replace(problem, lenses=tuple(lenses), cameras=tuple(cameras))
     )

@@ -1,4 +1,4 @@
-"""The residuals of a problem, and their analytic derivatives."""
+"""The reprojection errors of a problem, and their analytic Jacobian."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -66,19 +66,19 @@ def _camera(problem: Problem, layout: Layout, camera: int) -> tuple[Array, Array
     pixels, by_local, by_lens = lens.project_with_derivatives(local)
     slope = (by_local.reshape(-1, 3) @ pose.rotation).reshape(-1, 2, 3)
     own, by_block = [by_lens, -_crossed(by_local, local), -slope], slope[:, :, :0]
-    placed: list[Array] = []
+    by_target: list[Array] = []
     for poses, index, rotations, inner in reversed(steps):
         inward = np.einsum("naj,nij->nai", slope, rotations)
         by_pose, slope = np.concatenate([_crossed(inward, inner), slope], axis=2), inward
         if poses is problem.views and not layout.by_points:
             by_block = by_pose
         elif poses is problem.views:
-            placed.append(by_pose)
+            by_target.append(by_pose)
         else:
             spread = np.zeros((len(rows), 2, len(poses), 6))
             spread[np.arange(len(rows)), :, index] = by_pose
-            placed.insert(0, spread.reshape(len(rows), 2, 6 * len(poses)))
-    jacobian = np.concatenate([slope if layout.by_points else by_block, *own, *placed], axis=2)
+            by_target.insert(0, spread.reshape(len(rows), 2, 6 * len(poses)))
+    jacobian = np.concatenate([slope if layout.by_points else by_block, *own, *by_target], axis=2)
     residuals = pixels - seen.pixels[rows]
     lost = ~(np.abs(residuals).sum(axis=1) < LOST)
     if lens.model != "fisheye":

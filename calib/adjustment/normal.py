@@ -87,7 +87,7 @@ class NormalEquations:
         return float(np.sum((priors > 0) - priors * variances))
 
     def step(self, damping: float) -> tuple[Array, Array, float]:
-        """Marquardt's step for the shared parameters and the blocks, and the gain it promises."""
+        """The damped step of the shared parameters and the blocks, and its predicted gain."""
         reduced, eliminated = self._reduced(damping)
         scale = self._scale()
         matrix = reduced[:, :-1] * np.outer(scale, scale) + (damping + OPEN) * np.eye(len(scale))

@@ -1,4 +1,4 @@
-"""Judges residuals against the noise that the majority shows."""
+"""Outlier rejection: a chi-square test of residuals against the noise that the majority shows."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ TRACE = 1e-16
 FEW = 3
 
 
-class Judge:
+class OutlierTest:
     """The few observations of a free point stand or fall together, with its prior, since none of
     them can be told from the others. Any other observation is a *case* by itself."""
 

@@ -1,6 +1,6 @@
-"""What the adjustment is asked: the unknowns with their starting values, and the measurements.
+"""A bundle adjustment's input: the unknowns with their starting values, and the observations.
 
-Every measurement is one pixel, explained by
+Every observation is one pixel, explained by
 
     pixel = lens.project(camera_from_world @ world_from_target @ target_from_face @ point)
 

@@ -1,4 +1,10 @@
-"""The adjustment: Levenberg-Marquardt with soft weights, then least squares without outliers."""
+"""Robust bundle adjustment. Over the lenses, the poses and the points it minimises
+
+    sum w |projected - observed|^2 / sigma^2  +  sum |whitened departure from a prior|^2
+
+by Levenberg-Marquardt. The weights w are first Cauchy's, and then 1 for an inlier and 0 for an
+outlier. The covariance is the inverse of the normal matrix at the solution.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +14,7 @@ import numpy as np
 from calib.adjustment.layout import Layout
 from calib.adjustment.linearize import LOST, Linearized, linearize
 from calib.adjustment.normal import NormalEquations, Weights
-from calib.adjustment.outliers import Judge
+from calib.adjustment.outliers import OutlierTest
 from calib.adjustment.problem import Problem
 from calib.cameras.frame import FrameCamera
 from calib.cameras.rig import Rig
@@ -20,7 +26,7 @@ ROUGH, FINE = 1.0, 1e-3
 # Views and focal length are so correlated that more damping at the start only costs steps.
 FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
 ROUNDS_OF_REJECTION = 5
-BOLD_STEPS = 20
+GAUSS_NEWTON_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +41,7 @@ class Adjustment:
     variance_factor: float
     """The inliers' variance over the stated one."""
     redundancy: float
-    """How many more measured numbers there are than unknowns."""
+    """How many more observations there are than unknowns, counting each coordinate."""
     absorbed: float
     """How many surveyed coordinates are in effect unknowns, their priors being that weak."""
     covariance: Array
@@ -47,7 +53,7 @@ class Adjustment:
 
     @property
     def rms_px(self) -> float:
-        """The root mean square of the inliers' distances."""
+        """The RMS reprojection error of the inliers."""
         return float(np.sqrt(2 * np.mean(self.residuals[self.inliers] ** 2)))
 
     def rig(self, names: Sequence[str], units: str | None = None, crs: str | None = None) -> Rig:
@@ -75,31 +81,27 @@ def adjust(
     keep theirs; the covariance needs no further factor. `iterations` bounds each descent.
     """
     layout = Layout(problem)
-    judge, state = Judge(problem, layout), linearize(problem, layout)
-    kept, scale = np.ones(len(judge.freedom), bool), 1.0
+    test, state = OutlierTest(problem, layout), linearize(problem, layout)
+    kept, scale = np.ones(len(test.freedom), bool), 1.0
 
     def typical(state: Linearized) -> float:
-        return judge.typical_scale(state) if rescale else 1.0
+        return test.typical_scale(state) if rescale else 1.0
 
     def weigh(state: Linearized) -> Weights:
-        return judge.weights(kept, judge.scale(state, kept) if rescale else 1.0)
+        return test.weights(kept, test.scale(state, kept) if rescale else 1.0)
+
+    def cauchy(state: Linearized) -> Weights:
+        return test.soft_weights(state, typical(state))
 
     if robust:
-        state, _, _ = _descend(
-            state,
-            layout,
-            judge,
-            lambda now: judge.soft_weights(now, typical(now)),
-            ROUGH,
-            iterations,
-        )
-        kept = judge.excess(state, typical(state)) <= 1
+        state, _, _ = _minimised(state, layout, test, cauchy, ROUGH, iterations)
+        kept = test.excess(state, typical(state)) <= 1
     for remaining in reversed(range(ROUNDS_OF_REJECTION)):
-        state, equations, converged = _descend(state, layout, judge, weigh, FINE, iterations)
-        scale = judge.scale(state, kept)
+        state, equations, converged = _minimised(state, layout, test, weigh, FINE, iterations)
+        scale = test.scale(state, kept)
         if not robust or not remaining:
             break
-        verdict = judge.excess(state, max(scale, typical(state)) if rescale else 1.0) <= 1
+        verdict = test.excess(state, max(scale, typical(state)) if rescale else 1.0) <= 1
         if (verdict == kept).all():
             break
         kept = verdict
@@ -109,10 +111,10 @@ def adjust(
     return Adjustment(
         state.problem,
         np.where(lost[:, None], np.nan, state.residuals),
-        kept[judge.case_of] & ~lost,
+        kept[test.case_of] & ~lost,
         scale**2,
-        judge.redundancy(kept),
-        judge.absorbed,
+        test.redundancy(kept),
+        test.absorbed,
         covariance[np.ix_(cameras, cameras)],
         covariance[np.ix_(layout.face_columns, layout.face_columns)],
         determined,
@@ -121,17 +123,17 @@ def adjust(
 
 
 def approached(problem: Problem) -> Problem:
-    """The problem from a start much nearer to its least-squares solution.
+    """The problem after some Gauss-Newton steps, much nearer to its least-squares solution.
 
-    An unknown lens and the depths form a long, curved valley, in which steps that must all go
-    downhill take hundreds of rounds. Bold ones, which may climb its side, get near in a few.
+    An unknown lens and the depths form a long, curved valley, in which Levenberg-Marquardt
+    takes hundreds of steps. Undamped Gauss-Newton, which may climb its side, gets near in a few.
     """
     layout = Layout(problem)
     weights = Weights(np.power(problem.observations.sigma, -2.0), np.ones(len(problem.points)))
     best = linearize(problem, layout)
     for reach in (1.0, 0.3):
         state = best
-        for _ in range(BOLD_STEPS):
+        for _ in range(GAUSS_NEWTON_STEPS):
             shared, blocks, gain = NormalEquations(state, layout, weights).step(1e-12)
             if not gain > 0.01:
                 break
@@ -144,20 +146,20 @@ def approached(problem: Problem) -> Problem:
     return best.problem
 
 
-def _descend(
+def _minimised(
     state: Linearized,
     layout: Layout,
-    judge: Judge,
+    test: OutlierTest,
     weigh: Callable[[Linearized], Weights],
     tolerance: float,
     iterations: int,
 ) -> tuple[Linearized, NormalEquations, bool]:
-    """The last state, its equations, and whether it is a minimum."""
+    """Levenberg-Marquardt. Gives the last state, its equations, and whether it converged."""
     damping = FIRST_DAMPING
     for _ in range(iterations):
         weights = weigh(state)
         equations, cost = NormalEquations(state, layout, weights), weights.cost(state)
-        judge.absorbed = equations.absorbed()
+        test.absorbed = equations.absorbed()
         enough = tolerance * max(cost / (2 * len(state.residuals)), 1e-3)
         while True:
             shared, blocks, gain = equations.step(damping)

@@ -1,1 +1,1 @@
-"""From views of a target to a rig. `run.calibrate` reads as the order of the steps."""
+"""From views of a target to a rig. `calib.pipeline` and `solving` give the order of the steps."""

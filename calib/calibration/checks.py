@@ -1,18 +1,20 @@
-"""Refuses what cannot give a true rig, and words the doubts about one that is given."""
+"""Quality control: the views that are left out, the rigs that are refused, and the warnings."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from calib.adjustment.solve import Adjustment
 from calib.calibration.holding import HeldLens
 from calib.calibration.models import middle
+from calib.calibration.observations import FLAT, ObservedView, is_flat, shape_of, split
 from calib.calibration.precision import baseline, coverage
-from calib.calibration.sighting import Sighting, is_flat, shape_of
 from calib.calibration.statistics import distances
 from calib.cameras.lens import COEFFICIENTS
 from calib.cameras.rig import Rig
+from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
 
@@ -20,7 +22,11 @@ WHAT_TO_PHOTOGRAPH = (
     "Photograph a flat board at least three times, tilted by 30 degrees or so in different "
     "directions and filling the frame; or photograph a corner target once."
 )
-# Flat views must differ in tilt by this many degrees to tell the focal length.
+WHAT_TO_CHECK = (
+    "Check that the points and the target belong together, that the target is rigid, and that "
+    "zoom and focus did not change."
+)
+# Flat views must differ in tilt by this many degrees to determine the focal length.
 LEAST_TILT = 5.0
 # Each pair is (a warning, a refusal).
 FOCAL_SIGMA = (0.01, 0.05)  # over the focal length
@@ -31,18 +37,20 @@ LEAST_COVERAGE = 0.25
 BASELINE_SIGMA = 0.01
 # A principal point further than this share of the diagonal from the middle is no ordinary lens's.
 OFF_CENTRE = 0.15
-# Fewer spare measurements than this give only a rough idea of the noise.
-FEW_SPARE = 30
+# A redundancy under this gives only a rough idea of the noise.
+LOW_REDUNDANCY = 30
 
 
-def check_enough(sightings: Sequence[Sighting], held: HeldLens, name: str, posed: bool) -> None:
-    """`sightings` are all of one camera's, including those that were left out."""
-    used = [each for each in sightings if not each.left_out]
+def check_enough(
+    observations: Sequence[ObservedView], held: HeldLens, name: str, posed: bool
+) -> None:
+    """`observations` are all of one camera's, including those that were left out."""
+    used = [each for each in observations if not each.left_out]
     if not used:
-        first = sightings[0]
-        lead = f'None of the {len(sightings)} views of camera "{name}" can be used. '
+        first = observations[0]
+        lead = f'None of the {len(observations)} views of camera "{name}" can be used. '
         more = " Measure at least 12, spread over the frame and in depth." if len(first) else ""
-        raise ReliefError(f"{lead * (len(sightings) > 1)}{first.name}: {first.left_out}{more}")
+        raise ReliefError(f"{lead * (len(observations) > 1)}{first.name}: {first.left_out}{more}")
     unknowns = len({"fx", "cx", "cy", "k1"} - held.values.keys())
     if held.model:
         unknowns += len({*COEFFICIENTS[held.model]} - {"k1", *held.values})
@@ -54,70 +62,62 @@ def check_enough(sightings: Sequence[Sighting], held: HeldLens, name: str, posed
         )
 
 
-def check_geometry(sightings: Sequence[Sighting], held: HeldLens, name: str, posed: bool) -> None:
-    """`sightings` are one camera's, with their poses."""
+def check_geometry(
+    observations: Sequence[ObservedView], held: HeldLens, name: str, posed: bool
+) -> None:
+    """`observations` are one camera's, with their poses."""
     if posed or held.values.keys() & {"fx", "fy"}:
         return
-    if not all(is_flat(each.detection.points) for each in sightings):
+    if not all(is_flat(each.detection.points) for each in observations):
         return
-    if len(sightings) == 1:
+    if len(observations) == 1:
         raise ReliefError(
-            f'Camera "{name}" has one view of a flat target ({sightings[0].name}), which cannot '
-            f"tell its focal length. {WHAT_TO_PHOTOGRAPH}"
+            f'Camera "{name}" has one view of a flat target ({observations[0].name}), which cannot '
+            f"determine its focal length. {WHAT_TO_PHOTOGRAPH}"
         )
-    normals = np.array([s.pose.rotation @ shape_of(s.detection.points)[0][2] for s in sightings])
+    normals = np.array([s.pose.rotation @ shape_of(s.detection.points)[0][2] for s in observations])
     if np.abs(normals @ normals.T).min() > np.cos(np.radians(LEAST_TILT)):
         raise ReliefError(
-            f'The boards in all {len(sightings)} views of camera "{name}" are parallel, which '
-            f"cannot tell its focal length. {WHAT_TO_PHOTOGRAPH}"
+            f'The boards in all {len(observations)} views of camera "{name}" are parallel, which '
+            f"cannot determine its focal length. {WHAT_TO_PHOTOGRAPH}"
         )
 
 
-def check_fit(fit: Adjustment, sightings: Sequence[Sighting], names: Sequence[str]) -> list[Notice]:
+def check_fit(
+    fit: Adjustment, observations: Sequence[ObservedView], names: Sequence[str]
+) -> list[Notice]:
     """Whether the points are explained at all."""
     seen, doubts = fit.problem.observations, []
     for camera, name in enumerate(names):
         own = seen.camera == camera
         spread = np.median(
-            [s.detection.pixels.std(axis=0) for s in sightings if s.camera == camera], axis=0
+            [s.detection.pixels.std(axis=0) for s in observations if s.camera == camera], axis=0
         )
         errors, wrong = distances(fit.residuals[own & fit.inliers]), 1 - fit.inliers[own].mean()
         rms = float(np.sqrt(np.mean(errors**2))) if len(errors) else np.inf
         share = rms / np.hypot(*spread)
         model = fit.problem.lens(camera).model
-        remedy = (
-            "Check that the points and the target belong together, that the target is rigid, and "
-            "that zoom and focus did not change."
-        )
-        if share > RESIDUAL[1] or wrong > OUTLIERS[1]:
-            how = (
-                f"{wrong:.0%} of them are outliers"
-                if wrong > OUTLIERS[1]
-                else f"the RMS is {rms:.1f} pixels"
-            )
-            raise ReliefError(
-                f'No {model} lens fits the points of camera "{name}": {how}. {remedy}'
-            )
+        unfit = f'No {model} lens fits the points of camera "{name}"'
+        if wrong > OUTLIERS[1]:
+            raise ReliefError(f"{unfit}: {wrong:.0%} of them are outliers. {WHAT_TO_CHECK}")
+        if share > RESIDUAL[1]:
+            raise ReliefError(f"{unfit}: RMS reprojection error {rms:.1f} px. {WHAT_TO_CHECK}")
         if share > RESIDUAL[0] and rms > 1:
-            doubts.append(Notice(f'Camera "{name}" fits loosely, at {rms:.1f} pixels.', remedy))
+            doubts.append(f'Camera "{name}" has a large RMS reprojection error, {rms:.1f} px.')
         if wrong > OUTLIERS[0]:
-            doubts.append(
-                Notice(f'{wrong:.0%} of the points of camera "{name}" are outliers.', remedy)
-            )
-    return doubts
+            doubts.append(f'{wrong:.0%} of the points of camera "{name}" are outliers.')
+    return [Notice(doubt, WHAT_TO_CHECK) for doubt in doubts]
 
 
-def check_rig(rig: Rig, fit: Adjustment, sightings: Sequence[Sighting]) -> Iterator[Notice]:
-    """Whether the points settle the rig. `rig` has the covariance that will be stated."""
+def check_rig(rig: Rig, fit: Adjustment, observations: Sequence[ObservedView]) -> Iterator[Notice]:
+    """Whether the points determine the rig. `rig` has the covariance that will be stated."""
     seen = fit.problem.observations
     for index, camera in enumerate(rig.cameras):
-        lens, name = camera.lens, camera.name
-        unsure = (
-            rig.sigma(index).get("fx", 0) / lens.fx if "fx" in fit.problem.lenses[index].free else 0
-        )
+        lens, name, free = camera.lens, camera.name, fit.problem.lenses[index].free
+        unsure = rig.sigma(index).get("fx", 0) / lens.fx if "fx" in free else 0
         if not 0 <= unsure <= FOCAL_SIGMA[1] or min(lens.fx, lens.fy) <= 0:
             raise ReliefError(
-                f'The views of camera "{name}" do not settle its focal length: they show too '
+                f'The views of camera "{name}" do not determine its focal length: they show too '
                 f"little perspective. {WHAT_TO_PHOTOGRAPH}"
             )
         if unsure > FOCAL_SIGMA[0]:
@@ -126,37 +126,41 @@ def check_rig(rig: Rig, fit: Adjustment, sightings: Sequence[Sighting]) -> Itera
                 "Add views that are nearer to the target and more tilted.",
             )
         covered = coverage(seen.pixels[(seen.camera == index) & fit.inliers], lens.size)
-        if covered < LEAST_COVERAGE and any(n[0] in "fk" for n in fit.problem.lenses[index].free):
+        if covered < LEAST_COVERAGE and any(n[0] in "fk" for n in free):
             yield Notice(
                 f'The target covers only {covered:.0%} of the frame of camera "{name}"; outside '
-                "that, its lens is extrapolated.",
+                "that, its distortion is extrapolated.",
                 "Move closer, or add views with the target near the edges.",
             )
         off = np.hypot(*(lens.parameters[2:4] - middle(lens)))
         if off > OFF_CENTRE * np.hypot(*lens.size):
             yield Notice(
-                f'The principal point of camera "{name}" is {off:.0f} pixels from the middle.',
+                f'The principal point of camera "{name}" is {off:.0f} pixels off centre.',
                 "That is right for a cropped image or a shift lens; otherwise check the size.",
             )
     # The two polynomials of a rational lens may trade off freely, and no pixel is the worse.
     if not fit.determined and all(camera.lens.model != "rational" for camera in rig.cameras):
         raise ReliefError(
-            f"The views do not settle every parameter. Hold some with --fix, or choose a simpler "
-            f"--model. {WHAT_TO_PHOTOGRAPH}"
+            f"The views do not determine every parameter. Hold some with --fix, or choose a "
+            f"simpler --model. {WHAT_TO_PHOTOGRAPH}"
         )
     if not fit.converged:
-        yield Notice("The adjustment did not settle.", "Add views, or choose a simpler --model.")
-    if fit.redundancy < FEW_SPARE:
         yield Notice(
-            f"There are only {fit.redundancy:.0f} measurements to spare, so the sigmas are rough "
-            "and a wrong point may go unseen.",
+            "Bundle adjustment did not converge.", "Add views, or choose a simpler --model."
+        )
+    if fit.redundancy < LOW_REDUNDANCY:
+        yield Notice(
+            f"The redundancy is only {fit.redundancy:.0f}, so the sigmas are rough and an outlier "
+            "may go undetected.",
             "Measure more points.",
         )
-    yield from _rig_doubts(rig, fit, sightings)
+    yield from _rig_doubts(rig, fit, observations)
 
 
-def _rig_doubts(rig: Rig, fit: Adjustment, sightings: Sequence[Sighting]) -> Iterator[Notice]:
-    counts = Counter(each.view for each in sightings)
+def _rig_doubts(
+    rig: Rig, fit: Adjustment, observations: Sequence[ObservedView]
+) -> Iterator[Notice]:
+    counts = Counter(each.frame for each in observations)
     for index, camera in enumerate(rig.cameras[1:], 1):
         if not fit.problem.cameras[index].mask.any():
             continue
@@ -173,11 +177,108 @@ def _rig_doubts(rig: Rig, fit: Adjustment, sightings: Sequence[Sighting]) -> Ite
                 "scale of what they measure.",
                 "Add views that are nearer to the target.",
             )
-        own = [each for each in sightings if each.camera == index]
-        shared = [each for each in own if counts[each.view] > 1]
+        own = [each for each in observations if each.camera == index]
+        shared = [each for each in own if counts[each.frame] > 1]
         if len(shared) == 1 < len(own):
             yield Notice(
                 f'The pose of camera "{camera.name}" rests on {shared[0].name} alone, the only '
-                "view that it shares.",
-                "Check that files of one number were taken at one moment.",
+                "synchronised frame that it has.",
+                "Check that files with the same number were exposed at the same instant.",
             )
+
+
+# Four points fix a pose; two more can show that one is wrong.
+LEAST_POINTS = 6
+# A view is blurred if its edges are this much wider than in its camera's sharper views, and
+# also wider than this many pixels.
+BLUR_RATIO, BLUR_PX = 2.0, 2.5
+# A view fits badly if its median reprojection error is this many times the usual, and this large.
+ERROR_RATIO, ERROR_PX = 3.0, 0.3
+# So does one of which this share is outliers.
+OUTLIER_SHARE = 0.35
+# Views are judged against each other only while a camera keeps this many.
+LEAST_VIEWS = 3
+
+
+def without_unusable(observations: Sequence[ObservedView]) -> list[ObservedView]:
+    """Mark the views that have too few points, or are blurred."""
+    marked = [replace(each, left_out=each.left_out or _too_little(each)) for each in observations]
+    for camera in {each.camera for each in marked}:
+        blurs = [s.detection.blur for s in marked if s.camera == camera and not s.left_out]
+        if len(blurs) <= LEAST_VIEWS or not np.isfinite(blurs).all():
+            continue
+        usual = float(np.percentile(blurs, 40))
+        limit = max(BLUR_RATIO * usual, BLUR_PX, sorted(blurs)[LEAST_VIEWS - 1])
+        for index, each in enumerate(marked):
+            if each.camera == camera and not each.left_out and each.detection.blur > limit:
+                reason = (
+                    f"It is blurred: its edges are {each.detection.blur:.1f} pixels wide, against "
+                    f"{usual:.1f} in the sharp views."
+                )
+                marked[index] = replace(each, left_out=reason)
+    return marked
+
+
+def _too_little(observed: ObservedView) -> str:
+    if len(observed) < LEAST_POINTS:
+        return f"It has {len(observed)} points, and a view needs at least {LEAST_POINTS}."
+    for values in (observed.detection.points, np.pad(observed.detection.pixels, ((0, 0), (0, 1)))):
+        reach = shape_of(values)[1]
+        if reach[1] <= FLAT * reach[0]:
+            return "Its points lie on one line."
+    return ""
+
+
+def without_bad_fits(fit: Adjustment, observations: Sequence[ObservedView]) -> list[ObservedView]:
+    """Mark the views that fit far worse than their camera's others."""
+    errors = np.array([np.median(own) for own in split(distances(fit.residuals), observations)])
+    wrong = np.array([1 - own.mean() for own in split(fit.inliers, observations)])
+    cameras, marked = np.array([each.camera for each in observations]), list(observations)
+    for camera in set(cameras):
+        own = np.flatnonzero(cameras == camera)
+        usual = np.median(errors[own])
+        for index in own[np.argsort(errors[own])][LEAST_VIEWS:]:
+            far = errors[index] > ERROR_RATIO * usual or wrong[index] > OUTLIER_SHARE
+            if far and errors[index] > ERROR_PX:
+                reason = (
+                    f"It fits badly: its median reprojection error is {errors[index]:.2f} px, "
+                    f"against {usual:.2f} in the others. It may be blurred, or the target bent."
+                )
+                marked[index] = replace(marked[index], left_out=reason)
+    return marked
+
+
+def split_unsynchronised(
+    fit: Adjustment, observations: Sequence[ObservedView]
+) -> list[ObservedView] | None:
+    """Give own frames to synchronised views that fit alone but not together; None if all agree.
+
+    Either the target moved between the exposures, or the files do not belong together.
+    """
+    counts = Counter(each.frame for each in observations)
+    joint = [np.median(own) for own in split(distances(fit.residuals), observations)]
+    apart = set()
+    for each, error_px in zip(observations, joint, strict=True):
+        usual = np.median([other.error_px for other in observations if other.camera == each.camera])
+        limit = max(ERROR_RATIO * max(each.error_px, usual), ERROR_PX)
+        if counts[each.frame] > 1 and error_px > limit:
+            apart.add(each.frame)
+    if not apart:
+        return None
+    listed = [" with ".join(s.name for s in observations if s.frame == n) for n in sorted(apart)]
+    if 2 * len(apart) >= sum(count > 1 for count in counts.values()):
+        raise ReliefError(
+            f"The views fit each camera alone, but no rigid rig (see {listed[0]}). Check that "
+            "files with the same number were exposed at the same instant, that the target was at "
+            "rest, and that the cameras did not move relative to each other."
+        )
+    for pair in listed:
+        progress.warn(
+            f"The target is not in the same place in {pair}, so these give only intrinsics.",
+            "It moved between the exposures, or the files do not belong together.",
+        )
+    fresh = max(counts) + 1
+    return [
+        replace(each, frame=fresh + index) if each.frame in apart else each
+        for index, each in enumerate(observations)
+    ]

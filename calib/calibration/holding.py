@@ -63,18 +63,20 @@ class Held:
     faces: bool = False
     points: bool = False
     rig: Rig | None = None
-    from_rig: frozenset[str] = frozenset()
+    from_rig: Collection[str] = ()
 
     def covariance(self, solved: Rig) -> Array:
         """What the given rig knows of the error of the held values, in the layout of `solved`."""
-        labels = [(i, n) for i, camera in enumerate(solved.cameras) for n in camera.parameter_names]
+        labels = _labels(solved)
         if self.rig is None or self.rig.covariance is None:
             return np.zeros((len(labels),) * 2)
-        given = [
-            (i, n) for i, camera in enumerate(self.rig.cameras) for n in camera.parameter_names
-        ]
+        given = _labels(self.rig)
         rows = [given.index(k) if k in given and k[1] in self.from_rig else -1 for k in labels]
         return np.pad(self.rig.covariance, (0, 1))[np.ix_(rows, rows)]
+
+
+def _labels(rig: Rig) -> list[tuple[int, str]]:
+    return [(i, name) for i, camera in enumerate(rig.cameras) for name in camera.parameter_names]
 
 
 def held_by(options: CalibrateOptions, sizes: Sequence[Size], units: str | None) -> Held:
@@ -92,9 +94,7 @@ def held_by(options: CalibrateOptions, sizes: Sequence[Size], units: str | None)
                 raise UsageError(f"A {model} lens has no coefficient {name} to fix.")
     from_rig = {name for name, value in names.items() if value is None}
     from_rig |= set(POSE_PARAMETERS) if "pose" in fixed else set()
-    return Held(
-        lenses, "pose" in fixed, "faces" in fixed, "points" in fixed, rig, frozenset(from_rig)
-    )
+    return Held(lenses, "pose" in fixed, "faces" in fixed, "points" in fixed, rig, from_rig)
 
 
 def _held_lens(
@@ -154,7 +154,6 @@ def _given_rig(
 def _scaled(rig: Rig, factor: float, units: str) -> Rig:
     poses = [camera.camera_from_world for camera in rig.cameras]
     moved = rig.with_poses([Pose(pose.rotation, pose.position * factor) for pose in poses])
-    names = [name for camera in rig.cameras for name in camera.parameter_names]
-    scales = np.where(np.isin(names, POSE_PARAMETERS[3:]), factor, 1)
+    scales = np.where(np.isin([name for _, name in _labels(rig)], POSE_PARAMETERS[3:]), factor, 1)
     covariance = None if rig.covariance is None else rig.covariance * np.outer(scales, scales)
     return Rig(moved.cameras, units, covariance=covariance)

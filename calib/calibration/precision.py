@@ -65,9 +65,8 @@ def projection_sigma(rig: Rig, camera: int, pixels: Array, measured: Array) -> A
     _, by_ray, by_lens = lens.project_with_derivatives(rays)
     by_turn = by_ray @ cross_matrix(rays)
     known = len(pixels) + np.flatnonzero(np.isfinite(rays[len(pixels) :, 0]))
-    turn = np.linalg.lstsq(
-        by_turn[known].reshape(-1, 3), by_lens[known].reshape(2 * len(known), -1)
-    )[0]
+    wanted = by_lens[known].reshape(2 * len(known), -1)
+    turn = np.linalg.lstsq(by_turn[known].reshape(-1, 3), wanted)[0]
     slope, own = (by_lens - by_turn @ turn)[: len(pixels)], rig.span(camera)[: by_lens.shape[2]]
     variance = np.einsum("nai,nai->n", slope @ rig.covariance[np.ix_(own, own)], slope)
     return np.sqrt(np.maximum(variance, 0))
@@ -100,8 +99,8 @@ def depth_precision(rig: Rig, distances: Array) -> DepthPrecision:
     pixels[1][((pixels[1] < 0) | (pixels[1] > right.size)).any(axis=1)] = np.nan
 
     def ranges(a: FrameCamera, b: FrameCamera, shift: Array | float = 0.0) -> Array:
-        met = triangulate(a.rays(pixels[0]), b.rays(pixels[1] + shift)).points
-        return np.linalg.norm(met - a.camera_from_world.position, axis=1)
+        found = triangulate(a.rays(pixels[0]), b.rays(pixels[1] + shift)).points
+        return np.linalg.norm(found - a.camera_from_world.position, axis=1)
 
     here, count = ranges(left, right), len(left.parameter_names)
     nudges = STEP * MATCHING_SIGMA_PX * np.eye(2)
@@ -115,9 +114,8 @@ def depth_precision(rig: Rig, distances: Array) -> DepthPrecision:
             a, b = left.perturbed(change[:count]), right.perturbed(change[count:])
             slopes[:, index] = (ranges(a, b) - here) / change[index]
         variance = np.maximum(np.einsum("ni,ni->n", slopes @ pair.covariance, slopes), 0)
-    return DepthPrecision(
-        distances, *(_medians(v, len(distances)) for v in (matching, variance**0.5))
-    )
+    medians = (_medians(sigmas, len(distances)) for sigmas in (matching, variance**0.5))
+    return DepthPrecision(distances, *medians)
 
 
 def _medians(values: Array, count: int) -> Array:

@@ -5,21 +5,24 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from calib.calibration import surveyed
-from calib.calibration.inputs import TABLE_SUFFIXES, CameraInput, Shot
-from calib.calibration.naming import tie_views
+from calib.calibration.inputs import TABLE_SUFFIXES, CameraInput, Shot, frame_numbers
+from calib.calibration.observations import ObservedView, measured_detection
 from calib.calibration.options import CalibrateOptions
-from calib.calibration.sighting import Sighting, measured_detection
-from calib.targets.target import Target, TargetNotFound
+from calib.targets.target import Detection, Target, TargetNotFound
+from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError, UsageError
+from relief_core.geodesy.units import converted
 from relief_core.options import DEFAULT_MEMORY, memory_bytes
 from relief_core.raster.images import colour, open_image
 from relief_core.raster.sources import grey, overview
+from relief_core.tables.reader import ID, Table, U, V, X, Y, Z, read_table
 from relief_core.threads import in_parallel, threads_within
+from restore.framework.chain import prepare_image
 
 # The report shows a lone photograph large, and each of many small.
 LARGE_PICTURE, SMALL_PICTURE = 1100, 520
@@ -31,19 +34,19 @@ BYTES_PER_PIXEL = 40
 class Readings:
     """`target` is None for a surveyed field, whose points carry their own names."""
 
-    sightings: list[Sighting]
+    observations: list[ObservedView]
     target: Target | None
     units: str | None
 
 
 def read_views(cameras: Sequence[CameraInput], options: CalibrateOptions) -> Readings:
-    moments = tie_views([[shot.name for shot in camera.shots] for camera in cameras])
+    frames = frame_numbers([[shot.name for shot in camera.shots] for camera in cameras])
     nothing = measured_detection((), np.empty((0, 3)), np.empty((0, 2)))
     sizes = options.size * len(cameras) if len(options.size) == 1 else options.size
     jobs = [
-        (shot, Sighting(index, view, shot.name, sizes[index] if sizes else (0, 0), nothing))
+        (shot, ObservedView(index, frame, shot.name, sizes[index] if sizes else (0, 0), nothing))
         for index, camera in enumerate(cameras)
-        for shot, view in zip(camera.shots, moments[index], strict=True)
+        for shot, frame in zip(camera.shots, frames[index], strict=True)
     ]
     kinds = {shot.is_image: shot.name for shot, _ in jobs}
     if len(kinds) > 1:
@@ -54,42 +57,40 @@ def read_views(cameras: Sequence[CameraInput], options: CalibrateOptions) -> Rea
     return _photographs(jobs, options) if True in kinds else _measured(jobs, options)
 
 
-def _measured(jobs: Sequence[tuple[Shot, Sighting]], options: CalibrateOptions) -> Readings:
+def _measured(jobs: Sequence[tuple[Shot, ObservedView]], options: CalibrateOptions) -> Readings:
     if not options.size:
         raise UsageError("Measured points do not tell the image's size. Add --size WIDTHxHEIGHT.")
     if options.pre:
         raise UsageError("--pre works on photographs, and the cameras give measured points.")
     target = options.target if hasattr(options.target, "relabellings") else None
-    field = None if target or options.target is None else surveyed.read_field(options.target)
-    views = [surveyed.read_measured(shot, field, each.size, options.v_up) for shot, each in jobs]
-    found, units = surveyed.in_one_unit(views, target.units if target else options.units)
-    sightings = [replace(each, detection=d) for (_, each), d in zip(jobs, found, strict=True)]
-    return Readings(sightings, target, units)
+    field = None if target or options.target is None else read_field(options.target)
+    views = [read_measured(shot, field, each.size, options.v_up) for shot, each in jobs]
+    found, units = in_one_unit(views, target.units if target else options.units)
+    observations = [replace(each, detection=d) for (_, each), d in zip(jobs, found, strict=True)]
+    return Readings(observations, target, units)
 
 
-def _photographs(jobs: Sequence[tuple[Shot, Sighting]], options: CalibrateOptions) -> Readings:
-    from restore.framework.chain import prepare_image
-
+def _photographs(jobs: Sequence[tuple[Shot, ObservedView]], options: CalibrateOptions) -> Readings:
     target, memory = _pattern(options), memory_bytes(DEFAULT_MEMORY)
     longest = LARGE_PICTURE if len(jobs) <= 4 else SMALL_PICTURE
 
-    def look(job: tuple[Shot, Sighting]) -> Sighting:
-        shot, sighting = job
+    def look(job: tuple[Shot, ObservedView]) -> ObservedView:
+        shot, observed = job
         image = open_image(shot.content, name=shot.name)
-        if options.size and image.size != sighting.size:
-            raise ReliefError(f"{shot.name} is {_shown(image.size)}, not {_shown(sighting.size)}.")
-        source = prepare_image(image, options.pre, memory).source
+        if options.size and image.size != observed.size:
+            raise ReliefError(f"{shot.name} is {_shown(image.size)}, not {_shown(observed.size)}.")
+        source = prepare_image(image, options.pre, memory)
         picture = _as_bytes(overview(grey(colour(image)), longest)[0])
-        sighting = replace(sighting, size=image.size, picture=picture)
+        observed = replace(observed, size=image.size, picture=picture)
         try:
-            return replace(sighting, detection=target.detect(source))
+            return replace(observed, detection=target.detect(source))
         except TargetNotFound as error:
-            return replace(sighting, left_out=str(error))
+            return replace(observed, left_out=str(error))
 
     width, height = open_image(jobs[0][0].content, name=jobs[0][0].name).size
     threads = threads_within(memory, BYTES_PER_PIXEL * width * height)
-    sightings = list(in_parallel(look, jobs, "Finding the target", threads))
-    return Readings(_of_one_size(sightings), target, target.units)
+    observations = list(in_parallel(look, jobs, "Finding the target", threads))
+    return Readings(_of_one_size(observations), target, target.units)
 
 
 def _pattern(options: CalibrateOptions) -> Target:
@@ -111,11 +112,11 @@ def _pattern(options: CalibrateOptions) -> Target:
     return parse_target(given)
 
 
-def _of_one_size(sightings: list[Sighting]) -> list[Sighting]:
+def _of_one_size(observations: list[ObservedView]) -> list[ObservedView]:
     """A stray picture without the target may have any size; it is given its camera's."""
     sizes: dict[int, Size] = {}
-    for camera in {each.camera for each in sightings}:
-        found = [each for each in sightings if each.camera == camera and not each.left_out]
+    for camera in {each.camera for each in observations}:
+        found = [each for each in observations if each.camera == camera and not each.left_out]
         for sizes[camera], _ in Counter(each.size for each in found).most_common(1):
             if odd := next((each for each in found if each.size != sizes[camera]), None):
                 turned = odd.size[::-1] == sizes[camera]
@@ -125,7 +126,7 @@ def _of_one_size(sightings: list[Sighting]) -> list[Sighting]:
                     + ("It seems to have been rotated; use" if turned else "Leave it out, or use")
                     + " the original file."
                 )
-    return [replace(each, size=sizes.get(each.camera, each.size)) for each in sightings]
+    return [replace(each, size=sizes.get(each.camera, each.size)) for each in observations]
 
 
 def _shown(size: Size) -> str:
@@ -136,3 +137,150 @@ def _as_bytes(pixels: Array) -> Array:
     """Brightened, so that a dark photograph shows too."""
     values = np.nan_to_num(pixels[..., 0])
     return np.clip(values * 255 / max(np.percentile(values, 99), 32), 0, 255).astype(np.uint8)
+
+
+# Sources differ by up to a pixel on where the first pixel's centre is.
+EDGE_SLACK = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class ControlField:
+    """Surveyed points, by id."""
+
+    name: str
+    rows: dict[str, int]
+    points: Array
+    units: str | None
+
+
+def read_field(target: Any) -> ControlField:
+    """From a table of id, X, Y, Z, or an array of N x 3 whose ids are its row numbers."""
+    if not isinstance(target, str | os.PathLike):
+        points = _array(target, 3, "The target")
+        if not np.isfinite(points).all():
+            raise ReliefError("The target's points hold NaN or infinity.")
+        return ControlField("the target", {str(n): n for n in range(len(points))}, points, None)
+    if not Path(target).exists() and ":" in Path(target).name:
+        raise UsageError(
+            f"{target} is a pattern to find in photographs, but the cameras give measured points. "
+            "Give a table of id, X, Y, Z as --target."
+        )
+    table = read_table(target, (ID, X, Y, Z), [("id", "x", "y", "z")])
+    return ControlField(
+        table.name, {n: row for row, n in enumerate(_ids(table))}, *table.lengths(*"xyz")
+    )
+
+
+def read_measured(
+    shot: Shot, field: ControlField | None, size: Size, v_up: bool
+) -> tuple[Detection, str | None]:
+    """One view's points, and the unit of length that its table states."""
+    if isinstance(shot.content, Detection):
+        found, units = shot.content, None
+    elif isinstance(shot.content, Path):
+        found, units = _joined(shot.content, field) if field else _whole(shot.content)
+    else:
+        found, units = _from_array(shot, field), None
+    if v_up:
+        found = replace(found, pixels=found.pixels * (1, -1) + (0, size[1] - 1))
+    _check_frame(shot.name, found.pixels, size)
+    return found, units
+
+
+def in_one_unit(
+    views: Sequence[tuple[Detection, str | None]], asked: str | None
+) -> tuple[list[Detection], str | None]:
+    """All views in the unit that was asked for, or else in the first that a table states."""
+    units = asked or next((stated for _, stated in views if stated), None)
+    scales = [converted(1, stated, units) if stated and units else 1 for _, stated in views]
+    pairs = zip(views, scales, strict=True)
+    return [replace(found, points=found.points * scale) for (found, _), scale in pairs], units
+
+
+def _joined(path: Path, field: ControlField) -> tuple[Detection, str | None]:
+    table = read_table(path, (ID, U, V), [("id", "u", "v")])
+    ids, pixels = _ids(table), table.numbers("u", "v", blank=np.nan)
+    rows = _rows_of(ids, field)
+    if (rows < 0).all():
+        raise ReliefError(
+            f'No id in {path} (the first is "{ids[0]}") is in {field.name}. Check that the '
+            "two tables name their points alike."
+        )
+    if unknown := [name for name, row in zip(ids, rows, strict=True) if row < 0]:
+        progress.note(
+            f"{len(unknown)} points of {path.name} are not in {Path(field.name).name}, and are "
+            f"not used: {', '.join(unknown[:5])}{', ...' if len(unknown) > 5 else '.'}"
+        )
+    kept = np.flatnonzero((rows >= 0) & np.isfinite(pixels).all(axis=1))
+    found = measured_detection([ids[n] for n in kept], field.points[rows[kept]], pixels[kept])
+    return found, field.units
+
+
+def _rows_of(ids: Sequence[str], field: ControlField) -> Array:
+    """Each id's row in the field, or -1. Case is ignored unless it tells two points apart."""
+    folded = {name.casefold(): row for name, row in field.rows.items()}
+    if len(folded) < len(field.rows):
+        folded = {}
+    return np.array([field.rows.get(name, folded.get(name.casefold(), -1)) for name in ids])
+
+
+def _whole(path: Path) -> tuple[Detection, str | None]:
+    layouts = [tuple("xyzuv"), ("id", *"xyzuv")]
+    try:
+        table = read_table(path, (replace(ID, required=False), X, Y, Z, U, V), layouts)
+    except ReliefError as error:
+        if "It needs a header" not in str(error):
+            raise
+        raise ReliefError(f"{error} For a table of id, u, v, add the field as --target.") from None
+    ids = table.ids() if "id" in table else [f"line {row.line}" for row in table.rows]
+    points, units = table.lengths(*"xyz")
+    return measured_detection(ids, points, table.numbers("u", "v")), units
+
+
+def _from_array(shot: Shot, field: ControlField | None) -> Detection:
+    values = _array(shot.content, 2 if field else 5, shot.name.capitalize())
+    if field and len(values) != len(field.points):
+        raise ReliefError(
+            f"{shot.name.capitalize()} has {len(values)} pixels for {len(field.points)} points. "
+            "Give a row for each, with NaN where it was not seen."
+        )
+    kept = np.flatnonzero(np.isfinite(values).all(axis=1))
+    names = list(field.rows) if field else [str(n) for n in range(len(values))]
+    points = field.points if field else values[:, :3]
+    return measured_detection([names[n] for n in kept], points[kept], values[kept, -2:])
+
+
+def _array(given: Any, width: int, what: str) -> Array:
+    try:
+        values = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 2 or values.shape[1] != width:
+        columns = {2: "u, v", 3: "X, Y, Z", 5: "X, Y, Z, u, v (or give the target's points)"}
+        raise UsageError(f"{what} must be an array of N x {width}: {columns[width]}.")
+    return values
+
+
+def _ids(table: Table) -> list[str]:
+    ids = table.ids()
+    name, count = Counter(ids).most_common(1)[0]
+    if count > 1:
+        lines = [str(row.line) for row, each in zip(table.rows, ids, strict=True) if each == name]
+        raise ReliefError(
+            f'{table.name} has the point "{name}" on lines {lines[0]} and {lines[1]}. Keep one.'
+        )
+    return ids
+
+
+def _check_frame(name: str, pixels: Array, size: Size) -> None:
+    def outside(frame: Size) -> Array:
+        return pixels[((pixels < -EDGE_SLACK) | (pixels > np.add(frame, EDGE_SLACK))).any(axis=1)]
+
+    if len(beyond := outside(size)):
+        remedy = "Check --size, and that u and v count pixels from the top left corner."
+        if not len(outside(size[::-1])):
+            remedy = "Width and height, or u and v, seem to be swapped."
+        raise ReliefError(
+            f"{name} has a point at ({beyond[0, 0]:g}, {beyond[0, 1]:g}), outside an image of "
+            f"{size[0]} x {size[1]}. {remedy}"
+        )

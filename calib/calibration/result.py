@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from calib.calibration.faces import FaceError
 from calib.calibration.precision import baseline, coverage, turn_between
+from calib.calibration.refinement import FaceError
 from calib.cameras.rig import Rig
 from calib.formats.native import rig_document
 from relief_core.arrays import Array

@@ -1,4 +1,4 @@
-"""From sightings to the final adjustment."""
+"""From the observations to the final bundle adjustment."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,18 +7,20 @@ import numpy as np
 
 from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
 from calib.adjustment.solve import Adjustment, adjust
-from calib.calibration import checks, screening
-from calib.calibration.assembly import Assembly, assemble
-from calib.calibration.choice import best_fit, in_model
-from calib.calibration.faces import with_free_faces
-from calib.calibration.handedness import LEFT_HANDED, start_field
+from calib.calibration import checks
+from calib.calibration.extrinsics import InitialRig, initial_rig
 from calib.calibration.holding import Held
-from calib.calibration.models import weak_prior
-from calib.calibration.shape import shape_sigma, with_free_points
-from calib.calibration.sighting import Sighting, problem_of
-from calib.calibration.start import ITERATIONS, start_camera
+from calib.calibration.initialisation import (
+    ITERATIONS,
+    LEFT_HANDED,
+    initial_camera,
+    initial_cameras_in_field,
+)
+from calib.calibration.models import best_fit, in_model, weak_prior
+from calib.calibration.monotonic import made_monotonic
+from calib.calibration.observations import ObservedView, problem_of
+from calib.calibration.refinement import shape_sigma, with_free_faces, with_free_points
 from calib.calibration.statistics import LEAST_NOISE, Neighbourhood
-from calib.calibration.unfolding import unfolded
 from calib.targets.target import Target
 from relief_core.progress import Notice
 
@@ -27,12 +29,12 @@ POOLED_POINTS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """The observations of `fit` are the points of the `used` sightings, in order."""
+class RigSolution:
+    """The observations of `fit` are the points of the `used` views, in order."""
 
     fit: Adjustment
-    used: list[Sighting]
-    left_out: list[Sighting]
+    used: list[ObservedView]
+    left_out: list[ObservedView]
     world: str
     left_handed: bool
     shape_sigma: float
@@ -41,19 +43,19 @@ class Solution:
 
 
 def solve(
-    sightings: Sequence[Sighting], target: Target | None, held: Held, names: Sequence[str]
-) -> Solution:
-    """`sightings` have passed `checks.check_enough`."""
+    observations: Sequence[ObservedView], target: Target | None, held: Held, names: Sequence[str]
+) -> RigSolution:
+    """`observations` have passed `checks.check_enough`."""
     cameras = [
-        [each for each in sightings if each.camera == camera and not each.left_out]
+        [each for each in observations if each.camera == camera and not each.left_out]
         for camera in range(len(names))
     ]
     if target is None:
-        starts, left_handed = start_field(cameras, held, names)
+        starts, left_handed = initial_cameras_in_field(cameras, held, names)
     else:
-        starts, left_handed = list(map(start_camera, cameras, held.lenses)), False
-    used = [each for start in starts for each in start.sightings]
-    left_out = [each for each in sightings if each.left_out]
+        starts, left_handed = list(map(initial_camera, cameras, held.lenses)), False
+    used = [each for start in starts for each in start.observations]
+    left_out = [each for each in observations if each.left_out]
     world, sigma = _world(used, target, held), 0.0
 
     for last_round in (False, True):
@@ -61,10 +63,10 @@ def solve(
             own = [each for each in used if each.camera == camera]
             checks.check_geometry(own, held.lenses[camera], name, held.poses and world == "target")
         while True:
-            assembly = assemble(used, target, names)
-            problem = _joint_problem(assembly, [start.lens for start in starts], held, world)
-            rough, used = adjust(problem, iterations=ITERATIONS), assembly.sightings
-            if world == "target" or (parted := screening.untied(rough, used)) is None:
+            initial = initial_rig(used, target, names)
+            problem = _joint_problem(initial, [start.lens for start in starts], held, world)
+            rough, used = adjust(problem, iterations=ITERATIONS), initial.observations
+            if world == "target" or (parted := checks.split_unsynchronised(rough, used)) is None:
                 break
             used = parted
         neighbours = Neighbourhood(used)
@@ -74,7 +76,7 @@ def solve(
         if sigma:
             rough = adjust(with_free_points(rough.problem, used, sigma), iterations=ITERATIONS)
         fit = best_fit(_weighted(rough), held, neighbours, offset)
-        marked = screening.without_misfits(fit, used)
+        marked = checks.without_bad_fits(fit, used)
         if last_round or not any(each.left_out for each in marked):
             break
         left_out += [each for each in marked if each.left_out]
@@ -82,25 +84,27 @@ def solve(
 
     lenses = tuple(replace(each, prior=weak_prior(each.lens)) for each in fit.problem.lenses)
     fit = adjust(replace(_weighted(fit), lenses=lenses))
-    notices = [LEFT_HANDED] * left_handed + assembly.notices + checks.check_fit(fit, used, names)
-    fit, restraints = unfolded(fit, held, names)
+    notices = [LEFT_HANDED] * left_handed + initial.notices + checks.check_fit(fit, used, names)
+    fit, restraints = made_monotonic(fit, held, names)
     inflation = neighbours.inflation(fit)
-    return Solution(fit, used, left_out, world, left_handed, sigma, inflation, notices + restraints)
+    return RigSolution(
+        fit, used, left_out, world, left_handed, sigma, inflation, notices + restraints
+    )
 
 
-def _world(sightings: Sequence[Sighting], target: Target | None, held: Held) -> str:
-    one_view = len({each.view for each in sightings}) == 1
+def _world(observations: Sequence[ObservedView], target: Target | None, held: Held) -> str:
+    one_view = len({each.frame for each in observations}) == 1
     if held.poses and not (one_view and target is None):
         return "given rig"
     return "target" if one_view else "first camera"
 
 
 def _joint_problem(
-    assembly: Assembly, lenses: Sequence[LensUnknown], held: Held, world: str
+    initial: InitialRig, lenses: Sequence[LensUnknown], held: Held, world: str
 ) -> Problem:
-    poses, views = assembly.cameras, assembly.views
+    poses, views = initial.cameras, initial.views
     if world == "target":
-        poses, views = [each.pose for each in assembly.sightings], {}
+        poses, views = [each.pose for each in initial.observations], {}
     if held.poses and held.rig:
         poses = [camera.camera_from_world for camera in held.rig.cameras]
         views = {view: pose @ poses[0] for view, pose in views.items()}
@@ -108,8 +112,8 @@ def _joint_problem(
         PoseUnknown(pose, ()) if held.poses or (views and index == 0) else PoseUnknown(pose)
         for index, pose in enumerate(poses)
     ]
-    problem = problem_of(assembly.sightings, lenses, cameras, views)
-    return problem if held.faces else with_free_faces(problem, assembly.sightings)
+    problem = problem_of(initial.observations, lenses, cameras, views)
+    return problem if held.faces else with_free_faces(problem, initial.observations)
 
 
 def _weighted(fit: Adjustment) -> Problem:

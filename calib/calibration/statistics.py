@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import fdtri
 
 from calib.adjustment.solve import Adjustment
-from calib.calibration.sighting import Sighting, split
+from calib.calibration.observations import ObservedView, split
 from relief_core.arrays import Array
 
 # How often noise alone may pass for a real term.
@@ -50,11 +50,11 @@ class Neighbourhood:
     """Least squares takes residuals to be independent. Those of a bent board or a lens that the
     model misses are not: neighbours err together, and are worth less than their number."""
 
-    def __init__(self, sightings: Sequence[Sighting]) -> None:
+    def __init__(self, observations: Sequence[ObservedView]) -> None:
         pairs = []
-        rows = split(np.arange(sum(map(len, sightings))), sightings)
-        for sighting, own in zip(sightings, rows, strict=True):
-            pixels, count = sighting.detection.pixels, min(NEIGHBOURS, len(sighting) - 1)
+        rows = split(np.arange(sum(map(len, observations))), observations)
+        for observed, own in zip(observations, rows, strict=True):
+            pixels, count = observed.detection.pixels, min(NEIGHBOURS, len(observed) - 1)
             near = KDTree(pixels).query(pixels, count + 1)[1][:, 1:]
             pairs.append(np.column_stack([np.repeat(own, count), own[near.ravel()]]))
         self.pairs = np.vstack(pairs)

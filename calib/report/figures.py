@@ -35,7 +35,7 @@ SIGMA_BANDS = 7
 
 
 @dataclass(frozen=True)
-class Overlay:
+class ViewOverlay:
     """One view, as a photograph and SVG paths in its pixels."""
 
     picture: str | None
@@ -50,13 +50,13 @@ def arrow_gain(rms_px: float, size: Size) -> int:
     return round(ROUND[np.abs(np.log(ROUND / wanted)).argmin()])
 
 
-def overlay(view: CalibrationView, gain: int) -> Overlay:
+def overlay(view: CalibrationView, gain: int) -> ViewOverlay:
     def dots(pixels: Array) -> str:
         return "".join(f"M{x:.0f} {y:.0f}h0" for x, y in pixels)
 
     kept = view.inliers | bool(view.left_out)
     arrows = np.hstack([view.pixels, gain * view.residuals])[view.inliers]
-    return Overlay(
+    return ViewOverlay(
         None if view.picture is None else image_uri(view.picture, quality=65),
         dots(view.pixels[kept]),
         "".join(f"M{x:.0f} {y:.0f}l{dx:.1f} {dy:.1f}" for x, y, dx, dy in arrows),

@@ -19,10 +19,10 @@ TABULATED = slice(0, None, 4)
 # A photograph is drawn for this many views of a camera, spread over all; the table lists each.
 VIEWS_DRAWN = 24
 PARAMETERS = {
-    "fx": "Focal length, across (px)",
-    "fy": "Focal length, down (px)",
-    "cx": "Principal point, x (px)",
-    "cy": "Principal point, y (px)",
+    "fx": "Focal length, fx (px)",
+    "fy": "Focal length, fy (px)",
+    "cx": "Principal point, cx (px)",
+    "cy": "Principal point, cy (px)",
 }
 WORLDS = {
     "target": "The target's own frame",
@@ -55,19 +55,19 @@ def render(result: Calibration) -> str:
     )
 
 
-def _length(value: float, units: str | None, digits: int = 2) -> str:
+def _length(value: float, units: str | None) -> str:
     """In millimetres or metres, whichever reads better, if the units are metric."""
     if units in ("mm", "cm", "m") and np.isfinite(value):
         metres = value * METRES_IN[units]
         value, units = (metres, "m") if metres >= 1 else (metres * 1000, "mm")
-    return f"{figures(value, digits)} {units or 'units'}"
+    return f"{figures(value, 2)} {units or 'units'}"
 
 
 def _verdict(result: Calibration, depth: DepthPrecision | None) -> Verdict:
     rig, caveats = result.rig, result.rig.provenance["caveats"]
     what = "rig" if len(rig.cameras) > 1 else "camera"
     points = sum(int(view.inliers.sum()) for view in result.views)
-    text = f"The model reproduces {points:,} measured points to {rig.rms_px:.2f} pixels (RMS)."
+    text = f"The RMS reprojection error is {rig.rms_px:.2f} pixels, over {points:,} points."
     unsure = max(rig.sigma(i).get("fx", 0) / c.lens.fx for i, c in enumerate(rig.cameras))
     if unsure:
         text += f" The focal length is known to {figures(100 * unsure, 2)}%."
@@ -94,7 +94,7 @@ def _tiles(
     units, first = result.rig.units, cameras[0]
     outliers = sum(len(view.outliers) for view in result.views)
     used = sum(not view.left_out for view in result.views)
-    yield "Residual", f"{result.rig.rms_px:.3f} px", f"RMS; outliers left out: {outliers}"
+    yield "Reprojection error", f"{result.rig.rms_px:.3f} px", f"RMS; outliers left out: {outliers}"
     yield _tile("Focal length", first["fx"], first.get("sigma", {}).get("fx"), "px", first["name"])
     for second in cameras[1:2]:
         length, sigma = second["baseline"], second["baseline_sigma"]

@@ -101,12 +101,6 @@ def _follow(choosing: list[tuple[Chain, bool, Sequence[Check], AppliedStage]]) -
 
 
 @dataclass(frozen=True)
-class PreparedImage:
-    source: Source
-    applied: tuple[AppliedStage, ...]
-
-
-@dataclass(frozen=True)
 class PreparedPair:
     """The images in their own units and bands. `applied` has the keys "left" and "right"."""
 
@@ -115,13 +109,13 @@ class PreparedPair:
     applied: dict[str, tuple[AppliedStage, ...]]
 
 
-def prepare_image(image: Image, pre: Sequence[str] | None, memory: int) -> PreparedImage:
+def prepare_image(image: Image, pre: Sequence[str] | None, memory: int) -> Source:
     """Run stages on one image. With none, the source is the image itself."""
     if not pre:
-        return PreparedImage(image, ())
+        return image
     chain = Chain.of(image, memory)
     run_stages(checked(pre), chain)
-    return PreparedImage(chain.image.source, tuple(chain.applied))
+    return chain.image.source
 
 
 def prepare_pair(

@@ -32,7 +32,7 @@ def pair(rng, count=300, noise=0.3, origin=UTM):
     return Problem((LensUnknown(LENS),), cameras, points, seen, (0, 0), np.inf, fixed_base=True)
 
 
-def knocked(problem, rng):
+def perturbed(problem, rng):
     turned = problem.cameras[1].pose.perturbed(np.array([0.01, -0.02, 0.01, 0, 0, 0]))
     return replace(
         problem,
@@ -73,7 +73,7 @@ def test_derivatives_by_every_unknown_match_differences(point_sigma):
 def test_a_pair_is_recovered_in_map_coordinates_and_keeps_its_gauge():
     rng = np.random.default_rng(1)
     truth = pair(rng, noise=0)
-    solved = adjust(knocked(truth, rng))
+    solved = adjust(perturbed(truth, rng))
     first, second = (camera.pose for camera in solved.problem.cameras)
     assert solved.converged and solved.determined and solved.inliers.all()
     assert first is truth.cameras[0].pose
@@ -86,7 +86,7 @@ def test_false_ties_are_rejected_and_the_noise_is_measured_without_them():
     rng = np.random.default_rng(2)
     truth = pair(rng, count=1000)
     truth.observations.pixels[:150, 1] += rng.choice([-1, 1], 150) * rng.uniform(4, 60, 150)
-    solved = adjust(knocked(truth, rng))
+    solved = adjust(perturbed(truth, rng))
     assert not solved.inliers[:150].any() and not solved.inliers[1000:1150].any()
     assert solved.inliers[150:1000].mean() > 0.995
     assert np.sqrt(solved.variance_factor) == pytest.approx(0.3, rel=0.07)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import calib
-from calib.calibration.sighting import measured_detection
+from calib.calibration.observations import measured_detection
 from calib.cameras.pose import Pose, rotation_from_vector
 from calib.targets.spec import parse_target
 from relief_core.errors import ReliefError
@@ -95,10 +95,10 @@ def test_a_symmetric_board_seen_once_takes_the_least_rotation_and_says_so():
     assert "2 ways round" in rig.provenance["caveats"][0]["message"]
 
 
-def test_a_slide_is_refused_with_one_view_and_settled_by_several():
+def test_an_ambiguous_offset_is_refused_with_one_view_and_settled_by_several():
     rng, sliding = np.random.default_rng(0), Stated((50, 0, 0), (0, 0, 0), (-50, 0, 0))
     once = [detected(view, CORNER) for view in corner_views(corner_cameras(), rng)]
-    with pytest.raises(ReliefError, match="no end of the fold"):
+    with pytest.raises(ReliefError, match="no end of the edge where the two faces meet"):
         solved(sliding, once)
     rig = solved(sliding, on_boards(board_views(board_poses(rng, 5), rng))).rig
     assert np.less(rig_errors(rig), (0.015, 0.2)).all()

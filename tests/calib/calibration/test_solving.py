@@ -5,7 +5,7 @@ import pytest
 
 import calib
 from calib import Lens, Pose
-from calib.calibration.linear import linear_lens
+from calib.calibration.initialisation import dlt_lens
 from calib.cameras.frame import pixel_grid
 from calib.cameras.pose import rotation_from_vector
 from relief_core.errors import ReliefError
@@ -37,11 +37,11 @@ def warned(result, words):
     return any(words in str(warning) for warning in result.warnings)
 
 
-def test_the_linear_start_is_exact_for_a_pinhole_and_declines_a_plane():
+def test_the_dlt_is_exact_for_a_pinhole_and_declines_a_plane():
     lens, pose = Lens("pinhole", SIZE, 1000, 1100, 500, 520), corner_cameras()[0].pose
     pixels = lens.project(pose.apply(CORNER))
-    np.testing.assert_allclose(linear_lens(CORNER, pixels, SIZE).parameters, lens.parameters)
-    assert linear_lens(CORNER[:64], pixels[:64], SIZE) is None
+    np.testing.assert_allclose(dlt_lens(CORNER, pixels, SIZE).parameters, lens.parameters)
+    assert dlt_lens(CORNER[:64], pixels[:64], SIZE) is None
 
 
 def test_one_view_gives_poses_in_the_targets_frame_even_on_a_map(rng):
@@ -111,7 +111,7 @@ def test_rows_that_count_upwards_are_put_right_on_request(rng):
     assert result.rig.cameras[0].lens.cy == pytest.approx(LEFT.cy, abs=1)
 
 
-def test_a_moment_at_which_the_board_moved_serves_only_for_the_lenses(rng):
+def test_a_frame_in_which_the_board_moved_gives_only_intrinsics(rng):
     poses = board_poses(rng, 6)
     left, right = board_views(poses, rng)
     left[2] = seen(LEFT, poses[2].perturbed(np.array([0, 0, 0, 4.0, 0, 0])), BOARD, rng)
@@ -128,7 +128,7 @@ def test_a_view_that_fits_badly_is_left_out(rng):
 
 
 @pytest.mark.parametrize("model", ["auto", "brown", "rational", "fisheye"])
-def test_a_lens_that_would_fold_in_empty_corners_is_restrained(model, rng):
+def test_distortion_is_kept_monotonic_in_empty_corners(model, rng):
     folding = replace(LEFT, fx=800.0, fy=800.0, distortion=(-0.2, -0.1, 0, 0, 0))
     assert folding.folds_in_frame
     camera = corner_cameras(folding, distance=260)[0]
@@ -206,7 +206,7 @@ def test_points_that_belong_to_no_camera_are_refused(rng):
         solved(CORNER[::4], [rng.uniform(0, 900, (48, 2))])
 
 
-def test_views_of_different_moments_are_refused(rng):
+def test_unsynchronised_views_are_refused(rng):
     left, right = board_views(board_poses(rng, 5), rng)
     with pytest.raises(ReliefError, match="no rigid rig"):
         solved(BOARD, [left, right[1:] + right[:1]])

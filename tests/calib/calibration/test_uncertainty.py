@@ -113,12 +113,12 @@ def test_projection_uncertainty_is_the_scatter_left_after_turning_the_camera():
     rng, sigmas = np.random.default_rng(0), np.array([1, 1, 3, 3, 2e-3, 0, 1e-4, 0, 0])
     rig = calib.Rig((FrameCamera("a", LEFT),), covariance=np.diag(sigmas**2))
     pixels = (pixel_grid(SIZE, 5) + SIZE) / 3
-    rays, misses = LEFT.directions(pixels), []
+    rays, squares = LEFT.directions(pixels), []
     for change in rng.normal(0, sigmas, (300, 9)):
         lens = LEFT.with_parameters(LEFT.parameters + change)
         turn = nearest_rotation(lens.directions(pixels).T @ rays)
-        misses.append(np.sum((lens.project(rays @ turn.T) - pixels) ** 2, axis=1))
-    expected = np.sqrt(np.mean(misses, axis=0))
+        squares.append(np.sum((lens.project(rays @ turn.T) - pixels) ** 2, axis=1))
+    expected = np.sqrt(np.mean(squares, axis=0))
     np.testing.assert_allclose(
         projection_sigma(rig, 0, pixels, pixels), expected, rtol=0.15, atol=0.01
     )

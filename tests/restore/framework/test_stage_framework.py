@@ -147,7 +147,7 @@ def test_own_stages_run_before_shared_ones_and_are_recorded():
 def test_no_stages_cost_nothing():
     image = open_image(scene())
     assert prepare_pair(image, image, (), (), (), MEMORY).right is image
-    assert prepare_image(image, None, MEMORY).source is image
+    assert prepare_image(image, None, MEMORY) is image
 
 
 def test_what_cannot_be_done_is_refused_by_name():

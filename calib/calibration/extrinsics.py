@@ -1,12 +1,16 @@
-"""Joins the cameras into one rig, and settles which way round each of them saw the target."""
+"""Initial extrinsics: chains the cameras into one rig through their synchronised frames.
+
+A symmetric target can be labelled in several ways. Each camera is given the labelling, and so the
+pose, on which its frames agree with the cameras before it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.calibration.linear import rigid_fit
-from calib.calibration.sighting import Sighting
+from calib.calibration.initialisation import rigid_fit
+from calib.calibration.observations import ObservedView
 from calib.cameras.pose import Pose, rotation_angle
 from calib.targets.target import Target
 from relief_core.arrays import Array
@@ -23,10 +27,10 @@ PLAUSIBLE_TURN = 45.0
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly:
+class InitialRig:
     """The world is the first camera. `views` holds target_from_world."""
 
-    sightings: list[Sighting]
+    observations: list[ObservedView]
     cameras: list[Pose]
     views: dict[int, Pose]
     notices: list[Notice]
@@ -37,7 +41,7 @@ class _Proposal:
     """A pose for a camera, the labelling of each shared view that suits it, and how well."""
 
     camera_from_world: Pose
-    chosen: tuple[Sighting, ...]
+    chosen: tuple[ObservedView, ...]
     disagreement: float
 
     def rivals(self, other: "_Proposal") -> bool:
@@ -45,86 +49,95 @@ class _Proposal:
         return 2 * differing > len(self.chosen)
 
 
-def assemble(
-    sightings: Sequence[Sighting], target: Target | None, names: Sequence[str]
-) -> Assembly:
-    """Start from the first camera, and add the one that shares the most views until all are in."""
-    first = next(each for each in sightings if each.camera == 0)
+def initial_rig(
+    observations: Sequence[ObservedView], target: Target | None, names: Sequence[str]
+) -> InitialRig:
+    """Start from the first camera, and add the one that shares the most frames until all are in."""
+    first = next(each for each in observations if each.camera == 0)
     poses: dict[int, Pose] = {}
-    references: dict[int, Sighting] = {}
+    references: dict[int, ObservedView] = {}
     views: dict[int, Pose] = {}
-    done: dict[tuple[int, int], Sighting] = {}
+    done: dict[tuple[int, int], ObservedView] = {}
     notices: list[Notice] = []
     while waiting := [camera for camera in range(len(names)) if camera not in poses]:
-        shared = {c: [s for s in sightings if s.camera == c and s.view in views] for c in waiting}
+        shared = {
+            c: [s for s in observations if s.camera == c and s.frame in views] for c in waiting
+        }
         camera = max(waiting, key=lambda each: len(shared[each]))
         if not poses:
             poses[camera] = Pose.identity()
         elif not shared[camera]:
             raise ReliefError(
-                f'Camera "{names[camera]}" has no usable view from the same moment as camera '
-                f'"{names[0]}". Photograph the target with both at once, and give the two files '
-                "the same number."
+                f'Camera "{names[camera]}" has no usable synchronised frame that links it to '
+                f'camera "{names[0]}". Photograph the target with both at the same instant, and '
+                "give the two files the same number."
             )
         else:
-            ways = [_ways(each, references[each.view], target) for each in shared[camera]]
-            beside = poses[references[shared[camera][0].view].camera]
+            ways = [
+                _matching_labellings(each, references[each.frame], target)
+                for each in shared[camera]
+            ]
+            beside = poses[references[shared[camera][0].frame].camera]
             best = _settled(_proposals(ways, views), beside, names[camera], notices)
             poses[camera] = best.camera_from_world
-            done |= {(camera, each.view): each for each in best.chosen}
-        for each in sightings:
-            if each.camera == camera and each.view not in views:
+            done |= {(camera, each.frame): each for each in best.chosen}
+        for each in observations:
+            if each.camera == camera and each.frame not in views:
                 each = _like(each, first, target)
-                references[each.view] = done[camera, each.view] = each
-                views[each.view] = each.pose.inverse() @ poses[camera]
-    labelled = [done[each.camera, each.view] for each in sightings]
-    return Assembly(labelled, [poses[camera] for camera in sorted(poses)], views, notices)
+                references[each.frame] = done[camera, each.frame] = each
+                views[each.frame] = each.pose.inverse() @ poses[camera]
+    labelled = [done[each.camera, each.frame] for each in observations]
+    return InitialRig(labelled, [poses[camera] for camera in sorted(poses)], views, notices)
 
 
-def _labellings(sighting: Sighting, reference: Sighting, target: Target | None) -> list[Sighting]:
+def _labellings(
+    observed: ObservedView, reference: ObservedView, target: Target | None
+) -> list[ObservedView]:
     if target is None:
-        return [sighting]
+        return [observed]
     ways = [
-        replace(sighting, detection=each)
-        for each in target.relabellings(sighting.detection, reference.detection)
+        replace(observed, detection=each)
+        for each in target.relabellings(observed.detection, reference.detection)
     ]
-    points = sighting.placed_points
-    return [replace(way, pose=sighting.pose @ rigid_fit(way.placed_points, points)) for way in ways]
+    points = observed.built_points
+    return [replace(way, pose=observed.pose @ rigid_fit(way.built_points, points)) for way in ways]
 
 
-def _ways(sighting: Sighting, reference: Sighting, target: Target | None) -> list[Sighting]:
-    if ways := _labellings(sighting, reference, target):
+def _matching_labellings(
+    observed: ObservedView, reference: ObservedView, target: Target | None
+) -> list[ObservedView]:
+    if ways := _labellings(observed, reference, target):
         return ways
     raise ReliefError(
-        f"{sighting.name} and {reference.name} do not show the same target: its faces or colours "
-        "differ. Check that they were taken at one moment, and that neither is mirrored."
+        f"{observed.name} and {reference.name} do not show the same target: its faces or colours "
+        "differ. Check that they are one synchronised frame, and that neither is mirrored."
     )
 
 
-def _like(sighting: Sighting, first: Sighting, target: Target | None) -> Sighting:
+def _like(observed: ObservedView, first: ObservedView, target: Target | None) -> ObservedView:
     """A view that no other camera has fixed is labelled like the first, so that faces agree."""
-    if sighting is first or len(set(sighting.detection.faces)) == 1:
-        return sighting
-    ways = _labellings(sighting, first, target)
-    return min(ways, key=lambda way: _turn(way.pose, first.pose), default=sighting)
+    if observed is first or len(set(observed.detection.faces)) == 1:
+        return observed
+    ways = _labellings(observed, first, target)
+    return min(ways, key=lambda way: _turn(way.pose, first.pose), default=observed)
 
 
-def _proposals(ways: Sequence[Sequence[Sighting]], views: dict[int, Pose]) -> list[_Proposal]:
+def _proposals(ways: Sequence[Sequence[ObservedView]], views: dict[int, Pose]) -> list[_Proposal]:
     # Each labelling's points, in its camera and in the world.
-    clouds = [[_clouds(way, views[way.view]) for way in each] for each in ways]
+    clouds = [[_clouds(way, views[way.frame]) for way in each] for each in ways]
     step = -(-len(ways) // PROPOSING_VIEWS)
     proposals = []
     for proposer in (way for each in ways[::step] for way in each):
-        pose = proposer.pose @ views[proposer.view]
+        pose = proposer.pose @ views[proposer.frame]
         gaps = [[_gap(pose.apply(world), own) for own, world in each] for each in clouds]
         chosen = tuple(each[int(np.argmin(gap))] for each, gap in zip(ways, gaps, strict=True))
         proposals.append(_Proposal(pose, chosen, float(np.median([min(gap) for gap in gaps]))))
     return sorted(proposals, key=lambda each: each.disagreement)
 
 
-def _clouds(sighting: Sighting, target_from_world: Pose) -> tuple[Array, Array]:
-    points = sighting.placed_points[:: max(1, len(sighting) // 20)]
-    return sighting.pose.apply(points), target_from_world.inverse().apply(points)
+def _clouds(observed: ObservedView, target_from_world: Pose) -> tuple[Array, Array]:
+    points = observed.built_points[:: max(1, len(observed) // 20)]
+    return observed.pose.apply(points), target_from_world.inverse().apply(points)
 
 
 def _gap(predicted: Array, own: Array) -> float:
@@ -148,16 +161,17 @@ def _settled(
     turns = [[way.detection.turn for way in each.chosen] for each in open_]
     if turns.count(turns[open_.index(best)]) > 1:
         raise ReliefError(
-            f'The squares that camera "{name}" sees cannot be matched with the other camera\'s, '
-            "because the photographs share no end of the fold. Keep the top or the bottom of the "
-            "fold in every frame, or add views with the target tilted."
+            f'The squares that camera "{name}" sees cannot be matched with the other camera\'s: '
+            "no end of the edge where the two faces meet is in both photographs, so the baseline "
+            "is ambiguous by whole squares. Keep the top or the bottom of that edge in every "
+            "photograph, or add views with the target tilted."
         )
     if len(open_) > 1:
         angle = _turn(best.camera_from_world, beside)
         doubtful = angle > PLAUSIBLE_TURN or len(set(best.chosen[0].detection.faces)) == 1
         message = (
             f'The target looks the same {len(open_)} ways round, so camera "{name}" was given the '
-            f"least rotation from its neighbour, {angle:.1f} degrees."
+            f"pose with the smallest rotation from its neighbour, {angle:.1f} degrees."
         )
         remedy = "If it was on its side or upside down, add views with the target moved."
         notices.append(Notice(message, remedy, warning=doubtful))

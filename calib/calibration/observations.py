@@ -1,4 +1,4 @@
-"""One camera's look at the target, and the problem that many of them make."""
+"""What each camera observed of the target, and the bundle adjustment problem that it makes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,11 +15,11 @@ FLAT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
-    """Sightings with the same `view` were made at the same moment."""
+class ObservedView:
+    """The target's points in one image. Views of one `frame` were exposed at the same instant."""
 
     camera: int
-    view: int
+    frame: int
     name: str
     size: Size
     detection: Detection
@@ -28,9 +28,9 @@ class Sighting:
     left_out: str = ""
     """Why it takes no part, if it does not."""
     pose: Pose = field(default_factory=Pose.identity)
-    """camera_from_target, by this camera's sightings alone."""
-    misfit: float = 0.0
-    """The median residual at that `pose`, in pixels."""
+    """camera_from_target, from this camera's views alone."""
+    error_px: float = 0.0
+    """The median reprojection error at that `pose`, in pixels."""
 
     def __len__(self) -> int:
         return len(self.detection.pixels)
@@ -41,7 +41,7 @@ class Sighting:
         return float(np.linalg.norm(self.pose.apply(self.detection.points.mean(axis=0))))
 
     @property
-    def placed_points(self) -> Array:
+    def built_points(self) -> Array:
         """The points, with faces that are plainly out of place moved to about where they are."""
         found = self.detection
         points = found.points.astype(np.float64)
@@ -67,31 +67,31 @@ def is_flat(points: Array) -> bool:
     return bool(reach[2] <= FLAT * reach[0])
 
 
-def split(values: Array, sightings: Sequence[Sighting]) -> list[Array]:
-    """Values by observation, as one array for each sighting."""
-    return np.split(values, np.cumsum([len(each) for each in sightings])[:-1])
+def split(values: Array, observations: Sequence[ObservedView]) -> list[Array]:
+    """Values by image point, as one array for each view."""
+    return np.split(values, np.cumsum([len(each) for each in observations])[:-1])
 
 
-def centred_from_target(sightings: Sequence[Sighting]) -> Pose:
+def centred_from_target(observations: Sequence[ObservedView]) -> Pose:
     """Views turn about the middle of the target, because its origin may be far away on a map."""
-    return Pose(np.eye(3), np.vstack([each.placed_points for each in sightings]).mean(axis=0))
+    return Pose(np.eye(3), np.vstack([each.built_points for each in observations]).mean(axis=0))
 
 
 def problem_of(
-    sightings: Sequence[Sighting],
+    observations: Sequence[ObservedView],
     lenses: Sequence[LensUnknown],
     cameras: Sequence[PoseUnknown],
     views: dict[int, Pose],
 ) -> Problem:
-    """`views` holds target_from_world by view; if it is empty, the target is the world."""
-    counts, places = [len(each) for each in sightings], {view: n for n, view in enumerate(views)}
-    shift = centred_from_target(sightings) if views else Pose.identity()
+    """`views` holds target_from_world by frame; if it is empty, the target is the world."""
+    counts, places = [len(each) for each in observations], {key: n for n, key in enumerate(views)}
+    shift = centred_from_target(observations) if views else Pose.identity()
     seen = Observations(
-        np.vstack([each.detection.pixels for each in sightings]).astype(np.float64),
-        np.repeat([each.camera if len(cameras) > 1 else 0 for each in sightings], counts),
+        np.vstack([each.detection.pixels for each in observations]).astype(np.float64),
+        np.repeat([each.camera if len(cameras) > 1 else 0 for each in observations], counts),
         np.arange(sum(counts)),
-        view=np.repeat([places.get(each.view, 0) for each in sightings], counts),
+        view=np.repeat([places.get(each.frame, 0) for each in observations], counts),
     )
-    points = shift.apply(np.vstack([each.placed_points for each in sightings]))
+    points = shift.apply(np.vstack([each.built_points for each in observations]))
     moving = tuple(PoseUnknown(shift @ pose) for pose in views.values())
     return Problem(tuple(lenses), tuple(cameras), points, seen, views=moving)

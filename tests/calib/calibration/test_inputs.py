@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from calib.calibration.naming import camera_names, tie_views
+from calib.calibration.inputs import camera_names, frame_numbers
 from relief_core.errors import ReliefError
 
 
@@ -19,13 +19,16 @@ from relief_core.errors import ReliefError
         ("a.jpg", "b7.jpg", [0]),
     ],
 )
-def test_views_of_one_moment_are_tied(first, second, expected):
-    assert tie_views([first.split(), second.split()]) == [[*range(len(first.split()))], expected]
+def test_views_of_one_synchronised_frame_are_paired(first, second, expected):
+    assert frame_numbers([first.split(), second.split()]) == [
+        [*range(len(first.split()))],
+        expected,
+    ]
 
 
 def test_names_that_say_nothing_are_refused_unless_the_counts_agree():
     with pytest.raises(ReliefError, match="same number"):
-        tie_views([["IMG_1.jpg", "IMG_2.jpg"], ["DSC_7.jpg", "DSC_8.jpg", "DSC_9.jpg"]])
+        frame_numbers([["IMG_1.jpg", "IMG_2.jpg"], ["DSC_7.jpg", "DSC_8.jpg", "DSC_9.jpg"]])
 
 
 @pytest.mark.parametrize(

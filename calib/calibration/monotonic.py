@@ -1,4 +1,8 @@
-"""Keeps a lens from folding over in corners of the frame that the target never reached."""
+"""Keeps the radial distortion monotonic in corners of the image that the target never reached.
+
+Where the image radius stops growing with the angle off the axis, two rays share a pixel and the
+pixels beyond have none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,50 +19,54 @@ from relief_core.errors import ReliefError
 from relief_core.progress import Notice
 
 # A pixel may span this many times the angle that it does on the axis. Real lenses stay under 2;
-# far more is a fold about to happen. A mended lens is brought well inside, if that moves it by
-# no more than a few sigmas.
-STEEPEST, MENDED, CHEAP_SIGMAS = 6.0, 2.5, 3.0
+# far more is about to turn back. A restrained lens is brought well inside, if that moves it by no
+# more than a few sigmas.
+STEEPEST, RESTRAINED, CHEAP_SIGMAS = 6.0, 2.5, 3.0
 # If restraint raises the residuals by more than this factor and these pixels, the model is wrong.
 DEAREST, HARMLESS_PX = 1.5, 0.2
 ATTEMPTS = 4
 
 
-def unfolded(fit: Adjustment, held: Held, names: Sequence[str]) -> tuple[Adjustment, list[Notice]]:
-    """Raise each folding lens's highest radial coefficient just enough, and solve for the rest.
+def made_monotonic(
+    fit: Adjustment, held: Held, names: Sequence[str]
+) -> tuple[Adjustment, list[Notice]]:
+    """Raise each unsound lens's highest radial coefficient just enough, and solve for the rest.
 
     The restraint is no measurement: the covariance stays that of the free coefficient, and grows
     by as much as the cameras were moved.
     """
-    folding = [c for c, each in enumerate(fit.problem.lenses) if _folds(each, STEEPEST)]
-    if not folding:
+    unsound = [c for c, each in enumerate(fit.problem.lenses) if _is_unsound(each, STEEPEST)]
+    if not unsound:
         return fit, []
-    levers = {camera: _lever(fit.problem.lens(camera), held, camera, names) for camera in folding}
-    mended = fit
+    terms = {
+        camera: _highest_term(fit.problem.lens(camera), held, camera, names) for camera in unsound
+    }
+    restrained = fit
     for _ in range(ATTEMPTS):
-        covariance = covariance_of(mended, _freed(mended, levers))
-        lenses, rig = list(mended.problem.lenses), mended.rig(names)
-        for camera, lever in levers.items():
+        covariance = covariance_of(restrained, _freed(restrained, terms))
+        lenses, rig = list(restrained.problem.lenses), restrained.rig(names)
+        for camera, term in terms.items():
             own = rig.span(camera)[:-6]
-            lens = _pushed(lenses[camera].lens, lever, covariance[np.ix_(own, own)])
-            free = frozenset(lenses[camera].free) - {lever}
+            lens = _pushed(lenses[camera].lens, term, covariance[np.ix_(own, own)])
+            free = frozenset(lenses[camera].free) - {term}
             lenses[camera] = replace(lenses[camera], lens=lens, free=free)
-        mended = adjust(replace(mended.problem, lenses=tuple(lenses)))
-        if not any(_folds(each, STEEPEST) for each in mended.problem.lenses):
+        restrained = adjust(replace(restrained.problem, lenses=tuple(lenses)))
+        if not any(_is_unsound(each, STEEPEST) for each in restrained.problem.lenses):
             break
-    still = [c for c, each in enumerate(mended.problem.lenses) if each.lens.folds_in_frame]
-    if still or mended.rms_px > DEAREST * fit.rms_px + HARMLESS_PX:
-        raise _refusal(fit.problem.lens((still or folding)[0]), names[(still or folding)[0]])
+    still = [c for c, each in enumerate(restrained.problem.lenses) if each.lens.folds_in_frame]
+    if still or restrained.rms_px > DEAREST * fit.rms_px + HARMLESS_PX:
+        raise _refusal(fit.problem.lens((still or unsound)[0]), names[(still or unsound)[0]])
     notices = [
         Notice(
-            f'The lens of camera "{names[camera]}" would fold over in the corners of the frame, '
-            f"which the target did not reach, so its {lever} was restrained.",
+            f'The distortion of camera "{names[camera]}" would not be monotonic in the corners of '
+            f"the image, which the target did not reach, so its {term} was restrained.",
             "Do not measure in the corners, or add views that reach them.",
         )
-        for camera, lever in levers.items()
+        for camera, term in terms.items()
     ]
-    moved = _change(fit.problem, mended.problem)
-    covariance = covariance_of(mended, _freed(mended, levers)) + np.outer(moved, moved)
-    return replace(mended, covariance=covariance), notices
+    moved = _change(fit.problem, restrained.problem)
+    covariance = covariance_of(restrained, _freed(restrained, terms)) + np.outer(moved, moved)
+    return replace(restrained, covariance=covariance), notices
 
 
 def _change(start: Problem, end: Problem) -> Array:
@@ -69,8 +77,8 @@ def _change(start: Problem, end: Problem) -> Array:
     return np.concatenate(parts)
 
 
-def _folds(unknown: LensUnknown, steepest: float) -> bool:
-    """A lens whose coefficients are all held is taken as it is, unless it truly folds."""
+def _is_unsound(unknown: LensUnknown, steepest: float) -> bool:
+    """A lens whose coefficients are all held is taken as it is, if it is monotonic."""
     lens = unknown.lens
     solved = any(name[0] == "k" for name in unknown.free)
     return lens.folds_in_frame or (solved and not _steepness(lens) < steepest)
@@ -85,7 +93,7 @@ def _steepness(lens: Lens) -> float:
     return float(steps.max() / steps[0])
 
 
-def _lever(lens: Lens, held: Held, camera: int, names: Sequence[str]) -> str:
+def _highest_term(lens: Lens, held: Held, camera: int, names: Sequence[str]) -> str:
     radial = ("k4", "k3", "k2", "k1") if lens.model == "fisheye" else ("k3", "k2", "k1")
     for name in radial:
         if name in lens.parameter_names and name not in held.lenses[camera].values:
@@ -93,21 +101,21 @@ def _lever(lens: Lens, held: Held, camera: int, names: Sequence[str]) -> str:
     raise _refusal(lens, names[camera])
 
 
-def _freed(fit: Adjustment, levers: dict[int, str]) -> Problem:
+def _freed(fit: Adjustment, terms: dict[int, str]) -> Problem:
     lenses = tuple(
-        replace(each, free={*each.free, levers[camera]}) if camera in levers else each
+        replace(each, free={*each.free, terms[camera]}) if camera in terms else each
         for camera, each in enumerate(fit.problem.lenses)
     )
     return replace(fit.problem, lenses=lenses)
 
 
-def _pushed(lens: Lens, lever: str, covariance: Array) -> Lens:
-    """The nearest sound lens along the line on which the other parameters follow the lever."""
-    index = lens.parameter_names.index(lever)
+def _pushed(lens: Lens, term: str, covariance: Array) -> Lens:
+    """The nearest sound lens along the line on which the other parameters follow `term`."""
+    index = lens.parameter_names.index(term)
     path = covariance[index] / np.sqrt(covariance[index, index])
     for sigmas in (0, *np.geomspace(0.02, 200, 120)):
         moved = lens.with_parameters(lens.parameters + sigmas * path)
-        limit = MENDED if sigmas < CHEAP_SIGMAS else 0.9 * STEEPEST
+        limit = RESTRAINED if sigmas < CHEAP_SIGMAS else 0.9 * STEEPEST
         if not moved.folds_in_frame and _steepness(moved) < limit:
             return moved
     return lens
@@ -116,6 +124,6 @@ def _pushed(lens: Lens, lever: str, covariance: Array) -> Lens:
 def _refusal(lens: Lens, name: str) -> ReliefError:
     other = "rational" if lens.model == "fisheye" else "fisheye"
     return ReliefError(
-        f'The {lens.model} lens that fits camera "{name}" folds over inside the frame. Add views '
-        f"that reach the corners of the frame, or try --model {other}."
+        f'The {lens.model} distortion that fits camera "{name}" is not monotonic within the '
+        f"image. Add views that reach its corners, or try --model {other}."
     )
