@@ -26,7 +26,7 @@ INTERRUPTED = 130
 
 @dataclass(frozen=True)
 class Command:
-    """`run` takes the options as keywords and returns a result that has `summary()`, for --json.
+    """`function` gives the API's function, which is slow to import. Its result has `summary()`.
 
     `rows` gives the closing summary as (label, text), and `status` the exit status.
     `listing` is the help and the text of a `--list` flag, which prints it and exits.
@@ -34,7 +34,7 @@ class Command:
 
     name: str
     options: type[Options]
-    run: Callable[..., Any]
+    function: Callable[[], Callable[..., Any]]
     rows: Callable[[Any], Rows]
     required: tuple[str, ...] = ("output",)
     status: Callable[[Any], int] = lambda _: 0
@@ -61,7 +61,7 @@ def add_command(app: typer.Typer, command: Command) -> None:
 def _execute(command: Command, values: dict[str, Any], json: bool, quiet: bool, debug: bool) -> int:
     try:
         with terminal.showing_progress(quiet), redirect_stdout(sys.stderr):
-            result = command.run(**values)
+            result = command.function()(**values)
     except (Exception, KeyboardInterrupt) as error:
         if debug:
             raise
@@ -92,7 +92,7 @@ def _parameter(option: Option, required: bool) -> inspect.Parameter:
     """Values stay text here: the option's own parser reads them, as for the API and a batch."""
     if option.positional:
         info = typer.Argument(help=option.help, metavar=option.metavar or option.flag)
-        if option.default is not None:  # it may be left out, as the JOBS of a batch
+        if not option.required:
             return _keyword(option.name, str | None, info, None)
         return _keyword(option.name, str, info)
     flags = [option.flag, "-o"] if option.name == "output" else [option.flag]

@@ -14,7 +14,6 @@
 library, because `relief --help` imports them all.
 """
 
-import dataclasses
 import functools
 import inspect
 import math
@@ -22,7 +21,7 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -51,11 +50,12 @@ class Option:
     many: bool = False
     positional: bool = False
     flag: str = ""
+    required: bool = False
 
     def value_from(self, given: Any) -> Any:
         """Parse what a caller gave; an option that takes `many` becomes a tuple."""
         if given is None:
-            if self.positional:
+            if self.required:
                 raise UsageError(f"{self.flag} is missing.")
             given = self.default
         if given is None:
@@ -69,10 +69,11 @@ class Option:
             raise UsageError(f"{self.flag} cannot be {str(given)[:80]!r}: {error}") from error
 
 
-def argument(help: str, parse: Parser, *, metavar: str | None = None) -> Any:
-    """A field that must be given, and comes by position on the command line."""
-    declared = Option("", help, parse, metavar=metavar, positional=True)
-    return dataclasses.field(metadata={"option": declared})
+def argument(help: str, parse: Parser, *, metavar: str | None = None, required: bool = True) -> Any:
+    """A field that comes by position on the command line."""
+    declared = Option("", help, parse, metavar=metavar, positional=True, required=required)
+    default: Any = MISSING if required else None
+    return field(default=default, metadata={"option": declared})
 
 
 def option(
@@ -83,10 +84,11 @@ def option(
     metavar: str | None = None,
     many: bool = False,
     flag: str = "",
+    required: bool = False,
 ) -> Any:
     """A field with a default. Its flag is its name with dashes, unless `flag` is given."""
-    declared = Option("", help, parse, default, metavar, many, flag=flag)
-    return dataclasses.field(default=default, metadata={"option": declared})
+    declared = Option("", help, parse, default, metavar, many, flag=flag, required=required)
+    return field(default=default, metadata={"option": declared})
 
 
 @dataclass(frozen=True)
@@ -110,25 +112,25 @@ class Options:
     @classmethod
     def declared(cls) -> list[Option]:
         found = []
-        for field in dataclasses.fields(cls):
-            each: Option = field.metadata["option"]
-            flag = field.name.upper() if each.positional else "--" + field.name.replace("_", "-")
-            found.append(dataclasses.replace(each, name=field.name, flag=each.flag or flag))
+        for own in fields(cls):
+            each: Option = own.metadata["option"]
+            flag = own.name.upper() if each.positional else "--" + own.name.replace("_", "-")
+            found.append(replace(each, name=own.name, flag=each.flag or flag))
         return sorted(found, key=lambda each: each.name in LISTED_LAST)
 
 
 Arguments = ParamSpec("Arguments")
-Settings = TypeVar("Settings")
+Parsed = TypeVar("Parsed")
 Result = TypeVar("Result")
 
 
 def takes(
-    options: Callable[Arguments, Settings],
-) -> Callable[[Callable[[Settings], Result]], Callable[Arguments, Result]]:
+    options: Callable[Arguments, Parsed],
+) -> Callable[[Callable[[Parsed], Result]], Callable[Arguments, Result]]:
     """Give a function of one options object the signature of that object's class."""
     signature = inspect.signature(options)
 
-    def decorate(run: Callable[[Settings], Result]) -> Callable[Arguments, Result]:
+    def decorate(run: Callable[[Parsed], Result]) -> Callable[Arguments, Result]:
         @functools.wraps(run)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             for name in kwargs.keys() - signature.parameters.keys():

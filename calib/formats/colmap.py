@@ -57,11 +57,8 @@ def read(cameras: str, cameras_name: str, images: str = "", images_name: str = "
     for number, line in _lines(images):
         if number == points_line and _lists_points(line):
             continue
-        where, fields, points_line = (
-            f"{images_name}, line {number}",
-            line.split(None, 9),
-            number + 1,
-        )
+        where, fields = f"{images_name}, line {number}", line.split(None, 9)
+        points_line = number + 1
         if not _IMAGE_LINE.match(line) or fields[8] not in lenses:
             raise ReliefError(
                 f"{where} must be IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME, "
@@ -69,7 +66,9 @@ def read(cameras: str, cameras_name: str, images: str = "", images_name: str = "
             )
         if len(posed) == limits.CAMERAS:
             raise ReliefError(f"{images_name} has more images than the limit of {len(posed)}.")
-        entry = lenses[fields[8]] | {"name": fields[9]} | foreign.placed(_pose(fields[1:8], where))
+        entry = (
+            lenses[fields[8]] | {"name": fields[9]} | foreign.pose_entry(_pose(fields[1:8], where))
+        )
         posed.append((float(fields[0]), entry))
     stated = dict(re.findall(r"^# (units|crs): (.+)$", cameras, re.MULTILINE))
     ordered = [entry for _, entry in sorted(posed, key=lambda each: each[0])]

@@ -60,7 +60,7 @@ def camera_matrix(lens: Lens) -> Array:
     return np.array([[lens.fx, 0, lens.cx], [0, lens.fy, lens.cy], [0, 0, 1]], np.float64)
 
 
-def interior(value: Any, what: str) -> Document:
+def intrinsics(value: Any, what: str) -> Document:
     """fx, fy, cx and cy from a camera matrix."""
     (fx, skew, cx), (zero, fy, cy), last = matrix(value, (3, 3), what)
     if zero or not np.allclose(last, [0, 0, 1], rtol=0, atol=1e-6):
@@ -100,7 +100,7 @@ def transform(rotation: Any, translation: Any, what: str) -> Pose:
     )
 
 
-def placed(pose: Pose) -> Document:
+def pose_entry(pose: Pose) -> Document:
     return {"rotation": pose.rotation, "position": pose.position}
 
 
@@ -121,7 +121,7 @@ def relative_poses(rig: Rig, tool: str) -> list[Pose]:
     first = poses[0]
     if rig.crs or first.position.any() or not np.allclose(first.rotation, np.eye(3)):
         progress.warn(
-            f"{tool} files place cameras only relative to the first; the world frame is lost.",
+            f"{tool} files give poses only relative to the first camera; the world frame is lost.",
             "Keep the original rig for work in that frame.",
         )
     if len(poses) > 1 and rig.units not in METRES_IN:

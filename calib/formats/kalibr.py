@@ -35,7 +35,7 @@ def read(document: Document, name: str) -> Document:
     cameras = [_camera(entry, label, name) for entry, label in zip(entries, labels, strict=True)]
     poses = _poses(entries, name) if len(entries) > 1 else []
     for camera, pose in zip(cameras, poses, strict=False):
-        camera |= foreign.placed(pose)
+        camera |= foreign.pose_entry(pose)
     return {"cameras": cameras, "units": "m" if poses else None}
 
 
@@ -77,7 +77,7 @@ def _poses(entries: list[Document], name: str) -> list[Pose]:
 def write(rig: Rig, output: Path) -> Files:
     poses, chain = foreign.relative_poses(rig, "Kalibr"), {}
     for index, camera in enumerate(rig.cameras):
-        lens = _held(camera.lens, camera.name)
+        lens = _representable(camera.lens, camera.name)
         entry: Document = {
             "camera_model": "pinhole",
             "intrinsics": lens.parameters[:4].tolist(),
@@ -95,7 +95,7 @@ def write(rig: Rig, output: Path) -> Files:
     return {"": foreign.yaml_text(chain)}
 
 
-def _held(lens: Lens, name: str) -> Lens:
+def _representable(lens: Lens, name: str) -> Lens:
     """The lens itself if four coefficients describe it, or else the nearest that they do."""
     if not any(lens.distortion[4:]):
         return lens

@@ -31,17 +31,15 @@ def read(text: str, name: str) -> Document:
     right: Document
     left, right = (
         {"name": f"im{n}", "size": size if any(size) else None}
-        | foreign.interior(keys.get(f"cam{n}"), f'{name}: "cam{n}"')
-        | foreign.placed(Pose(np.eye(3), np.array([n * baseline, 0, 0])))
+        | foreign.intrinsics(keys.get(f"cam{n}"), f'{name}: "cam{n}"')
+        | foreign.pose_entry(Pose(np.eye(3), np.array([n * baseline, 0, 0])))
         for n in (0, 1)
     )
     offset = right["cx"] - left["cx"]
-    if (
-        abs(numbers(keys.get("doffs", offset), (), f'{name}: "doffs"') - offset)
-        > DOFFS_TOLERANCE_PX
-    ):
+    stated = numbers(keys.get("doffs", offset), (), f'{name}: "doffs"')
+    if abs(stated - offset) > DOFFS_TOLERANCE_PX:
         raise ReliefError(
             f'{name}: "doffs" is {keys["doffs"]}, but the principal points of "cam0" and "cam1" '
-            f"are {offset:g} apart. Mend the one that is wrong."
+            f"are {offset:g} apart. Correct the one that is wrong."
         )
     return {"cameras": [left, right], "units": "mm"}

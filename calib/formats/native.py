@@ -57,11 +57,7 @@ def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
             "Upgrade relief."
         )
     entries = document.get("cameras")
-    if (
-        not isinstance(entries, list)
-        or not entries
-        or not all(isinstance(e, dict) for e in entries)
-    ):
+    if not (isinstance(entries, list) and entries and all(isinstance(e, dict) for e in entries)):
         raise ReliefError(f'{name} is not a rig file: it has no list of "cameras".')
     if len(entries) > limits.CAMERAS:
         raise ReliefError(f"{name} has more cameras than the limit of {limits.CAMERAS}.")
@@ -92,7 +88,7 @@ def numbers(value: Any, shape: tuple[int, ...], what: str) -> Array:
         form = " x ".join(str(n) for n in shape).replace("-1", "a list of")
         raise ReliefError(f"{what} must be {form + ' numbers' if form else 'a number'}.") from None
     if not np.isfinite(array).all():
-        raise ReliefError(f"{what} holds NaN or infinity. Calibrate again, or mend the file.")
+        raise ReliefError(f"{what} holds NaN or infinity. Calibrate again, or correct the file.")
     return array
 
 

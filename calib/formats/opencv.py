@@ -55,7 +55,7 @@ def read(document: Document, name: str) -> Document:
     usual = ("left", "right") if len(sides) == 2 else [f"camera{n + 1}" for n in range(len(sides))]
     cameras = [_camera(keys, s, label, name) for s, label in zip(sides, usual, strict=True)]
     for camera, pose in zip(cameras, _poses(keys, len(sides), name), strict=False):
-        camera |= foreign.placed(pose)
+        camera |= foreign.pose_entry(pose)
     rms = _find(keys, RMS)
     return {
         "cameras": cameras,
@@ -104,7 +104,7 @@ def _camera(keys: Document, side: str, label: str, name: str) -> Document:
         return _find(keys, words) if own is None else own
 
     where = f"{name}, {label} camera" if label in ("left", "right") else name
-    entry = foreign.interior(_find(keys, MATRIX, side), f"{where}: the camera matrix")
+    entry = foreign.intrinsics(_find(keys, MATRIX, side), f"{where}: the camera matrix")
     entry["name"] = _find(keys, ("cameraname",), side) or label
     width, height, size = (own_or_shared(words) for words in (WIDTH, HEIGHT, SIZE))
     if isinstance(size, dict) and "width" in bare_keys(size):
@@ -119,9 +119,8 @@ def _camera(keys: Document, side: str, label: str, name: str) -> Document:
     if fisheye is not None:
         model = "fisheye" if str(fisheye).lower() in ("1", "true") else model or "brown"
     coefficients = _coefficients(keys, side, where)
-    return entry | foreign.distortion(
-        str(model or _unstated(coefficients, where)), coefficients, where
-    )
+    model = model or _unstated(coefficients, where)
+    return entry | foreign.distortion(str(model), coefficients, where)
 
 
 def _check_order(entry: Document, where: str) -> None:

@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from relief_core.errors import UsageError
 from relief_core.options import (
     OneOf,
     OutputOptions,
@@ -26,7 +25,10 @@ class ConvertOptions(OutputOptions):
     _: KW_ONLY
     to: str = option("relief", "The format to write.", OneOf(FORMATS))
     output: PathLike | None = option(
-        None, "The file to write; a folder for COLMAP, and for several ROS cameras.", output_path
+        None,
+        "The file to write; a folder for COLMAP or several ROS cameras.",
+        output_path,
+        required=True,
     )
     size: str | tuple[int, int] | None = option(
         None,
@@ -34,7 +36,3 @@ class ConvertOptions(OutputOptions):
         image_size,
         metavar="WxH",
     )
-
-    def check(self) -> None:
-        if self.output is None:
-            raise UsageError("--output is missing.")

@@ -41,8 +41,8 @@ def read_several(documents: dict[str, Document]) -> Document:
     if len(cameras) == 2:
         left, right = (_rectified_from_camera(keys, name) for name, keys in keyed.items())
         if left.translation.any() or right.translation.any():
-            cameras[0] |= foreign.placed(Pose.identity())
-            cameras[1] |= foreign.placed(right.inverse() @ left)
+            cameras[0] |= foreign.pose_entry(Pose.identity())
+            cameras[1] |= foreign.pose_entry(right.inverse() @ left)
             return {"cameras": cameras, "units": "m"}
     return {"cameras": cameras}
 
@@ -61,7 +61,7 @@ def _camera(keys: Document, name: str) -> Document:
     model = keys.get("distortionmodel") or keys.get("cameramodel") or "plumb_bob"
     return (
         {"name": keys.get("cameraname") or Path(name).stem, "size": size if any(size) else None}
-        | foreign.interior(keys["cameramatrix"], f'{name}: "camera_matrix"')
+        | foreign.intrinsics(keys["cameramatrix"], f'{name}: "camera_matrix"')
         | foreign.distortion(str(model), coefficients, name)
     )
 
@@ -108,7 +108,7 @@ def _document(name: str, lens: Lens, rectification: Array, projection: Array) ->
 
 
 def _rectified(lenses: list[Lens], right_from_left: Pose) -> list[tuple[Array, Array]]:
-    """R and P of both cameras: one frame and one camera matrix, with the base along x or y."""
+    """R and P of both cameras: one frame and one camera matrix, with the baseline along x or y."""
     base, view = right_from_left.position, right_from_left.rotation[2] + (0, 0, 1)
     if np.linalg.norm(np.cross(base, view)) <= 2 * LEAST_SIDEWAYS * np.linalg.norm(base):
         raise ReliefError(

@@ -56,12 +56,9 @@ def _model(entries: Mapping[str, str], name: str) -> Rpc:
         text = re.sub(r"\s*,\s*", " ", plain[key]) if count > 1 and key in plain else plain.get(key)
         found = _NUMBER.findall(text or " ".join(value for _, value in numbered))
         values = np.array([float(each.replace(",", ".")) for each in found])
-        if (
-            len(values) != count
-            or not np.isfinite(values).all()
-            or not (count == 1 or values.any())
-        ):
-            raise ReliefError(f'{name} is no whole RPC model: "{key}" is missing or damaged.')
+        blank = count > 1 and not values.any()
+        if len(values) != count or blank or not np.isfinite(values).all():
+            raise ReliefError(f'{name} is no complete RPC model: "{key}" is missing or damaged.')
         return values
 
     def each(axes: tuple[str, ...], what: str) -> Array:

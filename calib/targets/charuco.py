@@ -114,14 +114,14 @@ class Charuco:
             if own.sum() >= LEAST_MARKERS:
                 rough[index] = _layouts(face, ids[own] - face.first_id, quads[own])
         # A face of a solid has its place, so it is of no use while its pattern is in doubt.
-        placed = {
+        certain = {
             k: ways[0] for k, ways in rough.items() if len(ways) == 1 or (ways and self._flat)
         }
-        if not placed:
+        if not certain:
             raise TargetNotFound(self._why_not(len(ids), any(not ways for ways in rough.values())))
-        smooth = photo.smoothed_for(max(placed.values(), key=len).square_px / 2)
+        smooth = photo.smoothed_for(max(certain.values(), key=len).square_px / 2)
         found = {}
-        for index, start in placed.items():
+        for index, start in certain.items():
             face = self.faces[index]
             bounds = (1, 1), (face.columns - 2 + len(rough[index]), face.rows - 1)
             patch = completed(smooth, start, bounds, self._pattern(face))

@@ -46,9 +46,8 @@ class Chessboard:
                 if largest is None or len(patch) > len(largest):
                     largest = patch
                 # Part of a larger board is not the board, whichever search finds it.
-                if self._is_whole(patch) and (
-                    self._is_whole(largest) or not _overlap(patch, largest)
-                ):
+                fragment = not self._is_whole(largest) and _overlap(patch, largest)
+                if self._is_whole(patch) and not fragment:
                     boards.append((patch, smooth))
             if boards:
                 patch, smooth = _nearest(boards)

@@ -1,8 +1,9 @@
-"""Measures a patch's corners in the photograph, and follows the grid out to its ends."""
+"""Measures a patch's corners, follows the grid outwards, and tells where the pattern ends."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.spatial import KDTree
 
 from calib.targets.grid import Patch, square_widths
@@ -63,7 +64,7 @@ def completed(
         border, support = np.unique(
             (patch.nodes[:, None] + AROUND).reshape(-1, 2), axis=0, return_counts=True
         )
-        # A corner that failed is tried again once it has more neighbours to foretell it.
+        # A corner that failed is tried again once it has more neighbours to predict it.
         fresh = [
             node not in known and count >= tries.get(node, 0) + 2
             for node, count in zip(map(tuple, border.tolist()), support, strict=True)
@@ -71,7 +72,7 @@ def completed(
         chosen = np.array(fresh) & allowed(border)
         nodes = border[chosen]
         tries.update(zip(map(tuple, nodes.tolist()), support[chosen], strict=True))
-        more, strength, _ = _corners(photo, patch, nodes, foretold(patch, nodes), pattern)
+        more, strength, _ = _corners(photo, patch, nodes, predicted(patch, nodes), pattern)
         near = KDTree(patch.nodes).query(more.nodes, 3)[1]
         kept = strength > LEAST_CONTRAST * np.median(contrast[near], axis=1)
         if not kept.any():
@@ -79,16 +80,13 @@ def completed(
             patch, _, asymmetry = _corners(photo, patch, patch.nodes, patch.pixels, pattern)
             patch = _without_strays(patch, asymmetry) if _is_grid(patch) else patch
             return patch if _is_grid(patch) else None
-        patch = Patch(
-            np.vstack([patch.nodes, more.nodes[kept]]),
-            np.vstack([patch.pixels, more.pixels[kept]]),
-            patch.parity,
-        )
+        nodes = np.vstack([patch.nodes, more.nodes[kept]])
+        patch = Patch(nodes, np.vstack([patch.pixels, more.pixels[kept]]), patch.parity)
         contrast = np.append(contrast, strength[kept])
     return None
 
 
-def foretold(patch: Patch, places: Array) -> Array:
+def predicted(patch: Patch, places: Array) -> Array:
     """The pixels of grid coordinates: by the patch's map, less its error at the nearest corners."""
     near = KDTree(patch.nodes).query(places, 3)[1]
     error = patch.map.to_grid(patch.pixels) - patch.nodes
@@ -142,3 +140,46 @@ def _corners(
         contrast[taken] = seen.contrast[better]
     found = np.isfinite(asymmetry)
     return Patch(nodes[found], pixels[found], guide.parity), contrast[found], asymmetry[found]
+
+
+# Where each grid line is read, in squares past the last corners. Tape or glare may hide some.
+STEP = 0.05
+PLACES = np.arange(-2 + STEP / 2, 3, STEP)
+# The pattern has ended where it has less than this share of its contrast for so many squares.
+END_CONTRAST, BLANK = 0.5, 0.6
+# An end runs along the grid: this share of the lines end within so many squares of the median.
+# The outline of something in the way seldom does.
+AGREEING, STRAIGHT = 0.75, 0.12
+# Narrower squares, in pixels, may merely have faded into blur.
+NARROWEST_PX = 6.0
+LEAST_LINES = 2
+
+
+def ends_at(photo: Photo, patch: Patch, axis: int, sign: int) -> float | None:
+    """The grid coordinate at which the squares stop, in one direction; None unless it is seen.
+
+    That is not where the corners ceased to be measurable, which glare or blur may decide.
+    """
+    step, sideways = sign * np.eye(2, dtype=int)[axis], np.eye(2, dtype=int)[1 - axis]
+    last = int((patch.nodes @ step).max())
+    starts = np.unique(patch.nodes @ sideways)[:, None] * sideways + last * step
+    places = starts[:, None] + PLACES[:, None] * step
+    beside = np.array([0.4, -0.4])[:, None, None, None] * sideways
+    one, other = photo.at(predicted(patch, places + beside))
+    contrast = (other - one) * patch.darkness(np.floor(places).astype(int))
+    judged = np.isfinite(contrast[:, PLACES < 0]).any(axis=1)
+    judged &= square_widths(patch.map.local_shape(starts)) > NARROWEST_PX
+    if judged.sum() < LEAST_LINES:
+        return None
+    contrast = contrast[judged]
+    usual = np.median(np.nanmax(contrast[:, PLACES < 0], axis=1))
+    faint = sliding_window_view(contrast < END_CONTRAST * usual, round(BLANK / STEP), axis=1)
+    blank = np.asarray(faint.all(axis=2))
+    if blank.any(axis=1).sum() < LEAST_LINES:
+        return None
+    stops = np.where(blank.any(axis=1), PLACES[blank.argmax(axis=1)] - STEP / 2, np.inf)
+    end = float(np.median(stops[np.isfinite(stops)]))
+    # A line that leaves the frame before it could show the end has no say.
+    heard = np.isfinite(contrast[:, np.abs(PLACES - end - BLANK).argmin()]) | np.isfinite(stops)
+    agreeing = (np.abs(stops - end) <= STRAIGHT).sum()
+    return sign * (last + end) if agreeing >= max(LEAST_LINES, AGREEING * heard.sum()) else None

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calib.targets.completion import completed
-from calib.targets.corner_fit import AXES, CornerFit, fit_corner
-from calib.targets.corner_labels import CornerDetection, Sheet, labellings
-from calib.targets.ends import ends_at
-from calib.targets.folds import Assembly, assemblies
+from calib.targets.completion import completed, ends_at
+from calib.targets.corner_fit import AXES, CornerFit, fit_corner, numbering
+from calib.targets.corner_labels import CornerDetection, SeenFace, labellings
+from calib.targets.folds import CornerFaces, candidate_corners
 from calib.targets.grid import Patch
-from calib.targets.numbering import numbering
 from calib.targets.patches import searches
 from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
@@ -18,7 +16,7 @@ from calib.targets.target import Detection, TargetNotFound
 from relief_core.arrays import Array, nmad
 from relief_core.raster.sources import Source
 
-ASSEMBLIES_TRIED = 4
+CORNERS_TRIED = 4
 # In squares. Home-made corners behind action cameras fit to about 0.01.
 MOST_MISFIT = 0.05
 MOST_SKEW_DEGREES = 15
@@ -51,17 +49,17 @@ class Corner:
         failure, largest = None, 0
         for patches in searches(photo):
             largest = max([largest, *map(len, patches)])
-            candidates = assemblies(patches)
-            for assembly in candidates[:ASSEMBLIES_TRIED]:
+            candidates = candidate_corners(patches)
+            for corner in candidates[:CORNERS_TRIED]:
                 try:
-                    faces, detection = self._detection(photo, assembly)
+                    faces, detection = self._detection(photo, corner)
                 except TargetNotFound as error:
                     failure = failure or error
                 else:
                     self._check_alone(photo, faces, candidates)
                     return detection
         raise failure or TargetNotFound(
-            "Checkered squares are in view, but not two faces that meet along a fold. Show two or "
+            "Checkered squares are in view, but not two faces that meet at an edge. Show two or "
             "three faces, each with 4 x 4 squares or more; a flat board is a chessboard target."
             if largest >= 2 * LEAST_CORNERS
             else "No checkered corner is in view. Check that it is sharp and well lit, and that "
@@ -76,7 +74,7 @@ class Corner:
         assert isinstance(reference, CornerDetection | None)
         return labellings(detection, reference, self.square)
 
-    def _check_alone(self, photo: Photo, faces: Faces, candidates: list[Assembly]) -> None:
+    def _check_alone(self, photo: Photo, faces: Faces, candidates: list[CornerFaces]) -> None:
         """Refuse if further faces make a corner too, since another camera might choose that one."""
         least = RIVAL_SHARE * min(map(len, faces))
         rivals = [
@@ -84,7 +82,7 @@ class Corner:
             for each in candidates
             if any(len(face) > least and not _lies_on(face, faces) for face in each.faces)
         ]
-        for rival in rivals[:ASSEMBLIES_TRIED]:
+        for rival in rivals[:CORNERS_TRIED]:
             try:
                 self._detection(photo, rival)
             except TargetNotFound:
@@ -94,12 +92,12 @@ class Corner:
                 "part of the target."
             )
 
-    def _detection(self, photo: Photo, rough: Assembly) -> tuple[Faces, Detection]:
+    def _detection(self, photo: Photo, rough: CornerFaces) -> tuple[Faces, Detection]:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
         faces, offsets = _measured(smooth, rough, fit)
         sheets = [
-            _sheet(smooth, face, offset, axes, len(faces))
+            _seen_face(smooth, face, offset, axes, len(faces))
             for face, offset, axes in zip(faces, offsets, AXES[fit.convex], strict=False)
         ]
         pixels = np.vstack([face.pixels for face in faces])
@@ -118,8 +116,8 @@ def _lies_on(patch: Patch, faces: Faces) -> bool:
     return any(nmad(each - np.median(each, axis=0)) < SAME_GRID for each in apart)
 
 
-def _convex_or_concave(assembly: Assembly, photo: Photo) -> CornerFit:
-    fits = (fit_corner(assembly, photo.size, convex) for convex in (False, True))
+def _convex_or_concave(corner: CornerFaces, photo: Photo) -> CornerFit:
+    fits = (fit_corner(corner, photo.size, convex) for convex in (False, True))
     best, mirror = sorted(fits, key=lambda fit: fit.cost)
     if mirror.cost < LEAST_MIRROR_COST * _checked(best).cost:
         raise TargetNotFound(
@@ -138,24 +136,24 @@ def _checked(fit: CornerFit) -> CornerFit:
     return fit
 
 
-def _measured(photo: Photo, assembly: Assembly, fit: CornerFit) -> tuple[Faces, Array]:
+def _measured(photo: Photo, corner: CornerFaces, fit: CornerFit) -> tuple[Faces, Array]:
     """The whole faces, counted from the folds, and how far each lies from those whole numbers."""
-    counted = numbering(assembly, fit)
+    counted = numbering(corner, fit)
     for _ in range(ROUNDS):
-        assembly = _completed(photo, Assembly(assembly.faces, fit.origins).shifted(counted.steps))
-        fit = _checked(fit_corner(assembly, photo.size, fit.convex))
-        counted = numbering(assembly, fit)
+        corner = _completed(photo, CornerFaces(corner.faces, fit.origins).shifted(counted.steps))
+        fit = _checked(fit_corner(corner, photo.size, fit.convex))
+        counted = numbering(corner, fit)
         if counted.certain and not counted.steps.any():
-            return assembly.faces, counted.offsets
+            return corner.faces, counted.offsets
         if not counted.steps.any():
             break
     raise TargetNotFound(
-        "The squares cannot be counted from the corner's folds with certainty. Move closer, and "
-        "keep the squares beside each fold in view and well lit."
+        "The squares cannot be counted with certainty from the edges where the faces meet. Move "
+        "closer, and keep the squares beside those edges in view and well lit."
     )
 
 
-def _completed(photo: Photo, rough: Assembly) -> Assembly:
+def _completed(photo: Photo, rough: CornerFaces) -> CornerFaces:
     """Corners on a fold are left out: the pattern bends there, and home-made faces do not meet."""
     faces = []
     for face, across in zip(rough.faces, rough.across, strict=True):
@@ -166,10 +164,12 @@ def _completed(photo: Photo, rough: Assembly) -> Assembly:
                 "light, and face the corner more squarely."
             )
         faces.append(whole.only(np.lexsort(whole.nodes.T)))
-    return Assembly(tuple(faces), rough.origins)
+    return CornerFaces(tuple(faces), rough.origins)
 
 
-def _sheet(photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], count: int) -> Sheet:
+def _seen_face(
+    photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], count: int
+) -> SeenFace:
     basis = np.eye(3, dtype=int)[list(axes)]
     ends = []
     for axis in (0, 1) if count == 3 else (axes.index(2),):
@@ -179,10 +179,10 @@ def _sheet(photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], coun
             if last is not None:
                 ends.append((sign * basis[axis], last * basis[axis]))
     dark = np.array([0.5 + face.parity, 0.5]) @ basis
-    return Sheet(3 - sum(axes), face.nodes @ basis, dark, tuple(ends), offset @ basis)
+    return SeenFace(3 - sum(axes), face.nodes @ basis, dark, tuple(ends), offset @ basis)
 
 
-def _upright(sheets: list[Sheet], pixels: Array) -> list[Sheet]:
+def _upright(sheets: list[SeenFace], pixels: Array) -> list[SeenFace]:
     """Turned so that z points up in the image."""
     nodes = np.vstack([sheet.nodes for sheet in sheets])
     ways = np.linalg.lstsq(np.column_stack([nodes, np.ones(len(nodes))]), pixels)[0][:3]

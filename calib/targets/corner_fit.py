@@ -6,12 +6,13 @@ fisheye. Lengths are in squares, and pixels in half diagonals from the image's c
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import cv2
 import numpy as np
 from scipy.optimize import least_squares
 
-from calib.targets.folds import Assembly
+from calib.targets.folds import CornerFaces
 from relief_core.arrays import Array, Size
 
 # The target's axes along (u, v) of each face of the cycle, for a concave and a convex corner.
@@ -33,7 +34,7 @@ CAMERA = 12
 class CornerFit:
     convex: bool
     origins: Array
-    """As in `Assembly`, but measured."""
+    """As in `CornerFaces`, but measured."""
     covariance: Array
     """Of the flattened `origins`."""
     misfit: float
@@ -43,39 +44,39 @@ class CornerFit:
     cost: float
 
 
-def fit_corner(assembly: Assembly, size: Size, convex: bool) -> CornerFit:
-    problem = _Problem(assembly, size, convex)
+def fit_corner(corner: CornerFaces, size: Size, convex: bool) -> CornerFit:
+    problem = _CornerProblem(corner, size, convex)
     start = problem.start()
     if not np.isfinite(problem.residuals(start)).all():
-        return CornerFit(convex, assembly.origins, np.empty(0), np.inf, np.inf, np.inf)
+        return CornerFit(convex, corner.origins, np.empty(0), np.inf, np.inf, np.inf)
     solved = least_squares(
         problem.residuals, start, problem.jacobian, method="lm", x_scale="jac", ftol=1e-4,
         max_nfev=EVALUATIONS,
     )  # fmt: skip
     faces = solved.x[CAMERA:].reshape(-1, 6)
-    misses = solved.fun[: 3 * len(problem.pixels)] * POINT_SIGMA
+    errors = solved.fun[: 3 * len(problem.pixels)] * POINT_SIGMA
     normals = [
         cv2.Rodrigues(face[2:5])[0][:, 3 - sum(axes)]
         for face, axes in zip(faces, AXES[convex], strict=False)
     ]
     cosines = np.abs(np.triu(np.inner(normals, normals), 1))
     skew = float(np.degrees(np.arcsin(min(cosines.max(), 1))))
-    misfit = float(np.sqrt(3 * np.mean(misses**2)))
+    misfit = float(np.sqrt(3 * np.mean(errors**2)))
     origins = CAMERA + np.flatnonzero(np.arange(faces.size) % 6 < 2)
     covariance = np.linalg.pinv(solved.jac.T @ solved.jac, hermitian=True)[np.ix_(origins, origins)]
     covariance *= max(1, misfit / POINT_SIGMA) ** 2
     return CornerFit(convex, faces[:, :2], covariance, misfit, skew, solved.cost)
 
 
-class _Problem:
+class _CornerProblem:
     """The unknowns: a turn and a shift of the camera, log f, the five of `LENS_SIGMAS`; then for
     each face its origin and the four of `FACE_SIGMAS`. Residuals take a stack of such vectors."""
 
-    def __init__(self, assembly: Assembly, size: Size, convex: bool) -> None:
-        self.origins = assembly.origins
+    def __init__(self, corner: CornerFaces, size: Size, convex: bool) -> None:
+        self.origins = corner.origins
         faces = [
             face.only(np.random.default_rng(0).permutation(len(face))[:POINTS_PER_FACE])
-            for face in assembly.faces
+            for face in corner.faces
         ]
         self.face = np.repeat(np.arange(len(faces)), [len(face) for face in faces])
         self.nodes = np.vstack([face.nodes for face in faces])
@@ -129,9 +130,9 @@ class _Problem:
         z = np.exp(np.clip(camera[..., 6], -9, 9))
         z = z * (1 + squared * (camera[..., 10] + squared * camera[..., 11]))
         reach = np.sqrt((points**2).sum(axis=-1) / (squared + z * z))
-        misses = points - np.stack([x, y, z], axis=-1) * reach[..., None]
+        errors = points - np.stack([x, y, z], axis=-1) * reach[..., None]
         parts = [
-            misses / POINT_SIGMA,
+            errors / POINT_SIGMA,
             camera[..., 7:] / LENS_SIGMAS,
             faces[..., 2:] / FACE_SIGMAS,
             (faces[..., :2] - self.origins) / ORIGIN_SIGMA,
@@ -144,3 +145,64 @@ def _turned(points: Array, turns: Array) -> Array:
     half = turns / 2
     once = np.cross(half, points)
     return points + 2 * (once + np.cross(half, once)) / (1 + (half**2).sum(axis=-1, keepdims=True))
+
+
+# How well squares are laid against a fold by hand, in squares.
+LAYING_SIGMA = 0.07
+# Costs, on the scale of chi-square: for a margin of one width at every fold, for faces placed
+# anyhow, and for each fold whose nearest line of corners went unseen.
+MARGIN_COST, ANYHOW_COST, UNSEEN_COST = 4.0, 14.0, 5.0
+# The winner must cost this much less than any that numbers the corners otherwise.
+LEAST_LEAD = 4.0
+# A margin runs from the first to the second, in squares. Less is a trimmed square.
+MARGINS = (-0.3, 0.7)
+
+
+@dataclass(frozen=True, eq=False)
+class Numbering:
+    steps: Array
+    """Faces x 2: what to add to each face's nodes to count them from the folds."""
+    offsets: Array
+    """Faces x 2: how far each face lies from those whole numbers."""
+    certain: bool
+
+
+def numbering(corner: CornerFaces, fit: CornerFit) -> Numbering:
+    """How many squares lie between each face's first line of corners and its fold.
+
+    One photograph measures the sum of the two distances at a fold well and their difference poorly,
+    because moving a face along the line of sight changes only its scale. So the ways in which
+    targets are really made are weighed against the measurement, and a close call is no answer.
+    """
+    count, across = len(corner.faces), corner.across.ravel()
+    first_lines = np.ravel([face.nodes.min(axis=0) for face in corner.faces])
+    # The measured values: the distances from folds, and for two faces their slide along the fold.
+    picks = -np.eye(2 * count)[across]
+    if count == 2:
+        picks = np.vstack([picks, [0, 1, -1, 0]])
+    is_distance = np.arange(len(picks)) < across.sum()
+    measured = picks @ fit.origins.ravel()
+    measured[is_distance] += first_lines[across]
+    weights = np.linalg.inv(picks @ fit.covariance @ picks.T + LAYING_SIGMA**2 * np.eye(len(picks)))
+
+    wholes = np.round(measured) + np.array(list(product((0, -1, 1), repeat=len(picks))))
+    rests, nearest = measured - wholes, wholes[:, is_distance].min(axis=1)
+    pull = weights @ is_distance
+    margins = np.clip(rests @ pull / (is_distance @ pull), *MARGINS)[:, None] * is_distance
+    anyhow = np.where(is_distance, np.clip(rests, *MARGINS), np.clip(rests, -0.5, 0.5))
+    offsets = np.stack([np.zeros_like(rests), margins, anyhow])
+    costs = np.einsum("kni,ij,knj->kn", rests - offsets, weights, rests - offsets)
+    costs += np.array([[0], [MARGIN_COST], [ANYHOW_COST]])
+    costs += UNSEEN_COST * (wholes[:, is_distance] > 1).sum(axis=1)
+    # Only squares that run up to a fold can show corners on it.
+    costs[1:, nearest < 1] = costs[0, nearest < 0] = np.inf
+    kind, best = np.unravel_index(costs.argmin(), costs.shape)
+    lead = np.delete(costs, best, axis=1).min() - min(costs[kind, best], 1e9)
+
+    steps, offset = np.zeros(2 * count, int), np.zeros(2 * count)
+    steps[across] = wholes[best, is_distance] - first_lines[across]
+    offset[across] = offsets[kind, best, is_distance]
+    if count == 2:
+        steps[2], offset[1:3] = wholes[best, -1], offsets[kind, best, -1] * np.array([-0.5, 0.5])
+    certain = bool(np.isfinite(costs[kind, best]) and lead >= LEAST_LEAD)
+    return Numbering(steps.reshape(-1, 2), offset.reshape(-1, 2), certain)

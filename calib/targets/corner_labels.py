@@ -30,7 +30,7 @@ ROTATIONS = [each for each in _SIGNED if np.linalg.det(each) > 0]
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class SeenFace:
     """What is seen of one face, in squares."""
 
     normal: int
@@ -43,8 +43,8 @@ class Sheet:
     offset: Array
     """How far it was measured to lie from `nodes`."""
 
-    def moved(self, rotation: Array, shift: Array) -> "Sheet":
-        return Sheet(
+    def moved(self, rotation: Array, shift: Array) -> "SeenFace":
+        return SeenFace(
             int(np.abs(rotation[:, self.normal]).argmax()),
             self.nodes @ rotation.T + shift,
             rotation @ self.dark + shift,
@@ -52,7 +52,7 @@ class Sheet:
             rotation @ self.offset,
         )
 
-    def renumbered(self, by: Array) -> "Sheet":
+    def renumbered(self, by: Array) -> "SeenFace":
         """The face in the same place, with its corners counted from another line."""
         return replace(self.moved(np.eye(3, dtype=int), by), offset=self.offset - by)
 
@@ -61,12 +61,17 @@ class Sheet:
 class CornerDetection(Detection):
     """A detection with the evidence by which two of them are matched."""
 
-    sheets: tuple[Sheet, ...] = field(default=(), repr=False)
+    sheets: tuple[SeenFace, ...] = field(default=(), repr=False)
     convex: bool = False
 
     @staticmethod
     def of(
-        sheets: list[Sheet], pixels: Array, square: float, blur: float, convex: bool, turn: int = 0
+        sheets: list[SeenFace],
+        pixels: Array,
+        square: float,
+        blur: float,
+        convex: bool,
+        turn: int = 0,
     ) -> "CornerDetection":
         nodes = np.vstack([sheet.nodes for sheet in sheets])
         faces = np.repeat([sheet.normal for sheet in sheets], [len(s.nodes) for s in sheets])
@@ -90,7 +95,7 @@ class CornerDetection(Detection):
         return apex, sides
 
 
-Option = tuple[int, list[Sheet]]
+Option = tuple[int, list[SeenFace]]
 """A turn, and the faces as one of its slides places them."""
 
 
@@ -134,11 +139,11 @@ def _placements(detection: CornerDetection, other: CornerDetection) -> Iterator[
             yield turn, [sheet.moved(rotation, shift + slide * free) for sheet in detection.sheets]
 
 
-def _pairs(sheets: list[Sheet], other: CornerDetection) -> list[tuple[Sheet, Sheet]]:
+def _pairs(sheets: list[SeenFace], other: CornerDetection) -> list[tuple[SeenFace, SeenFace]]:
     return [(a, b) for a in sheets for b in other.sheets if a.normal == b.normal]
 
 
-def _reconciled(sheets: list[Sheet], other: CornerDetection) -> list[Sheet]:
+def _reconciled(sheets: list[SeenFace], other: CornerDetection) -> list[SeenFace]:
     """Where a margin is such that two views rounded it differently, follow the other view."""
     steps = {}
     for own, theirs in _pairs(sheets, other):
@@ -147,7 +152,7 @@ def _reconciled(sheets: list[Sheet], other: CornerDetection) -> list[Sheet]:
     return [sheet.renumbered(steps.get(sheet.normal, np.zeros(3, int))) for sheet in sheets]
 
 
-def _same_colours(sheets: list[Sheet], other: CornerDetection) -> bool:
+def _same_colours(sheets: list[SeenFace], other: CornerDetection) -> bool:
     return all(round((a.dark - b.dark).sum()) % 2 == 0 for a, b in _pairs(sheets, other))
 
 
@@ -165,7 +170,7 @@ def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
     ]
 
 
-def _shared_ends(sheets: list[Sheet], other: CornerDetection) -> int:
+def _shared_ends(sheets: list[SeenFace], other: CornerDetection) -> int:
     """How many ends of faces both views see at one place, uncontradicted by the next face."""
     agree: dict[tuple[int, ...], list[bool]] = {}
     for own, theirs in _pairs(sheets, other):
@@ -175,7 +180,7 @@ def _shared_ends(sheets: list[Sheet], other: CornerDetection) -> int:
     return sum(len(faces) for faces in agree.values() if all(faces))
 
 
-def _overruns(sheets: list[Sheet], other: CornerDetection) -> bool:
+def _overruns(sheets: list[SeenFace], other: CornerDetection) -> bool:
     """Whether either view has corners beyond where the other sees the pattern end."""
     return any(
         ((two.nodes - at) @ way).max() > 0.5

@@ -1,4 +1,4 @@
-"""Finds the patches that meet along folds, and so may be the faces of a corner.
+"""Finds the patches that may be the faces of a corner. A *fold* is an edge where two faces meet.
 
 Faces are put in a cycle in which each one's v axis is the next one's u axis, with the apex, or
 the fold, at low u and v. Each is numbered so that the fold is near line 0.
@@ -39,7 +39,7 @@ class Fold:
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly:
+class CornerFaces:
     """Faces in their cycle, and for each the grid coordinates of the corner's origin."""
 
     faces: tuple[Patch, ...]
@@ -53,24 +53,24 @@ class Assembly:
         """Faces x 2: which of each face's axes run away from a fold."""
         return np.eye(2, dtype=bool) if len(self.faces) == 2 else np.ones((3, 2), bool)
 
-    def shifted(self, steps: Array) -> "Assembly":
+    def shifted(self, steps: Array) -> "CornerFaces":
         faces = (face.shifted(step) for face, step in zip(self.faces, steps, strict=True))
-        return Assembly(tuple(faces), self.origins + steps)
+        return CornerFaces(tuple(faces), self.origins + steps)
 
 
-def assemblies(patches: list[Patch]) -> list[Assembly]:
+def candidate_corners(patches: list[Patch]) -> list[CornerFaces]:
     """Every corner that the patches could form, those of most corners first."""
     turns = [[patch.turned(k) for k in range(4)] for patch in patches[:PATCHES_TRIED]]
     folds = {}
     for a, b in combinations(range(len(turns)), 2):
         if fold := _fold(turns[a], turns[b]):
             folds[a, b], folds[b, a] = fold, _reversed(fold, turns[a], turns[b])
-    found: dict[frozenset[int], Assembly] = {}
+    found: dict[frozenset[int], CornerFaces] = {}
     for (a, b), fold in folds.items():
         first, second = turns[a][fold.first_turn], turns[b][fold.second_turn]
         middle = first.extent[1] // 2
         origins = np.array([(fold.first_at, middle), (middle + fold.slide, fold.second_at)])
-        found.setdefault(frozenset((a, b)), Assembly((first, second), origins))
+        found.setdefault(frozenset((a, b)), CornerFaces((first, second), origins))
     for a, b, c in permutations(range(len(turns)), 3):
         # Two folds place all three faces; the third may be hidden or out of the frame.
         one, two = folds.get((a, b)), folds.get((b, c))
@@ -80,7 +80,7 @@ def assemblies(patches: list[Patch]) -> list[Assembly]:
             along_v = two.first_at - one.slide, one.second_at, two.second_at
             origins = np.column_stack([along_u, along_v])
             if origins.max() < 1:
-                found.setdefault(frozenset((a, b, c)), Assembly(faces, origins))
+                found.setdefault(frozenset((a, b, c)), CornerFaces(faces, origins))
     return sorted(found.values(), key=len, reverse=True)
 
 
@@ -117,12 +117,12 @@ def _fold(firsts: list[Patch], seconds: list[Patch]) -> Fold | None:
 
 def _one_plane(first: Patch, second: Patch) -> bool:
     """Whether the second patch merely goes on with the first one's grid, as past a shadow."""
-    unfolded = np.stack([-second.nodes[:, 1], second.nodes[:, 0]], axis=1)
+    flattened = np.stack([-second.nodes[:, 1], second.nodes[:, 0]], axis=1)
     nearest = second.nodes[:, 1] == 0
-    shift = np.median(first.map.to_grid(second.pixels[nearest]) - unfolded[nearest], axis=0)
+    shift = np.median(first.map.to_grid(second.pixels[nearest]) - flattened[nearest], axis=0)
     if not np.isfinite(shift).all():
         return False
-    nodes = np.vstack([first.nodes, unfolded + np.round(shift)])
+    nodes = np.vstack([first.nodes, flattened + np.round(shift)])
     pixels = np.vstack([first.pixels, second.pixels])
     apart = np.vstack([each.map.to_grid(each.pixels) - each.nodes for each in (first, second)])
     together = GridMap.fit(nodes, pixels).to_grid(pixels) - nodes

@@ -26,7 +26,7 @@ class GridMap:
 
     @staticmethod
     def fit(nodes: Array, pixels: Array) -> "GridMap":
-        """From four or more grid coordinates and their pixels."""
+        """By the DLT, from four or more grid coordinates and their pixels."""
         centre, middle = pixels.mean(axis=0), nodes.mean(axis=0)
         scale = float(np.sqrt(((pixels - centre) ** 2).sum(axis=1).mean()))
         spread = float(np.sqrt(((nodes - middle) ** 2).sum(axis=1).mean()))

@@ -37,11 +37,9 @@ class PrintOptions(OutputOptions):
         os.fspath,
     )
     _: KW_ONLY
-    output: PathLike | None = option(None, "The PDF file to write.", output_path)
+    output: PathLike | None = option(None, "The PDF file to write.", output_path, required=True)
     paper: str = option("a4", "The size of the paper.", OneOf(tuple(PAPERS)))
 
     def check(self) -> None:
-        if self.output is None:
-            raise UsageError("--output is missing.")
-        if Path(self.output).suffix.lower() != ".pdf":
+        if Path(str(self.output)).suffix.lower() != ".pdf":
             raise UsageError(f"{self.output} must end in .pdf: only a PDF keeps its true scale.")

@@ -1,25 +1,21 @@
-"""Reads the one-line description of a target, such as corner:25mm."""
+"""Reads what a target is: a line such as corner:25mm, or a file that lists ChArUco faces."""
 
 import os
 import re
 from collections.abc import Callable
-from pathlib import Path
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from calib.targets.charuco import Charuco, Face
+from calib.targets.charuco import DICTIONARIES, Charuco, Face, Vector
 from calib.targets.chessboard import Chessboard
 from calib.targets.corner import Corner
-from calib.targets.description import (
-    MOST_SQUARES,
-    SUFFIXES,
-    checked,
-    dictionary_name,
-    read_description,
-)
 from calib.targets.target import Target
-from relief_core.errors import UsageError, nearest
-from relief_core.geodesy.units import converted, parse_length
+from relief_core.documents.structured import read_document
+from relief_core.errors import ReliefError, UsageError, nearest
+from relief_core.geodesy.units import converted, length_unit, parse_length
+from relief_core.options import count, number
 from relief_core.output import PathLike
 
 # Printed targets depend on these four, so they never change.
@@ -27,11 +23,6 @@ SOLID_SQUARES = 6
 SOLID_MARKER = 0.7
 SOLID_MARGIN = 0.5
 SOLID_DICTIONARY = "DICT_5X5_1000"
-
-
-def is_target_description(spec: PathLike) -> bool:
-    """Whether `parse_target` is the one to read this, rather than the reader of point tables."""
-    return Path(spec).suffix.lower() in SUFFIXES or _is_spec(spec)
 
 
 def parse_target(spec: PathLike) -> Target:
@@ -113,3 +104,124 @@ KINDS: dict[str, tuple[Callable[..., Target], tuple[int, ...], str]] = {
     "charuco-cube": (lambda *fields: _solid(True, *fields), (1, 2), "charuco-cube:8x8:10mm"),
 }
 """For each kind: what makes it from its parts, how many parts it takes, and an example."""
+
+
+FORMAT, VERSION = "relief-target", 1
+MOST_SQUARES = 500
+# Axes typed with three decimals are at right angles to within this cosine.
+SQUARENESS = 0.005
+SHARED_KEYS = ("columns", "rows", "square", "marker")
+FACE_KEYS = (*SHARED_KEYS, "first_id", "origin", "x_axis", "y_axis")
+TOP_KEYS = (*SHARED_KEYS, "format", "version", "name", "units", "dictionary", "faces")
+
+
+def read_description(path: PathLike) -> Charuco:
+    document = read_document(path)
+    try:
+        return checked(_target(document))
+    except ValueError as error:
+        raise ReliefError(f"{path} does not describe a target: {error}") from error
+
+
+def dictionary_name(text: str) -> str:
+    name = "DICT_" + text.strip().upper().removeprefix("DICT_")
+    if name not in DICTIONARIES:
+        raise ValueError(f"{text} is no ArUco dictionary. Choose from: {', '.join(DICTIONARIES)}.")
+    return name
+
+
+def checked(target: Charuco) -> Charuco:
+    """The target, or ValueError if it could not be printed or its markers not told apart."""
+    faces = sorted(target.faces, key=lambda face: face.first_id)
+    if any(face.marker >= face.square for face in faces):
+        raise ValueError("a marker must be smaller than its square.")
+    for face, following in pairwise(faces):
+        if face.first_id + face.marker_count > following.first_id:
+            raise ValueError(f"two faces both hold marker {following.first_id}.")
+    needed, held = faces[-1].first_id + faces[-1].marker_count, len(target.codes.bytesList)
+    if needed > held:
+        raise ValueError(f"it needs {needed} markers, but {target.dictionary} has only {held}.")
+    return target
+
+
+def _target(document: Any) -> Charuco:
+    heading = document if isinstance(document, dict) else {}
+    if heading.get("format", FORMAT) != FORMAT:
+        raise ValueError(f'its format is "{heading["format"]}", not "{FORMAT}".')
+    if str(heading.get("version", VERSION)) != str(VERSION):
+        raise ValueError(f"it is version {heading['version']}, and this relief reads {VERSION}.")
+    top = _fields(document, TOP_KEYS, ("units", "dictionary", "faces"))
+    units = length_unit(str(top["units"]))
+    if units is None:
+        raise ValueError(f'"{top["units"]}" is no unit of length. Give mm, cm, m or in.')
+    if not isinstance(top["faces"], list) or not top["faces"]:
+        raise ValueError('"faces" must be a list of one face or more.')
+    faces: list[Face] = []
+    for index, given in enumerate(top["faces"]):
+        defaults = {key: top[key] for key in SHARED_KEYS if key in top}
+        defaults["first_id"] = faces[-1].first_id + faces[-1].marker_count if faces else 0
+        try:
+            own = _fields(given, FACE_KEYS, tuple(key for key in FACE_KEYS if key not in defaults))
+            faces.append(_face(defaults | own, units))
+        except ValueError as error:
+            raise ValueError(f"in face {index}, {error}") from error
+    return Charuco(tuple(faces), dictionary_name(str(top["dictionary"])), units)
+
+
+def _fields(given: Any, known: tuple[str, ...], required: tuple[str, ...]) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise ValueError(f"give the keys {', '.join(required)}.")
+    fields = {str(key).strip().lower(): value for key, value in given.items()}
+    for key in fields:
+        if key not in known:
+            raise ValueError(f'"{key}" is not a key. {nearest(key, known)}')
+    for key in required:
+        if key not in fields:
+            raise ValueError(f'"{key}" is missing.')
+    return fields
+
+
+def _face(fields: dict[str, Any], units: str) -> Face:
+    def length(value: Any) -> float:
+        amount, unit = parse_length(str(value))
+        return converted(amount, unit or units, units)
+
+    parsers = (_squares, _squares, length, length, _marker_id, _vector, _direction, _direction)
+    values: dict[str, Any] = {}
+    for key, parse in zip(FACE_KEYS, parsers, strict=True):
+        try:
+            values[key] = parse(fields.get(key))
+        except (ValueError, TypeError) as error:
+            wanted = error if isinstance(error, ValueError) else "give a number."
+            raise ValueError(f'"{key}" cannot be {str(fields.get(key))[:60]}: {wanted}') from error
+    if abs(np.dot(values["x_axis"], values["y_axis"])) > SQUARENESS:
+        raise ValueError("x_axis and y_axis are not at right angles.")
+    return Face(**values)
+
+
+def _squares(value: Any) -> int:
+    if not 3 <= count(value) <= MOST_SQUARES:
+        raise ValueError(f"give from 3 to {MOST_SQUARES} squares.")
+    return count(value)
+
+
+def _marker_id(value: Any) -> int:
+    return 0 if number(value) == 0 else count(value)
+
+
+def _vector(value: Any) -> Vector:
+    if not isinstance(value, list) or len(value) != 3:
+        raise ValueError("give three numbers.")
+    return number(value[0]), number(value[1]), number(value[2])
+
+
+def _direction(value: Any) -> Vector:
+    """Three numbers, or an axis such as -y."""
+    word = str(value).strip().lower()
+    if word.lstrip("+-") in ("x", "y", "z"):
+        value = [(-1 if word[0] == "-" else 1) * (word[-1] == axis) for axis in "xyz"]
+    x, y, z = _vector(value)
+    size = float(np.linalg.norm([x, y, z]))
+    if size == 0:
+        raise ValueError("give a direction, such as [1, 0, 0] or -y.")
+    return x / size, y / size, z / size

@@ -23,7 +23,7 @@ OUTLIER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class RefinedCorners:
     pixels: Array
     asymmetry: Array
     """What the half turn leaves unexplained, over the window's standard deviation."""
@@ -32,17 +32,17 @@ class Measured:
     contrast: Array
 
 
-def measure(photo: Photo, starts: Array, shape: Array, radius: float, clear: float) -> Measured:
+def measure(
+    photo: Photo, starts: Array, shape: Array, radius: float, clear: float
+) -> RefinedCorners:
     """Refine N corners, given their `GridMap.local_shape`, within `radius` squares of each.
 
     Only what lies within `clear` squares of a grid line is read, which keeps markers out.
     """
     results = np.full((len(starts), 5), np.nan)
-    _measure_all(
-        photo.values, np.ascontiguousarray(starts), np.ascontiguousarray(shape), radius, clear,
-        results,
-    )  # fmt: skip
-    return Measured(results[:, :2], results[:, 2], results[:, 3], results[:, 4])
+    starts, shape = np.ascontiguousarray(starts), np.ascontiguousarray(shape)
+    _measure_all(photo.values, starts, shape, radius, clear, results)
+    return RefinedCorners(results[:, :2], results[:, 2], results[:, 3], results[:, 4])
 
 
 def edge_blur(photo: Photo, patch: Patch, reach: float = 0.4) -> float:

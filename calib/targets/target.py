@@ -1,4 +1,4 @@
-"""What every kind of target gives the adjustment."""
+"""What every kind of target gives the bundle adjustment."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ class Detection:
     blur: float
     """The width of the target's edges, as a Gaussian's sigma in pixels. Sharp is about 1."""
     turn: int = 0
-    """Among relabellings, those of one `turn` differ only by a slide along a fold."""
+    """Among relabellings, those of one `turn` differ only by an offset along a fold."""
     offsets: Mapping[int, Array] = field(default_factory=dict)
     """By face, a rough measure of how far it sits from `points`, as a vector in the target's frame.
 

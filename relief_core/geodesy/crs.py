@@ -108,18 +108,17 @@ def crs_units(crs: str) -> str:
     """The unit of a projected CRS's east and north; metres for the heights of a geographic one."""
     if is_geographic(crs):
         return "m"
-    metres = _parsed(crs).axis_info[0].unit_conversion_factor
-    return min(METRES_IN, key=lambda unit: abs(METRES_IN[unit] / metres - 1))
+    return _unit_of(crs, 0)
 
 
 def height_units(crs: str) -> str:
     """The unit of heights: the vertical axis's if the CRS has one, or else `crs_units`."""
-    axes = _parsed(crs).axis_info
-    if len(axes) < 3:
-        return crs_units(crs)
-    return min(
-        METRES_IN, key=lambda unit: abs(METRES_IN[unit] / axes[2].unit_conversion_factor - 1)
-    )
+    return crs_units(crs) if len(_parsed(crs).axis_info) < 3 else _unit_of(crs, 2)
+
+
+def _unit_of(crs: str, axis: int) -> str:
+    metres = _parsed(crs).axis_info[axis].unit_conversion_factor
+    return min(METRES_IN, key=lambda unit: abs(METRES_IN[unit] / metres - 1))
 
 
 def utm_crs(longitude: float, latitude: float) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from calib.formats.finding import companions
+from calib.formats.files import companions
 from calib.formats.rpc import ENDINGS
 from relief_core.options import Option, input_file, output_path
 from restore.framework.syntax import files_named, rebased, stage_option

@@ -3,13 +3,13 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
 from relief_core.options import (
-    Option,
     Options,
+    argument,
     count,
     input_file,
     option,
@@ -20,11 +20,6 @@ from relief_core.options import (
 from relief_core.output import PathLike
 
 SECONDS_IN = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600}
-
-
-class _OptionalArgument(Option):
-    def value_from(self, given: Any) -> Any:
-        return None if given is None else super().value_from(given)
 
 
 def _seconds(value: Any) -> float:
@@ -43,24 +38,19 @@ def _settings(value: Any) -> dict[str, Any]:
     return {key: text}
 
 
-_JOBS = _OptionalArgument(
-    "",
-    "A CSV or TOML file of jobs. Not needed with --left and --right.",
-    input_file,
-    default=(),
-    positional=True,
-)
-
-
 @dataclass(frozen=True)
 class BatchOptions(Options):
     """Run many jobs, each into a folder of its own. Run it again to resume."""
 
-    jobs: PathLike | Sequence[Mapping[str, Any]] | None = field(
-        default=None, metadata={"option": _JOBS}
+    jobs: PathLike | Sequence[Mapping[str, Any]] | None = argument(
+        "A CSV or TOML file of jobs. Not needed with --left and --right.",
+        input_file,
+        required=False,
     )
     _: KW_ONLY
-    output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
+    output: PathLike | None = option(
+        None, "The folder to write to.", output_path, metavar="DIR", required=True
+    )
     left: PathLike | None = option(
         None,
         "The left images of a sequence: a pattern in quotes, or a folder.",
@@ -97,7 +87,5 @@ class BatchOptions(Options):
             raise UsageError("--left and --right go together. Give both.")
         if self.jobs is None and self.left is None:
             raise UsageError("Give a file of jobs, or a sequence with --left and --right.")
-        if self.output is None:
-            raise UsageError("--output is missing.")
         if self.scheduler and self.workers:
             raise UsageError("--workers is for this machine; a cluster has its own. Leave it out.")

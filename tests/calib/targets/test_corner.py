@@ -127,7 +127,7 @@ def test_one_shared_end_fixes_the_count_along_the_fold(along_a_long_fold, other)
 
 
 @pytest.mark.parametrize("pair", [("whole", "middle"), ("top", "bottom"), ("middle", "middle")])
-def test_views_that_share_no_end_leave_the_slide_open(along_a_long_fold, pair):
+def test_views_that_share_no_end_leave_the_offset_ambiguous(along_a_long_fold, pair):
     assert len(ways_by_turn(along_a_long_fold, *pair)) > 1
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from calib.targets.chessboard import Chessboard
 from calib.targets.corner import Corner
-from calib.targets.spec import is_target_description, parse_target
+from calib.targets.spec import parse_target
 from relief_core.errors import ReliefError, UsageError
 
 CUBE = Path(__file__).with_name("charuco_cube.yaml")
@@ -40,11 +40,6 @@ def test_lengths_keep_the_unit_that_was_typed():
 def test_a_wrong_spec_says_what_is_wrong(spec, cause):
     with pytest.raises(UsageError, match=cause):
         parse_target(spec)
-
-
-def test_descriptions_are_told_from_tables_of_points():
-    assert all(map(is_target_description, ["corner:25mm", Path("corner:1in"), CUBE, "a/B.JSON"]))
-    assert not any(map(is_target_description, ["field.csv", r"C:\points.txt", "runs/gcp"]))
 
 
 def test_the_cube_file_has_six_faces_that_look_outwards():
