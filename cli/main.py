@@ -3,27 +3,71 @@
 import gc
 import io
 import sys
-from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from cli.command import add_command
+import calib
+import restore
+import sample_data
+import stereo
+from calib.calibration.options import CalibrateOptions
+from calib.formats.options import ConvertOptions
+from calib.orientation.options import OrientOptions
+from calib.targets.options import PrintOptions
+from cli import rows
+from cli.command import Command, add_command
+from restore.framework.catalogue import listing
+from restore.options import RestoreOptions
+from restore.registration.options import RegisterOptions
+from sample_data.options import DemoOptions
+from stereo.batches.options import BatchOptions
+from stereo.comparison.options import CompareOptions
+from stereo.matching.options import MatchOptions
+from stereo.measuring.options import MeasureOptions
+from stereo.options import ReconstructOptions, ViewOptions
 
 COMMANDS = (
-    "demo",
-    "target",
-    "calibrate",
-    "convert",
-    "orient",
-    "match",
-    "measure",
-    "reconstruct",
-    "restore",
-    "register",
-    "compare",
-    "batch",
-    "view",
+    Command("demo", DemoOptions, lambda: sample_data.demo, rows.of_demo, required=()),
+    Command("target", PrintOptions, lambda: calib.print_target, rows.of_target),
+    Command(
+        "calibrate",
+        CalibrateOptions,
+        lambda: calib.calibrate,
+        rows.of_calibrate,
+        required=("camera", "output"),
+    ),
+    Command(
+        "convert", ConvertOptions, lambda: calib.convert, rows.of_convert, required=("to", "output")
+    ),
+    Command("orient", OrientOptions, lambda: calib.orient, rows.of_orient),
+    Command("match", MatchOptions, lambda: stereo.match, rows.of_match),
+    Command(
+        "measure",
+        MeasureOptions,
+        lambda: stereo.measure,
+        rows.of_measure,
+        required=("points",),
+        status=lambda result: 0 if result.measured else 1,
+    ),
+    Command("reconstruct", ReconstructOptions, lambda: stereo.reconstruct, rows.of_reconstruct),
+    Command(
+        "restore",
+        RestoreOptions,
+        lambda: restore.apply,
+        rows.of_restore,
+        listing=("List the stages and their parameters.", listing),
+    ),
+    Command("register", RegisterOptions, lambda: restore.register, rows.of_register, required=()),
+    Command("compare", CompareOptions, lambda: stereo.compare, rows.of_compare, required=()),
+    Command(
+        "batch",
+        BatchOptions,
+        lambda: stereo.batch,
+        rows.of_batch,
+        status=lambda result: int(bool(result.failed)),
+    ),
+    Command("view", ViewOptions, lambda: stereo.view, lambda _: (), required=()),
 )
 
 app = typer.Typer(
@@ -52,8 +96,8 @@ def _relief(
     """Calibrate cameras, and turn a stereo pair into a mesh and a DEM with its error."""
 
 
-for _name in COMMANDS:
-    add_command(app, import_module(f"cli.commands.{_name}").COMMAND)
+for _command in COMMANDS:
+    add_command(app, _command)
 
 
 def main() -> None:

@@ -115,12 +115,12 @@ def test_every_stage_and_parameter_is_described():
 
 def test_the_table_in_the_docs_is_current():
     page = Path(__file__).parents[3] / "docs" / "stages.md"
-    remedy = "run: python -m restore.catalogue docs/stages.md"
+    remedy = "run: python -m restore.framework.catalogue docs/stages.md"
     assert markdown_table() in page.read_text(encoding="utf-8"), remedy
 
 
 def test_the_options_load_no_heavy_library():
-    code = "import sys, cli.commands.restore; sys.exit('numpy' in sys.modules)"
+    code = "import sys, cli.main; sys.exit('numpy' in sys.modules)"
     assert (
         subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3]).returncode == 0
     )

@@ -1,0 +1,221 @@
+"""What each command prints when it ends: rows of a label and a text."""
+
+from typing import Any
+
+import calib
+import restore
+import sample_data
+import stereo
+from cli.command import Rows
+
+
+def of_demo(result: "sample_data.Demo") -> Rows:
+    errors = " and ".join(f"{error:+.3%}" for error in result.focal_errors)
+    yield "Lenses", f"calibrated from a corner target; focal lengths out by {errors}"
+    yield from of_reconstruct(result.reconstruction)
+    heights = f"bias {result.bias:+.3f} m, NMAD {result.nmad:.3f} m, RMSE {result.rmse:.3f} m"
+    yield "Error against truth", f"{heights}; {result.within_sigma:.0%} within 1.96 sigma"
+    yield "Next", f"open {result.reconstruction.output}/report.html in a browser"
+
+
+def of_target(result: "calib.PrintedTarget") -> Rows:
+    width, height = result.face_mm
+    yield "Faces", f"{result.pages} of {width:g} x {height:g} mm, on {result.paper} paper"
+    yield "Wrote", str(result.path)
+    yield "Next", "Print at 100%, check the rulers, and follow the notes on each sheet."
+
+
+def of_calibrate(result: "calib.Calibration") -> Rows:
+    from relief_core.report.page import measured
+
+    summary = result.summary()
+    units, cameras = f" {summary['units'] or 'units'}", summary["cameras"]
+    for camera in cameras:
+        used = sum(not view["left_out"] for view in camera["views"])
+        focal = measured(camera["fx"], camera.get("sigma", {}).get("fx"))
+        lens = f"{camera['model']}, focal length {focal} px"
+        error = f"RMS reprojection error {camera['rms_px']:.3f} px"
+        points = f"{camera['points']} points in {used} of {len(camera['views'])} views"
+        yield camera["name"], f"{lens}, {error} on {points}"
+    for camera in cameras[1:]:
+        length = measured(camera["baseline"], camera["baseline_sigma"])
+        pair = f"from {cameras[0]['name']} to {camera['name']}"
+        yield "Baseline", f"{length}{units} {pair}, rotated {camera['turn_deg']:.2f} degrees"
+    if result.faces:
+        turn, shift = (max(getattr(f, key) for f in result.faces) for key in ("turn_deg", "shift"))
+        yield "Faces", f"refined; off by up to {turn:.2f} degrees and {shift:.3g}{units}"
+    if result.point_error:
+        yield "Points", f"refined; the print is true to about {result.point_error:.2g}{units}"
+    if "position" in cameras[0]:
+        yield "World", f"the {summary['world']}" + ", with Y negated" * summary["left_handed"]
+    yield "Wrote", f"{result.output} and {result.report}"
+
+
+def of_convert(result: "calib.Conversion") -> Rows:
+    names = [camera.name for camera in result.rig.cameras]
+    shown = ", ".join(names) if len(names) <= 6 else f"{len(names)} cameras"
+    yield "Read", f"{shown} ({result.source_format})"
+    for file in result.files:
+        yield "Wrote", str(file)
+
+
+UNITS: dict[str | None, str] = {"unscaled": "baselines (unscaled)"}
+SOURCES = {
+    "control": "control points",
+    "gps": "GPS tags",
+    "baseline": "--baseline",
+    "rig": "the rig",
+}
+
+
+def of_orient(result: "calib.Orientation") -> Rows:
+    from relief_core.geodesy.crs import crs_name
+
+    rig, units = result.rig, f" {result.rig.units or ''}".rstrip() if result.scaled_by else ""
+    yield "Tie points", f"{len(result.ties)} of {result.ties_found}, RMS {rig.rms_px:.2f} px"
+    if not result.calibrated:
+        lens = rig.cameras[0].lens
+        yield "Lens", f"from EXIF, refined: f {lens.fx:.0f} px, k1 {lens.distortion[0]:.3f}"
+    source = f"from {SOURCES[result.scaled_by]}" if result.scaled_by else "unscaled"
+    yield "Baseline", f"{result.baseline:.5g}{units}, {source}"
+    if result.placed_by:
+        where = f", in {crs_name(rig.crs)}" if rig.crs else ""
+        roll = f"; roll from the {result.levelled_by}" if result.levelled_by else ""
+        yield "Georeferenced", f"by {SOURCES[result.placed_by]}{where}{roll}"
+    else:
+        yield "Georeferenced", "no; in the frame of the left camera"
+    for role in ("control", "check", "blunder"):
+        for point in (point for point in result.points if point.role == role):
+            offsets = " ".join(f"{value:+9.3f}" for value in point.residual) + units
+            yield f"{role.capitalize()} {point.name}", f"{offsets}  {point.residual_px:.1f} px"
+        if role != "blunder" and (rms := result.rms(role)) is not None:
+            yield f"{role.capitalize()} RMS", f"{rms:.3g}{units}"
+    yield "Sigma", f"{result.surface_sigma:.2g}{units} at the scene, from the cameras alone"
+    yield "Wrote", str(result.output)
+
+
+def of_match(result: "stereo.Match") -> Rows:
+    figures = result.summary()
+    parallax, fractions = figures["vertical_parallax_px"], figures["fraction_histogram"]
+    yield "Disparity", "{:.1f} to {:.1f} px".format(*result.range)
+    yield "Matched", f"{result.matched_share:.1%}, and {figures['interpolated_share']:.1%} filled"
+    yield "Median sigma", f"{figures['median_sigma_px']:.3f} px"
+    yield "Vertical parallax", "{rms:.2f} px RMS removed, {maximum:.2f} at most".format(**parallax)
+    tenths = [a + b for a, b in zip(fractions[::2], fractions[1::2], strict=True)]
+    shares = " ".join(f"{100 * count / max(sum(tenths), 1):.0f}" for count in tenths)
+    yield "Fractions", f"{shares} % in each tenth of a pixel"
+    yield "Wrote", f"{result.output} and {result.sigma_output}"
+
+
+# More points than this are left to the file, if there is one.
+LISTED = 20
+
+
+def of_measure(result: "stereo.Measurement") -> Rows:
+    units = UNITS.get(result.units, result.units or "the rig's units")
+    if len(result.points) <= LISTED or not result.output:
+        for point in result.points:
+            digits = 4 if point.sigma < 0.01 else 3
+            place = "  ".join(f"{value:.{digits}f}" for value in point.position)
+            quality = f"sigma {point.sigma:.2g}, ZNCC {point.score:.2f}"
+            yield point.id, point.reason or f"{place}  {quality}"
+    yield "Measured", f"{result.measured} of {len(result.points)} points, in {units}"
+    if result.output:
+        yield "Wrote", str(result.output)
+
+
+def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
+    from relief_core.geodesy.crs import crs_name
+
+    summary, dem = result.summary(), result.dem
+    cameras, matching, surface = summary["cameras"], summary["matching"], summary["surface"]
+    units = UNITS.get(result.units, result.units or "units")
+    error = cameras["median_miss_px"]
+    fit = f", with an epipolar error of {error:.2f} px" if cameras["ties"] else ""
+    yield "Cameras", f"{cameras['method']}; {cameras['ties']:,} tie points{fit}"
+    yield "Matched", f"{surface['points']:,} points, {matching['matched_share']:.0%} of the view"
+    place = f", in {crs_name(dem.crs)}" if dem.crs else ""
+    yield "DEM", f"{dem.size[0]} x {dem.size[1]} cells of {dem.cell_size:g} {units}{place}"
+    low, high = dem.height_range
+    yield "Heights", f"{low:.5g} to {high:.5g} {units}, {summary['heights']}"
+    parts = "matching {median_matching_sigma:.2g}, cameras {median_camera_sigma:.2g}"
+    level = parts.format(**surface)
+    yield "Median sigma", f"{dem.median_sigma:.2g} {units} (on level ground: {level})"
+    if result.warnings:
+        yield "Warnings", f"{len(result.warnings)}, shown above and kept in summary.json"
+    yield "Wrote", f"{result.output}: {', '.join([*summary['products'], 'summary.json'])}"
+
+
+def of_restore(result: "restore.Restoration") -> Rows:
+    for stage in result.applied:
+        told, found = _settings(stage.parameters), _settings(stage.estimated)
+        yield stage.name, "; ".join(filter(None, [told, found and f"found {found}"]))
+    yield "Wrote", str(result.output)
+
+
+def _settings(values: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={_short(value)}" for key, value in values.items())
+
+
+def _short(value: Any) -> str:
+    """A value in a few characters; --json has it in full."""
+    if isinstance(value, list):
+        brief = len(value) <= 4 and not any(isinstance(item, list) for item in value)
+        return "/".join(map(_short, value)) if brief else "..."
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def of_register(result: "restore.Registration") -> Rows:
+    yield "Model", f"{result.model}, started from {result.method}"
+    if result.moving_from_reference is not None:
+        for label, row in zip(("Matrix", "", ""), result.moving_from_reference, strict=True):
+            yield label, "".join(f"{value:14.6g}" for value in row)
+    yield "Residual", f"{result.residual_px:.3f} px over {result.patches} patches"
+    yield "Overlap", f"{result.overlap:.0%} of the reference"
+    if result.output:
+        yield "Wrote", str(result.output)
+
+
+def of_compare(result: "stereo.Comparison") -> Rows:
+    unit = f" {result.units}" if result.units else ""
+    square, cube = (unit and unit + power for power in "²³")
+    if result.shift:
+        east, north, up = result.shift
+        yield "Shift", f"{east:+.3f} east, {north:+.3f} north, {up:+.3f}{unit} up; removed"
+    yield "Bias", f"{result.bias:+.3f}{unit} (median; mean {result.mean:+.3f})"
+    yield "NMAD", f"{result.nmad:.3f}{unit}"
+    yield "RMSE", f"{result.rmse:.3f}{unit}"
+    yield "LE90", f"{result.le90:.3f}{unit}"
+    area = f"{_amount(result.area)}{square}"
+    yield "Coverage", f"{result.coverage:.1%}: {result.cells:,} cells, {area}"
+    yield "Cut", f"{_amount(result.cut)}{cube}"
+    yield "Fill", f"{_amount(result.fill)}{cube}"
+    if result.output:
+        yield "Wrote", str(result.output)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
+MOST_FAILURES_SHOWN = 10
+
+
+def of_batch(result: "stereo.Batch") -> Rows:
+    counts = result.counts
+    if result.dry_run:
+        for job in result.jobs:
+            plan = {"done": "finished, kept", "failed": f"cannot start: {job.error}"}
+            inputs = ", ".join(path.name for path in job.inputs)
+            yield job.name, plan.get(job.status, f"{job.command} {inputs} ({job.reason})")
+        yield "Plan", "{pending} to run, {done} kept, {failed} cannot start".format(**counts)
+        return
+    kept = f" ({counts['kept']} kept from before)" if counts["kept"] else ""
+    yield "Done", f"{counts['done']} of {len(result.jobs)} jobs{kept}, in {result.seconds:.1f} s"
+    for job in result.failed[:MOST_FAILURES_SHOWN]:
+        yield "Failed", f"{job.name}: {job.error}"
+    if (more := len(result.failed) - MOST_FAILURES_SHOWN) > 0:
+        yield "Failed", f"{more} more"
+    yield "Report", str(result.output / "index.html")
