@@ -25,7 +25,7 @@ LOOPED = 3
 
 
 @dataclass(frozen=True)
-class Measured:
+class Throughput:
     """The bytes are the peak of all processes together, in the first and last fifth of the jobs."""
 
     seconds: float
@@ -45,7 +45,7 @@ def make_jobs(folder: Path, pairs: int) -> Path:
     return folder / "jobs.csv"
 
 
-def measure(jobs: Path, output: Path, cores: list[int]) -> Measured:
+def measure(jobs: Path, output: Path, cores: list[int]) -> Throughput:
     """Run the batch on these cores alone, from which it sizes its workers itself."""
     words = [*RELIEF, "batch", jobs, "-o", output, "--set", f"products={PRODUCTS}", "--quiet"]
     before, start, samples = os.times(), time.perf_counter(), []
@@ -62,7 +62,7 @@ def measure(jobs: Path, output: Path, cores: list[int]) -> Measured:
     total = samples[-1][0]
     early = max(held for begun, held in samples if begun <= 0.2 * total)
     late = max(held for begun, held in samples if begun >= 0.8 * total)
-    return Measured(seconds, sum(after[2:4]) - sum(before[2:4]), early, late)
+    return Throughput(seconds, sum(after[2:4]) - sum(before[2:4]), early, late)
 
 
 def one_by_one(folder: Path, count: int) -> float:

@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 import restore
 from benchmarks.harness import table
 from relief_core.arrays import Array
-from restore.filters.markov_field import Field, binary_odds, recursive
+from restore.filters.markov_field import MarkovField, binary_odds, recursive
 from restore.filters.noise import noise_level
 
 # Between neighbours. The textbook does not give it, but its error for the box implies it.
@@ -71,8 +71,8 @@ def binary_error_rates(side: int) -> dict[str, float]:
     return {name: float(np.mean(each != islands)) for name, each in found.items()}
 
 
-def _model(noisy: Array) -> Field:
-    return Field.of(noisy[None], noise_level([noisy]))
+def _model(noisy: Array) -> MarkovField:
+    return MarkovField.of(noisy[None], noise_level([noisy]))
 
 
 def main() -> None:

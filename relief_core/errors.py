@@ -1,4 +1,4 @@
-"""The errors that are the user's to mend, and help with wording them."""
+"""The errors that are the user's to correct, and help with wording them."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches

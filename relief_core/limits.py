@@ -11,5 +11,5 @@ NESTING = 32
 CAMERAS = 10_000
 JOBS = 100_000
 DEM_CELLS = 4_000_000_000
-# A cell this many times finer than a pixel on the ground is a slip of the decimal point.
+# A cell this many times finer than the GSD is a slip of the decimal point.
 DEM_OVERSAMPLING = 20

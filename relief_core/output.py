@@ -110,5 +110,10 @@ def plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def attributes(result: object, *names: str) -> dict[str, Any]:
+    """The named attributes of a result, as plain data for its summary."""
+    return {name: plain(getattr(result, name)) for name in names}
+
+
 def json_text(value: Any) -> str:
     return json.dumps(plain(value), indent=2) + "\n"

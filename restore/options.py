@@ -5,13 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
-from relief_core.options import (
-    RasterOptions,
-    argument,
-    input_file,
-    option,
-    output_path,
-)
+from relief_core.options import RasterOptions, argument, input_file, option, output_path
 from relief_core.output import PathLike
 from restore.framework.syntax import stage_option
 

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.options import takes
-from relief_core.output import plain
+from relief_core.output import attributes
 from relief_core.progress import Notice
 from relief_core.raster.geotiff import as_type
 from relief_core.raster.image_output import check_image_output, write_image
@@ -61,8 +61,8 @@ class Restoration:
         return np.array(self.image, dtype, copy=copy)
 
     def summary(self) -> dict[str, Any]:
-        shown = ("output", "applied", "warnings", "timings")
-        return {"image": self._like.name} | {name: plain(getattr(self, name)) for name in shown}
+        shown = attributes(self, "output", "applied", "warnings", "timings")
+        return {"image": self._like.name} | shown
 
 
 @takes(RestoreOptions)

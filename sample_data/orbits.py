@@ -10,7 +10,7 @@ from calib.cameras.pose import looking_at
 from calib.cameras.rpc import POWERS, Rpc
 from relief_core.arrays import Array, unit
 
-ALTITUDE, PIXEL = 700_000.0, 0.5
+ALTITUDE, GSD = 700_000.0, 0.5
 METRES_PER_DEGREE = 111_000.0
 
 
@@ -21,7 +21,7 @@ def orbit_rpc(place: tuple[float, float, float], side: int, pitch: float, roll: 
     so that a pair's epipolar lines are curves. The model holds for 1000 m above and below.
     """
     to_earth = Transformer.from_crs("EPSG:4979", "EPSG:4978", always_xy=True)
-    reach = 0.75 * max(side, 4000) * PIXEL / METRES_PER_DEGREE
+    reach = 0.75 * max(side, 4000) * GSD / METRES_PER_DEGREE
     scale = np.array([reach / np.cos(np.radians(place[1])), reach, 1000.0])
     ground = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
     places = np.vstack([place, place + ground * scale])
@@ -35,7 +35,7 @@ def orbit_rpc(place: tuple[float, float, float], side: int, pitch: float, roll: 
     velocity, distance = camera_from_earth.rotation @ track, z.mean()
     flown = y / (velocity[1] + 0.3 * (z - distance) / distance + 0.3 * x / distance)
     across = (x - flown * velocity[0]) / (z - flown * velocity[2]) * distance
-    pixels = np.column_stack([across, flown]) / PIXEL
+    pixels = np.column_stack([across, flown]) / GSD
     half = np.full(2, max(side, 4000) / 2)
     return Rpc(
         np.array(place), scale, np.full(2, (side - 1) / 2), half, _fitted(ground, pixels / half)

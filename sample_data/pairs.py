@@ -73,8 +73,8 @@ def aerial_pair(
     whose focal length is the longer side of `size`.
     """
     lenses = lenses or (_pinhole(size), _pinhole(size))
-    pixel = FLYING_HEIGHT / min(lens.fx for lens in lenses)
-    terrain = Terrain(CENTRE, FLYING_HEIGHT, relief, pixel, contrast, buildings, seed)
+    gsd = FLYING_HEIGHT / min(lens.fx for lens in lenses)
+    terrain = Terrain(CENTRE, FLYING_HEIGHT, relief, gsd, contrast, buildings, seed)
     along = np.array([np.cos(np.radians(heading)), np.sin(np.radians(heading)), 0.0])
     cameras = []
     for name, side, lens, opk in zip(("left", "right"), (-1, 1), lenses, angles, strict=True):
@@ -85,7 +85,7 @@ def aerial_pair(
 
 
 @dataclass(frozen=True, eq=False)
-class RectifiedPair:
+class DisparityScene:
     """`disparity` is true at every left pixel; `visible` is where the right image shows it too."""
 
     left: Array
@@ -104,14 +104,14 @@ def rectified_pair(
     noise: float = 1.0,
     colour: bool = False,
     seed: int = 0,
-) -> RectifiedPair:
+) -> DisparityScene:
     """A pair whose ground covers about `span` disparities, around `middle` (or else span / 2)."""
     lens, base = _pinhole(size), 0.4 * FLYING_HEIGHT
     at_centre = lens.fx * base / FLYING_HEIGHT
     shift = at_centre - (span / 2 if middle is None else middle)
     relief = span / at_centre * FLYING_HEIGHT
-    pixel = FLYING_HEIGHT / lens.fx
-    terrain = Terrain((0, 0, 0), FLYING_HEIGHT, relief, pixel, contrast, buildings, seed)
+    gsd = FLYING_HEIGHT / lens.fx
+    terrain = Terrain((0, 0, 0), FLYING_HEIGHT, relief, gsd, contrast, buildings, seed)
     left, right = (
         FrameCamera(
             name,
@@ -128,7 +128,7 @@ def rectified_pair(
 
     known = trace(truth, left)
     images = _photographs(terrain, [left, right], noise, colour)
-    return RectifiedPair(images[0], images[1], known[..., 0].copy(), known[..., 1] > 0)
+    return DisparityScene(images[0], images[1], known[..., 0].copy(), known[..., 1] > 0)
 
 
 def _pinhole(size: Size) -> Lens:
@@ -148,5 +148,5 @@ def _photographs(
 def _sees(camera: Camera, terrain: Terrain, points: Array) -> Array:
     pixels = camera.project(points)
     inside = ((pixels >= 0) & (pixels <= np.subtract(camera.size, 1))).all(axis=1)
-    miss = np.linalg.norm(terrain.meet(camera.rays(pixels)) - points, axis=1)
-    return inside & (miss < terrain.pixel)
+    gap = np.linalg.norm(terrain.meet(camera.rays(pixels)) - points, axis=1)
+    return inside & (gap < terrain.gsd)

@@ -13,7 +13,7 @@ from relief_core.jit import inlined, kernel
 TABLE = 1024
 # Each octave of texture is this much coarser, and is turned, so that the sum never repeats.
 OCTAVE, OCTAVE_TURN, OCTAVES = 2.63, 0.83, 5
-# The finest octave has this many table cells to a pixel on the ground.
+# The finest octave has this many table cells to one GSD.
 CELLS_PER_PIXEL = 2.0
 LOWLAND, UPLAND = np.array([104.0, 132.0, 88.0]), np.array([160.0, 140.0, 112.0])
 
@@ -22,14 +22,14 @@ LOWLAND, UPLAND = np.array([104.0, 132.0, 88.0]), np.array([160.0, 140.0, 112.0]
 class Terrain:
     """Ground about `centre` whose heights span `relief`, with a few hills across `extent`.
 
-    `pixel` is the size of a pixel on the ground, which the texture is band-limited to, and
+    `gsd` is the ground sample distance, which the texture is band-limited to, and
     `contrast` the texture's standard deviation in grey levels. `buildings` is their number.
     """
 
     centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
     extent: float = 1000.0
     relief: float = 100.0
-    pixel: float = 1.0
+    gsd: float = 1.0
     contrast: float = 25.0
     buildings: int = 0
     seed: int = 0
@@ -52,14 +52,14 @@ class Terrain:
         points = self.meet(rays) - self.centre
         mottle = np.empty(len(points))
         # Sheared by the height, so that walls have texture too.
-        across = (points[:, :2] + points[:, 2:] * (0.2, 0.15)) * (CELLS_PER_PIXEL / self.pixel)
+        across = (points[:, :2] + points[:, 2:] * (0.2, 0.15)) * (CELLS_PER_PIXEL / self.gsd)
         _mottle(np.nan_to_num(across), _field(self.seed + 1, 0.11, 0.0), mottle)
         upland = np.clip(points[:, 2:] / (self.relief or 1) + 0.5, 0, 1)
         return LOWLAND + upland * (UPLAND - LOWLAND) + self.contrast * mottle[:, None]
 
     @property
     def _top(self) -> float:
-        return float(max(self.relief / 2, self._boxes[:, 5].max(initial=0))) + self.pixel
+        return float(max(self.relief / 2, self._boxes[:, 5].max(initial=0))) + self.gsd
 
     @cached_property
     def _ground(self) -> tuple[Array, float, float]:

@@ -5,7 +5,7 @@ from .comparison.run import Comparison as Comparison
 from .comparison.run import compare as compare
 from .matching.run import Match as Match
 from .matching.run import match as match
-from .measuring.points import MeasuredPoint as MeasuredPoint
+from .measuring.run import MeasuredPoint as MeasuredPoint
 from .measuring.run import Measurement as Measurement
 from .measuring.run import measure as measure
 from .pipeline import reconstruct as reconstruct

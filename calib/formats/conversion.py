@@ -15,7 +15,7 @@ from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError
 from relief_core.options import takes
-from relief_core.output import atomic_files, json_text, plain
+from relief_core.output import atomic_files, attributes, json_text
 from relief_core.progress import Notice
 
 WRITERS: dict[str, Callable[[Rig, Path], Files]] = {
@@ -38,9 +38,8 @@ class Conversion:
     warnings: tuple[Notice, ...]
 
     def summary(self) -> dict[str, Any]:
-        shown = ("source_format", "target_format", "files", "warnings")
-        cameras = [camera.name for camera in self.rig.cameras]
-        return {"cameras": cameras} | {name: plain(getattr(self, name)) for name in shown}
+        shown = attributes(self, "source_format", "target_format", "files", "warnings")
+        return {"cameras": [camera.name for camera in self.rig.cameras]} | shown
 
 
 @takes(ConvertOptions)

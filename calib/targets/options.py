@@ -5,13 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
 from relief_core.errors import UsageError
-from relief_core.options import (
-    OneOf,
-    OutputOptions,
-    argument,
-    option,
-    output_path,
-)
+from relief_core.options import OneOf, OutputOptions, argument, option, output_path
 from relief_core.output import PathLike
 
 PAPERS = {

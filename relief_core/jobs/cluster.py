@@ -15,7 +15,7 @@ from typing import Any
 
 from relief_core import progress
 from relief_core.errors import ReliefError
-from relief_core.jobs.supervisor import Supervisor
+from relief_core.jobs.local import Supervisor
 from relief_core.jobs.task import Record, Task, failed
 from relief_core.threads import cores
 

@@ -1,4 +1,4 @@
-"""Writes a processed image as its original was: the same type, nodata, place and camera tags."""
+"""Writes a processed image as its original was: the same type, nodata, georeferencing and tags."""
 
 import errno
 import os
@@ -33,8 +33,8 @@ STALE = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """What a file says of its bands and its place, beyond what `Image` tells."""
+class _BandInfo:
+    """What a file says of its bands and its control points, beyond what `Image` tells."""
 
     alpha: bool = False
     scale: tuple[float, float] = (1.0, 0.0)
@@ -43,14 +43,14 @@ class _Layout:
     control: tuple[list[Any], Any] = ([], None)
 
     @staticmethod
-    def of(image: Image) -> "_Layout":
+    def of(image: Image) -> "_BandInfo":
         if image.path is None:
-            return _Layout()
+            return _BandInfo()
         with gdal.settings(), gdal.open_dataset(image.path) as file:
             if file.colorinterp[0] == ColorInterp.palette:
-                return _Layout(control=file.gcps)
+                return _BandInfo(control=file.gcps)
             kept = [i for i, c in enumerate(file.colorinterp) if not i or c != ColorInterp.alpha]
-            return _Layout(
+            return _BandInfo(
                 len(kept) < file.count,
                 (file.scales[0], file.offsets[0]),
                 [file.colorinterp[i] for i in kept],
@@ -67,7 +67,7 @@ def check_image_output(path: PathLike, like: Image, overwrite: bool) -> None:
         raise UsageError(f"{target} must end in .tif, .png or .jpg, which says what to write.")
     if form != "TIFF":
         unfit = None
-        if kind.name not in TYPES[form] or _Layout.of(like).scale != (1, 0):
+        if kind.name not in TYPES[form] or _BandInfo.of(like).scale != (1, 0):
             unfit = f"{kind.name} values"
         elif like.bands not in (1, 3):
             unfit = f"{like.bands} bands"
@@ -98,15 +98,15 @@ def write_image(
     form, kind = FORMATS[target.suffix.lower()], _file_type(like)
     if not isinstance(source, Store | Image):
         source = stored(source, memory or memory_bytes(DEFAULT_MEMORY), "Computing the image")
-    layout = replace(_Layout.of(like), control=_Layout.of(grid).control)
+    info = replace(_BandInfo.of(like), control=_BandInfo.of(grid).control)
     voids = any(np.isnan(source.read(tile)).any() for tile in tile_windows(source.size, TILE))
-    alpha = like.nodata is None and (layout.alpha or (voids and kind.kind != "f"))
+    alpha = like.nodata is None and (info.alpha or (voids and kind.kind != "f"))
     blocks = exif_output.read_blocks(grid.path)
     blocks = replace(blocks, profile=exif_output.read_blocks(like.path).profile)
     with atomic_file(target, overwrite) as partial:
         try:
             if form == "TIFF":
-                _write_tiff(partial, source, like, grid, layout, alpha)
+                _write_tiff(partial, source, like, grid, info, alpha)
                 exif_output.add_to_tiff(partial, blocks)
                 return
             keeps_voids = form == "PNG"
@@ -115,9 +115,9 @@ def write_image(
         except (RasterioError, CPLE_BaseError) as error:
             raise OSError(errno.EIO, str(error)) from error
         (exif_output.copy_png if form == "PNG" else exif_output.copy_jpeg)(plain, partial, blocks)
-    placed = grid.transform is not None or grid.metadata("RPC") or layout.control[0]
+    georeferenced = grid.transform is not None or grid.metadata("RPC") or info.control[0]
     only_in_gdal = not blocks.exif and any(key.startswith("EXIF_") for key in grid.metadata())
-    lost = ["georeferencing"] * bool(placed) + ["camera tags"] * only_in_gdal
+    lost = ["georeferencing"] * bool(georeferenced) + ["camera tags"] * only_in_gdal
     if lost := lost + ["nodata"] * (voids and not keeps_voids):
         progress.warn(f"{target.name} does not keep the {' or '.join(lost)}.", "Write a .tif.")
 
@@ -127,9 +127,9 @@ def _file_type(like: Image) -> np.dtype[Any]:
 
 
 def _write_tiff(
-    path: Path, source: Source, like: Image, grid: Image, layout: _Layout, alpha: bool
+    path: Path, source: Source, like: Image, grid: Image, info: _BandInfo, alpha: bool
 ) -> None:
-    scale, offset = layout.scale
+    scale, offset = info.scale
     raw = Computed(source.size, source.bands, lambda window: (source.read(window) - offset) / scale)
     general = {key: text for key, text in grid.metadata().items() if not key.startswith(STALE)}
     write_raster(
@@ -144,16 +144,16 @@ def _write_tiff(
         metadata={None: general, "RPC": grid.metadata("RPC")},
     )
     with gdal.settings(), rasterio.open(path.resolve(), "r+", driver="GTiff") as file:
-        colours = layout.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]
+        colours = info.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]
         if list(file.colorinterp) != (colours := colours + [ColorInterp.alpha] * alpha):
             file.colorinterp = colours
-        for band, description in enumerate(layout.descriptions, 1):
+        for band, description in enumerate(info.descriptions, 1):
             if description:
                 file.set_band_description(band, description)
-        if layout.scale != (1, 0):
+        if info.scale != (1, 0):
             file.scales, file.offsets = [scale] * file.count, [offset] * file.count
-        if layout.control[0]:
-            file.gcps = layout.control
+        if info.control[0]:
+            file.gcps = info.control
 
 
 def _encode(

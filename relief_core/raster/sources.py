@@ -132,9 +132,7 @@ def stored(source: Source, memory: int, name: str) -> Store:
 
 
 def cropped(source: Source, area: Window) -> Source:
-    return Computed(
-        area.size, source.bands, lambda w: source.read(w._replace(x=w.x + area.x, y=w.y + area.y))
-    )
+    return Computed(area.size, source.bands, lambda part: source.read(part.moved(area.x, area.y)))
 
 
 def grey(source: Source) -> Source:
@@ -165,11 +163,10 @@ def reduced(source: Source, factor: int) -> Source:
         import cv2
 
         result = np.empty((window.height, window.width, source.bands), np.float32)
-        for part in tile_windows(window.size, max(1, TILE // factor)):
-            x, y = window.x + part.x, window.y + part.y
-            block = source.read(Window(*(factor * n for n in (x, y, *part.size))))
+        for part in window.tiles(max(1, TILE // factor)):
+            block = source.read(Window(*(factor * n for n in part)))
             small = cv2.resize(block, part.size, interpolation=cv2.INTER_AREA)
-            result[part.slices] = np.atleast_3d(small)
+            result[part.within(window)] = np.atleast_3d(small)
         return result
 
     width, height = source.size

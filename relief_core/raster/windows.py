@@ -28,9 +28,17 @@ class Window(NamedTuple):
         """(rows, columns), to index an array with."""
         return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
 
-    def grown(self, margin: int) -> "Window":
-        x, y, width, height = self
-        return Window(x - margin, y - margin, width + 2 * margin, height + 2 * margin)
+    def moved(self, right: int, down: int) -> "Window":
+        return self._replace(x=self.x + right, y=self.y + down)
+
+    def grown(self, across: int, down: int | None = None) -> "Window":
+        """With a margin on every side; above and below it is `down`, if that is given."""
+        (x, y, width, height), down = self, across if down is None else down
+        return Window(x - across, y - down, width + 2 * across, height + 2 * down)
+
+    def tiles(self, side: int) -> list["Window"]:
+        """The squares that cover it, where they lie in its raster."""
+        return [tile.moved(self.x, self.y) for tile in tile_windows(self.size, side)]
 
     def clipped(self, size: tuple[int, int]) -> "Window":
         """The part that lies inside a raster of this size."""
@@ -40,7 +48,7 @@ class Window(NamedTuple):
 
     def within(self, outer: "Window") -> tuple[slice, slice]:
         """Where this window lies in an array that was read from `outer`."""
-        return self._replace(x=self.x - outer.x, y=self.y - outer.y).slices
+        return self.moved(-outer.x, -outer.y).slices
 
 
 def tile_windows(size: tuple[int, int], width: int, height: int | None = None) -> list[Window]:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # The colours of style.css, for figures.
 INK, MUTED, RULE = "#1b2733", "#5d6b79", "#dde3e9"
-ACCENT, GOOD, CAUTION, BAD = "#1f6391", "#23794a", "#b26a00", "#bb2d2d"
+ACCENT, CAUTION, BAD = "#1f6391", "#b26a00", "#bb2d2d"
 # Figures are drawn at twice the size that they are shown, to be sharp on dense screens and paper.
 DOTS_PER_INCH = 192
 

@@ -13,10 +13,20 @@ from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.geodesy.units import METRES_IN, length_unit
 from relief_core.output import PathLike
-from relief_core.tables.cells import Row, read_rows
-from relief_core.tables.headings import ID, IMAGE, Column, U, V, X, Y, Z, heading_parts, places_of
-from relief_core.tables.layout import find_layout
-from relief_core.tables.numerals import decimal_marks, numeral, value_of
+from relief_core.tables.cells import Row, decimal_marks, numeral, read_rows, value_of
+from relief_core.tables.headings import (
+    ID,
+    IMAGE,
+    Column,
+    U,
+    V,
+    X,
+    Y,
+    Z,
+    find_layout,
+    heading_parts,
+    places_of,
+)
 
 __all__ = ["ID", "IMAGE", "Column", "Table", "U", "V", "X", "Y", "Z", "heading_parts", "read_table"]
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 from relief_core.arrays import Array
 from restore.deconvolution import psf as psfs
-from restore.deconvolution.spectrum import Model, Spectrum, blocks
+from restore.deconvolution.spectrum import Spectrum, SpectrumModel, blocks
 
 # The roll-off of a sharp photograph is a sigma of 0 to 0.85 px; it is left in the result.
 SHARP_SIGMA = 0.5
@@ -104,7 +104,7 @@ def _best(spectrum: Spectrum, kinds: Sequence[str]) -> Blur:
     return Blur("gaussian", wide, {name: round(value, 2) for name, value in sizes.items()})
 
 
-def _motions(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:
+def _motions(spectrum: Spectrum, smooth: SpectrumModel) -> list[tuple[float, ...]]:
     """Evenly spaced zeros make a pit in the cepstrum, as far out as the motion is long."""
     cepstrum, y, x = spectrum.cepstrum(smooth)
     length = np.hypot(x, y)
@@ -121,7 +121,7 @@ def _motions(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:
     return guesses + [(max(share * longest, SHORTEST_MOTION), angle) for share in (0.8, 1, 1.3)]
 
 
-def _radii(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:
+def _radii(spectrum: Spectrum, smooth: SpectrumModel) -> list[tuple[float, ...]]:
     # A disc has a sigma of half its radius, but its rings make the roll-off look narrower.
     largest = min(6 * math.sqrt(smooth.lens.trace() / 2) + 2, min(spectrum.shape) / 6)
     steps = math.ceil(math.log(largest / SMALLEST_RADIUS) / math.log(1.12))
@@ -129,8 +129,8 @@ def _radii(spectrum: Spectrum, smooth: Model) -> list[tuple[float, ...]]:
 
 
 def _refined(
-    spectrum: Spectrum, smooth: Model, kind: str, guesses: list[tuple[float, ...]]
-) -> tuple[list[float], Model]:
+    spectrum: Spectrum, smooth: SpectrumModel, kind: str, guesses: list[tuple[float, ...]]
+) -> tuple[list[float], SpectrumModel]:
     shape = SHAPES[kind]
     tried = [(spectrum.fit(shape(*guess), steps=5), guess) for guess in guesses]
     model, guess = min(tried, key=lambda each: each[0].misfit)
@@ -155,7 +155,7 @@ def polished(
     steps: Sequence[float],
     precision: float = 0.1,
 ) -> list[float]:
-    """The nearest minimum, by the simplex method, to `precision` of each first step."""
+    """The nearest minimum, by Nelder-Mead, to `precision` of each first step."""
     origin, scale = np.array(start), np.array(steps)
     simplex = np.vstack([np.zeros(len(origin)), np.eye(len(origin))])
     options = {"initial_simplex": simplex, "xatol": precision, "fatol": np.inf, "maxfev": 120}

@@ -11,8 +11,7 @@ from relief_core.arrays import Array, Size
 from relief_core.raster.sources import Source
 from relief_core.raster.windows import Window
 from restore.deconvolution.spectrum import frequencies
-from restore.framework.nodata import filled
-from restore.framework.stage import Tile
+from restore.framework.stage import Tile, filled
 
 # Free pixels between the two sides of a periodic canvas, besides the blur's own size.
 GAP = 16
@@ -56,9 +55,8 @@ def continued(
         pixels = np.where(outside, 0, pixels * weight[..., None])
     else:
         edge = np.ix_(y.clip(0, size[1] - 1) - window.y, x.clip(0, size[0] - 1) - window.x)
-        pixels = (
-            pixels[edge] * np.outer(_fade(beyond_y, blur[1]), _fade(beyond_x, blur[0]))[..., None]
-        )
+        weight = np.outer(_fade(beyond_y, blur[1]), _fade(beyond_x, blur[0]))
+        pixels = pixels[edge] * weight[..., None]
     return pixels.astype(np.float32), tile.valid | outside
 
 

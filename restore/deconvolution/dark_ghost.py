@@ -58,9 +58,8 @@ def dark_filter(
         part, result = frame.within(tile.window), tile.pixels.copy()
         uncut = all(not d or a == b for d, a, b in zip(shift, frame.size, image.size, strict=True))
         for band in range(image.bands):
-            result[part][..., band], noise = least_squares(
-                tile.pixels[part][..., band], shift, ratio
-            )
+            doubled = tile.pixels[part][..., band]
+            result[part][..., band], noise = least_squares(doubled, shift, ratio)
             if uncut and noise > WORST_RESIDUAL * contrast:
                 raise ReliefError(
                     f"{image.name} does not fit border=dark with this shift and ratio: both copies "

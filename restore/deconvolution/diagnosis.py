@@ -3,20 +3,19 @@
 A sample comes from `sample_of`, or is one array at full resolution, in any units, NaN at nodata.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import grey
+from relief_core.raster.sources import Computed, Source, grey
+from relief_core.raster.windows import Window
 from restore.deconvolution import shake
 from restore.deconvolution.blur_fit import Blur, fitted_blur
-from restore.deconvolution.ghost_fit import fitted_ghost
-from restore.deconvolution.ghost_side import SURE, side_evidence
-from restore.deconvolution.pieces import clear_pieces
+from restore.deconvolution.ghost import SURE, fitted_ghost, side_evidence
 from restore.deconvolution.psf import Shift, width
-from restore.framework.nodata import filled
-from restore.framework.stage import Subject
+from restore.framework.stage import Subject, filled
 
 # Sound photographs from a soft lens reach a sigma of 1.4 px.
 FAULTY_SIGMA = 1.45
@@ -51,21 +50,21 @@ class Ghost:
 
 
 @dataclass(frozen=True)
-class Sample:
+class GreySample:
     """Grey pieces, height x width with no NaN, and the image that they are of."""
 
     pieces: list[Array]
     image: Subject | None = None
 
 
-def sample_of(image: Subject) -> Sample:
+def sample_of(image: Subject) -> GreySample:
     """About a megapixel of the image."""
     side, count = (1024, 1) if max(image.size) <= 1024 else (512, 4)
     pieces = clear_pieces(image, grey(image.source), side, count)
-    return Sample([piece[..., 0] for piece in pieces], image)
+    return GreySample([piece[..., 0] for piece in pieces], image)
 
 
-def measure_blur(sample: Sample | Array) -> Blur:
+def measure_blur(sample: GreySample | Array) -> Blur:
     """The blur. Its `stage` is None unless it is more than a soft lens would give.
 
     Look for a ghost first: a near one also reads as blur.
@@ -79,7 +78,7 @@ def measure_blur(sample: Sample | Array) -> Blur:
     return blur if blur.sigma >= FAULTY_SIGMA else Blur("none", blur.sigma)
 
 
-def find_ghost(sample: Sample | Array) -> Ghost | None:
+def find_ghost(sample: GreySample | Array) -> Ghost | None:
     """The weaker of two copies, if there are two. Apply its `stage` only if it is `certain`.
 
     In even texture the side shows only against the other image of a pair.
@@ -93,7 +92,46 @@ def find_ghost(sample: Sample | Array) -> Ghost | None:
     return ghost if ghost.confidence >= 0 else ghost.opposite
 
 
-def _as_sample(sample: Sample | Array) -> Sample:
-    if isinstance(sample, Sample):
+def _as_sample(sample: GreySample | Array) -> GreySample:
+    if isinstance(sample, GreySample):
         return sample
-    return Sample([filled(np.atleast_3d(sample).astype(np.float32))[..., 0]])
+    return GreySample([filled(np.atleast_3d(sample).astype(np.float32))[..., 0]])
+
+
+# With no clear square this large, the holes are many and small, and do less harm filled in.
+SMALLEST_CLEAR = 48
+# A hole narrower than this is a speck, and is filled in.
+SPECK = 3
+
+
+def clear_pieces(image: Subject, source: Source, side: int, count: int) -> list[Array]:
+    """Pieces of `source`, which has the image's size; all alike, height x width x bands.
+
+    A filled-in hole has sharp streaks, which would pass for noise or hide a blur in a spectrum,
+    so the pieces keep clear of nodata where they can.
+    """
+
+    def marked(window: Window) -> Array:
+        pixels = source.read(window)
+        # The mark is NaN nowhere, so it is not filled in, and says where the rest was.
+        return np.dstack([pixels, np.isfinite(pixels).all(axis=2)])
+
+    with_marks = replace(image, source=Computed(source.size, source.bands + 1, marked))
+    patches = with_marks.patches(side, count)
+    holes = [ndimage.binary_erosion(p[..., -1] == 0, np.ones((SPECK, SPECK))) for p in patches]
+    clear = [p[..., :-1] for p, hole in zip(patches, holes, strict=True) if not hole.any()]
+    if clear:
+        return clear
+    rooms = [
+        ndimage.distance_transform_cdt(np.pad(~ndimage.maximum_filter(hole, SPECK), 1))[1:-1, 1:-1]
+        for hole in holes
+    ]
+    half = int(max(room.max() for room in rooms)) * 7 // 8
+    if 2 * half < SMALLEST_CLEAR:
+        return [patch[..., :-1] for patch in patches]
+    for patch, room in zip(patches, rooms, strict=True):
+        while room.max() > half:
+            y, x = np.unravel_index(np.argmax(room > half), room.shape)
+            clear.append(patch[y - half : y + half, x - half : x + half, :-1])
+            room[y : y + half, max(x - half, 0) : x + half] = 0
+    return clear

@@ -50,9 +50,8 @@ def fragments(pieces: Sequence[Array], axis: int, reach: int) -> tuple[Array, Ar
         along, across = (
             np.abs(ndimage.gaussian_filter(lines, reach / 5, order)) for order in ((0, 1), (1, 0))
         )
-        crest = (along == ndimage.maximum_filter1d(along, 2 * reach + 1, 1)) & (
-            across < 0.3 * along
-        )
+        crest = along == ndimage.maximum_filter1d(along, 2 * reach + 1, 1)
+        crest &= across < 0.3 * along
         crest[:, :reach] = crest[:, -reach:] = False
         rows, columns = np.nonzero(crest)
         found.append(lines[rows[:, None], columns[:, None] + offsets])
@@ -117,15 +116,14 @@ def causal(recursive: Recursive) -> Array:
     if not a[0]:
         return np.ones(1)
     impulse = np.eye(1, LONGEST)[0]
-    stable = np.abs(recursive.poles).max() < 1
     with np.errstate(all="ignore"):
         series = lfilter(b, a, impulse)
-        sums = np.cumsum(series if stable else lfilter(a, b, impulse)) / (b.sum() / a.sum()) ** (
-            1 if stable else -1
-        )
-    settled = np.flatnonzero(np.abs(sums - 1) > REMAINDER)[-1:] + 2 if stable else None
-    if settled is None:
-        settled = np.flatnonzero(np.abs(sums) >= 1 - REMAINDER)[:1] + 1
+        gain = b.sum() / a.sum()
+        if np.abs(recursive.poles).max() < 1:
+            settled = np.flatnonzero(np.abs(np.cumsum(series) / gain - 1) > REMAINDER)[-1:] + 2
+        else:
+            sums = np.cumsum(lfilter(a, b, impulse)) / gain**-1
+            settled = np.flatnonzero(np.abs(sums) >= 1 - REMAINDER)[:1] + 1
     kept = series[: max(len(b), *settled, 0)]
     return kept / kept.sum()
 

@@ -12,16 +12,16 @@ from scipy import fft
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from restore.deconvolution import borders, solvers
-from restore.deconvolution.pieces import clear_pieces
+from restore.deconvolution.diagnosis import clear_pieces
 from restore.deconvolution.psf import transfer
-from restore.deconvolution.solvers import Problem
+from restore.deconvolution.solvers import Deconvolution
 from restore.deconvolution.spectrum import (
     SHARP_LENS,
     SMALLEST_SIDE,
-    Model,
     Spectrum,
+    SpectrumModel,
     blocks,
-    frequencies,
+    laplacian,
 )
 from restore.framework.stage import Filter, Subject, Tile
 
@@ -39,7 +39,7 @@ COMPLETION_STEPS, LEAST_SQUARES_STEPS = 20, 150
 
 
 @dataclass(frozen=True)
-class Settings:
+class DeblurSettings:
     """The parameters of `deblur` other than the PSF. None is estimated."""
 
     method: str = "sparse"
@@ -55,13 +55,15 @@ class Settings:
 class _Band:
     """What is known of one band. `error` is its noise and the PSF's error together."""
 
-    model: Model
+    model: SpectrumModel
     contrast: float
     gradient: float
     error: float
 
 
-def deconvolving(image: Subject, psf: Array, settings: Settings, found: dict[str, Any]) -> Filter:
+def deconvolving(
+    image: Subject, psf: Array, settings: DeblurSettings, found: dict[str, Any]
+) -> Filter:
     """The filter that removes `psf`. `found` is what has been estimated so far."""
     check_fits(image, psf)
     side = int(np.clip(2 ** math.ceil(math.log2(6 * max(psf.shape))), 256, 1024))
@@ -75,7 +77,7 @@ def deconvolving(image: Subject, psf: Array, settings: Settings, found: dict[str
         return Filter(estimated=found)
     typical = max(filter(None, bands), key=lambda band: band.contrast / band.error)
     settings = _settled(settings, psf, typical, image.name)
-    margin = _margin(psf, typical, settings, image.size)
+    margin, border = _margin(psf, typical, settings, image.size), settings.border
     found = found | {
         "noise": [band.model.noise if band else 0.0 for band in bands],
         "noise_with_psf_error": [band.error if band else 0.0 for band in bands],
@@ -85,16 +87,14 @@ def deconvolving(image: Subject, psf: Array, settings: Settings, found: dict[str
         found["limits"] = settings.limits
 
     @lru_cache(maxsize=image.bands)
-    def problem_of(band: _Band, shape: tuple[int, ...]) -> Problem:
+    def problem_of(band: _Band, shape: tuple[int, ...]) -> Deconvolution:
         return _problem(psf, band, settings, shape)
 
     def run(tile: Tile) -> Array:
-        pixels, known = borders.continued(
-            tile, image.source, settings.border, mean, psf.shape[::-1]
-        )
+        pixels, known = borders.continued(tile, image.source, border, mean, psf.shape[::-1])
         frame = tile.window.clipped(image.size)
-        wraps = settings.border in ("periodic", "frame") and frame.size == image.size
-        part = frame.within(tile.window) if wraps or settings.border == "unknown" else np.s_[:, :]
+        wraps = border in ("periodic", "frame") and frame.size == image.size
+        part = frame.within(tile.window) if wraps or border == "unknown" else np.s_[:, :]
         result = tile.pixels.copy()
         for index, band in enumerate(bands):
             if band is None:
@@ -120,7 +120,9 @@ def check_fits(image: Subject, psf: Array) -> None:
         )
 
 
-def _measured(pieces: list[Array], psf: Array, settings: Settings, rounded: bool) -> _Band | None:
+def _measured(
+    pieces: list[Array], psf: Array, settings: DeblurSettings, rounded: bool
+) -> _Band | None:
     stack = blocks(pieces, max(pieces[0].shape))
     if not np.ptp(stack, axis=(1, 2)).any():
         return None
@@ -134,35 +136,34 @@ def _measured(pieces: list[Array], psf: Array, settings: Settings, rounded: bool
         trial = spectrum.fit(psf, least_noise=least, lens=lens, leak=each, start=model)
         if trial.misfit < bar:
             model, leak, bar = trial, each, trial.misfit
-    y, x = frequencies((128, 128))
-    slopes = model.scene((128, 128)) * (4 - 2 * np.cos(2 * np.pi * x) - 2 * np.cos(2 * np.pi * y))
+    slopes = model.scene((128, 128)) * laplacian((128, 128))
     gradient = max(math.sqrt(slopes.mean()), QUIETEST_FOUND * contrast)
     return _Band(model, contrast, gradient, math.sqrt(model.noise**2 + leak * gradient**2))
 
 
-def _problem(psf: Array, band: _Band, settings: Settings, shape: tuple[int, ...]) -> Problem:
+def _problem(
+    psf: Array, band: _Band, settings: DeblurSettings, shape: tuple[int, ...]
+) -> Deconvolution:
     scene, noise = band.model.scene(shape), band.error * math.sqrt(settings.smoothing)
     if settings.method == "least-squares":
         scene = np.full_like(scene, band.contrast**2)
     damping = (noise**2 / scene).clip(1e-10, 1e4).astype(np.float32)
     if settings.method != "least-squares":
         damping[0, 0] = 1e-10  # the level is kept, however little the scene is believed
-    return Problem(transfer(psf, shape), damping, noise)
+    return Deconvolution(transfer(psf, shape), damping, noise)
 
 
-def _linear_gain(problem: Problem, settings: Settings) -> Array:
+def _linear_gain(problem: Deconvolution, settings: DeblurSettings) -> Array:
     """The method's frequency response, or that of the linear filter nearest to it."""
     if settings.gain:
         return solvers.inverse_gain(problem.response, settings.gain)
     if settings.iterations:
         adjoint = _adjoint(problem, settings)
-        return solvers.iterated_gain(
-            problem.response, 1.0 if adjoint is None else adjoint, settings.iterations
-        )
+        return solvers.iterated_gain(problem.response, adjoint, settings.iterations)
     return solvers.wiener_gain(problem)
 
 
-def _adjoint(problem: Problem, settings: Settings) -> Array | None:
+def _adjoint(problem: Deconvolution, settings: DeblurSettings) -> Array | None:
     if settings.method == "van-cittert":
         return None
     return problem.response.conj() / problem.power.max()
@@ -171,9 +172,9 @@ def _adjoint(problem: Problem, settings: Settings) -> Array | None:
 def _solved(
     canvas: Array,
     known: Array,
-    problem: Problem,
+    problem: Deconvolution,
     band: _Band,
-    settings: Settings,
+    settings: DeblurSettings,
     mean: float,
     frame: tuple[int, int],
 ) -> Array:
@@ -192,13 +193,13 @@ def _solved(
     return solvers.filtered(canvas, _linear_gain(problem, settings))
 
 
-def _settled(settings: Settings, psf: Array, band: _Band, name: str) -> Settings:
+def _settled(settings: DeblurSettings, psf: Array, band: _Band, name: str) -> DeblurSettings:
     """With the gain, or the number of iterations, at which the expected error is least."""
     shape = tuple(max(128, 2 * n) for n in psf.shape)
     problem = _problem(psf, band, settings, shape)
 
-    def best(values: Sequence[Any], tried: Callable[[Any], Settings]) -> Settings:
-        def error(each: Settings) -> float:
+    def best(values: Sequence[Any], tried: Callable[[Any], DeblurSettings]) -> DeblurSettings:
+        def error(each: DeblurSettings) -> float:
             gain = _linear_gain(problem, each)
             lost = np.abs(1 - gain * problem.response) ** 2 / problem.damping
             return float((lost + np.abs(gain) ** 2).ravel()[1:].sum())
@@ -219,7 +220,9 @@ def _settled(settings: Settings, psf: Array, band: _Band, name: str) -> Settings
     return settings
 
 
-def _margin(psf: Array, band: _Band, settings: Settings, size: tuple[int, int]) -> tuple[int, int]:
+def _margin(
+    psf: Array, band: _Band, settings: DeblurSettings, size: tuple[int, int]
+) -> tuple[int, int]:
     def along(axis: int) -> int:
         # A grid that is long on this axis only: the other is summed over.
         shape = [max(64, 2 * n) for n in psf.shape]

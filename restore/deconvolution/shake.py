@@ -18,7 +18,7 @@ from relief_core.arrays import Array
 from restore.deconvolution.blur_fit import Blur
 from restore.deconvolution.borders import padded
 from restore.deconvolution.psf import centred, centroid, transfer
-from restore.deconvolution.spectrum import Spectrum, blocks, frequencies
+from restore.deconvolution.spectrum import Spectrum, blocks, laplacian
 
 ROUNDS = 5
 # The price of a non-zero gradient, for a contrast of CONTRAST. It falls in every round, and so
@@ -111,10 +111,9 @@ def _slopes(image: Array) -> list[Array]:
 
 
 def _cartoon(canvas: Array, psf: Array, price: float) -> Array:
-    """Least squares plus `price` for each non-zero gradient, by half-quadratic splitting."""
+    """Minimises |psf * f - canvas|^2 + price |grad f|_0, by half-quadratic splitting."""
     response = transfer(psf, canvas.shape)
-    y, x = frequencies(canvas.shape)
-    laplacian = (4 - 2 * np.cos(2 * np.pi * x) - 2 * np.cos(2 * np.pi * y)).astype(np.float32)
+    roughness = laplacian(canvas.shape).astype(np.float32)
     seen, power = fft.rfft2(canvas) * response.conj(), np.abs(response) ** 2
     estimate, pull = canvas, 2 * price
     while pull < 100:
@@ -122,7 +121,7 @@ def _cartoon(canvas: Array, psf: Array, price: float) -> Array:
         kept = down**2 + across**2 > price / pull
         down, across = down * kept, across * kept
         slopes = np.roll(down, 1, 0) - down + np.roll(across, 1, 1) - across
-        spectrum = (seen + pull * fft.rfft2(slopes)) / (power + pull * laplacian)
+        spectrum = (seen + pull * fft.rfft2(slopes)) / (power + pull * roughness)
         estimate, pull = fft.irfft2(spectrum, canvas.shape), 2 * pull
     return estimate
 
@@ -146,9 +145,8 @@ def _fitted(canvas: Array, cartoon: Array, inner: Array, psf: Array) -> Array:
         return wide[: len(psf), : len(psf)].ravel()
 
     right = about_zero(np.asarray(cross), len(psf) // 2).ravel()
-    taps, _ = cg(
-        LinearOperator((psf.size,) * 2, product, dtype=float), right, psf.ravel(), maxiter=20
-    )
+    operator = LinearOperator((psf.size,) * 2, product, dtype=float)
+    taps, _ = cg(operator, right, psf.ravel(), maxiter=20)
     return taps.reshape(psf.shape) if taps.max() > 0 else psf
 
 

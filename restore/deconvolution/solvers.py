@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from relief_core.arrays import Array
-from restore.deconvolution.spectrum import frequencies
+from restore.deconvolution.spectrum import laplacian
 
 # The weights of the two parts of the sparse prior. Aerial texture does best with edges at 0.5,
 # and everyday scenes at 1.2.
@@ -24,7 +24,7 @@ COVARIANCE_RANGE = 1e4
 
 
 @dataclass(frozen=True)
-class Problem:
+class Deconvolution:
     """`response` is the blur's, and `damping` the noise's power over the scene's, by frequency."""
 
     response: Array
@@ -40,7 +40,8 @@ def filtered(canvas: Array, gain: Array) -> Array:
     return fft.irfft2(fft.rfft2(canvas) * gain, canvas.shape)
 
 
-def wiener_gain(problem: Problem) -> Array:
+def wiener_gain(problem: Deconvolution) -> Array:
+    """Wiener's filter, conj(H) / (|H|^2 + noise / scene), for the blur's response H."""
     return problem.response.conj() / (problem.power + problem.damping)
 
 
@@ -50,7 +51,7 @@ def inverse_gain(response: Array, limit: float) -> Array:
     return response.conj() / size * np.minimum(1 / size, limit)
 
 
-def completed(canvas: Array, known: Array, problem: Problem, steps: int) -> Array:
+def completed(canvas: Array, known: Array, problem: Deconvolution, steps: int) -> Array:
     """The canvas with its most likely blurred values where it is not known.
 
     They minimise g' C^-1 g, C being the covariance of a blurred, noisy scene. The Wiener filter
@@ -79,11 +80,12 @@ def completed(canvas: Array, known: Array, problem: Problem, steps: int) -> Arra
     return canvas
 
 
-def iterated_gain(response: Array, adjoint: Array | float, iterations: int) -> Array:
-    """What `iterated` does to each frequency when it has no limits; Van Cittert's adjoint is 1."""
-    step = (adjoint * response).astype(complex)
+def iterated_gain(response: Array, adjoint: Array | None, iterations: int) -> Array:
+    """What `iterated` does to each frequency when it has no limits."""
+    gain = 1.0 if adjoint is None else adjoint
+    step = (gain * response).astype(complex)
     step[np.abs(step) < 1e-9] = 1e-9
-    return adjoint * (1 - (1 - step) ** (iterations + 1)) / step
+    return gain * (1 - (1 - step) ** (iterations + 1)) / step
 
 
 def iterated(
@@ -104,7 +106,7 @@ def iterated(
     return estimate
 
 
-def sparse(canvas: Array, known: Array, problem: Problem, gradient: float) -> Array:
+def sparse(canvas: Array, known: Array, problem: Deconvolution, gradient: float) -> Array:
     """The most likely scene, given that most gradients are small and a few are large.
 
     It minimises, by the alternating direction method of multipliers,
@@ -118,9 +120,8 @@ def sparse(canvas: Array, known: Array, problem: Problem, gradient: float) -> Ar
     edges, soft = EDGE_WEIGHT * problem.noise**2 / gradient, SOFT * gradient
     # The splits are v = blurred f, of weight TIE, and z = grad f, of weight `pull`.
     pull = PULL * edges / gradient
-    y, x = frequencies(shape)
-    laplacian = (4 - 2 * np.cos(2 * np.pi * x) - 2 * np.cos(2 * np.pi * y)).astype(np.float32)
-    divisor = TIE * problem.power + pull * laplacian + TEXTURE_WEIGHT * problem.damping
+    roughness = laplacian(shape).astype(np.float32)
+    divisor = TIE * problem.power + pull * roughness + TEXTURE_WEIGHT * problem.damping
     from_blurred, from_slopes = TIE * response.conj() / divisor, pull / divisor
     bound = np.where(known, OUTLIER * problem.noise / TIE, 0).astype(np.float32)
 

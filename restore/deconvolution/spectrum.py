@@ -39,6 +39,12 @@ def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
     return fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])[None, :]
 
 
+def laplacian(shape: tuple[int, ...]) -> Array:
+    """The squared gain of the gradient, taken as differences between neighbours."""
+    y, x = frequencies(shape)
+    return 4 - 2 * np.cos(2 * np.pi * x) - 2 * np.cos(2 * np.pi * y)
+
+
 def hann(length: int) -> Array:
     return np.hanning(length + 2)[1:-1]
 
@@ -78,7 +84,7 @@ def _terms(y: Array, x: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Model:
+class SpectrumModel:
     """A fitted spectrum. `misfit` is the mean deviance of a bin, for comparing blurs."""
 
     terms: Array
@@ -134,7 +140,7 @@ class Spectrum:
         correlation = fft.irfft2(np.abs(transfer(psf, self.shape)).astype(float) ** 2, self.shape)
         return np.maximum(fft.rfft2(correlation * self._overlap).real, 1e-12)
 
-    def cepstrum(self, model: Model) -> tuple[Array, Array, Array]:
+    def cepstrum(self, model: SpectrumModel) -> tuple[Array, Array, Array]:
         """The cepstrum of what a smooth `model` leaves over, and its lags in y and in x."""
         rest = np.log(self.power / (model.scene(self.shape) + model.noise**2))
         y, x = np.meshgrid(*(fft.fftfreq(n, 1 / n) for n in self.shape), indexing="ij")
@@ -148,9 +154,9 @@ class Spectrum:
         least_noise: float = 0,
         lens: tuple[float, float] = (0, 900),
         leak: float = 0,
-        start: Model | None = None,
+        start: SpectrumModel | None = None,
         steps: int = 25,
-    ) -> Model:
+    ) -> SpectrumModel:
         """The most likely scene and noise behind `psf`, by damped Fisher scoring.
 
         `lens` bounds the variance of the roll-off. Below 0 the spectrum levels off instead.
@@ -195,7 +201,7 @@ class Spectrum:
                 damping = max(damping * 10, 1e-3)
             if misfit - best[0] < 1e-5:
                 break
-        return Model(best[1], best[0])
+        return SpectrumModel(best[1], best[0])
 
     def _guesses(self, passed: Array | float) -> list[Array]:
         terms = USUAL.copy()

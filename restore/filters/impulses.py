@@ -1,4 +1,4 @@
-"""Finds impulses (salt and pepper, hot and dead pixels, bit errors) and mends only those."""
+"""Finds impulses (salt and pepper, hot and dead pixels, bit errors) and replaces only those."""
 
 from dataclasses import dataclass
 
@@ -66,21 +66,21 @@ def reach_of(size: int) -> int:
 def without_impulses(
     band: Array, model: ImpulseModel, size: int, threshold: float = THRESHOLD
 ) -> tuple[Array, Array]:
-    """The mended band, and where it was mended. `size` is the widest window that is used."""
+    """The repaired band, and where it was repaired. `size` is the widest window that is used."""
     bad = np.zeros(band.shape, bool)
     for value, share in model.pinned:
         stuck = band == value
         # A true black or white area or line is a crowd that chance would hardly gather.
         chances = bdtrc(np.arange(size * size), size * size - 1, share)
         bad |= stuck & (_counted(stuck, size) <= 1 + np.argmax(chances < CHANCE))
-    mended = _mended(band, bad, size)
+    repaired = _repaired(band, bad, size)
     for _ in range(ROUNDS):
-        more = _outliers(mended, model.roughness, threshold) & ~bad
+        more = _outliers(repaired, model.roughness, threshold) & ~bad
         if not more.any():
             break
         bad |= more
-        mended = _mended(band, bad, size)
-    return mended, bad
+        repaired = _repaired(band, bad, size)
+    return repaired, bad
 
 
 def _outliers(band: Array, roughness: float, threshold: float) -> Array:
@@ -96,7 +96,7 @@ def _outliers(band: Array, roughness: float, threshold: float) -> Array:
     return found
 
 
-def _mended(band: Array, bad: Array, size: int) -> Array:
+def _repaired(band: Array, bad: Array, size: int) -> Array:
     """Bad pixels from the good ones in the smallest window that has any."""
     result, left = band.copy(), bad.copy()
     good = (~bad).astype(np.float32)

@@ -23,7 +23,7 @@ CLOSEST = 0.9995
 
 
 @dataclass(frozen=True)
-class Field:
+class MarkovField:
     """A signal under white noise. `correlation` is between neighbours along axes 0 and 1."""
 
     mean: float
@@ -33,7 +33,7 @@ class Field:
     skewness: float = 0.0
 
     @staticmethod
-    def of(pieces: Array, noise: float) -> "Field":
+    def of(pieces: Array, noise: float) -> "MarkovField":
         """From the moments of N x height x width, given the noise's standard deviation."""
         mean = float(pieces.mean(dtype=np.float64))
         centred = pieces.astype(np.float64) - mean
@@ -51,7 +51,9 @@ class Field:
             return float(np.clip(1 - (far - near) / shared, 0, CLOSEST)) if shared > 0 else 0.0
 
         skewness = float(np.mean(centred**3)) / variance**1.5
-        return Field(mean, variance, noise_variance, (correlation(1), correlation(2)), skewness)
+        return MarkovField(
+            mean, variance, noise_variance, (correlation(1), correlation(2)), skewness
+        )
 
     def two_levels(self) -> tuple[float, float, float]:
         """The dark level, the bright one and its share, of a binary field with these moments."""
@@ -65,7 +67,7 @@ def memory_of(pole: float) -> int:
     return min(math.ceil(math.log(FORGOTTEN) / math.log(max(pole, 0.01))), LONGEST_MEMORY)
 
 
-def corner_filter(field: Field) -> tuple[float, float]:
+def corner_filter(field: MarkovField) -> tuple[float, float]:
     """The gain A and the pole of the 2D recursive filter, whose response is A**2 * pole**(i + j).
 
     A makes the error orthogonal to the estimate.
@@ -81,7 +83,7 @@ def corner_filter(field: Field) -> tuple[float, float]:
     return 1 - b, b * math.sqrt(f2)
 
 
-def recursive(band: Array, field: Field, steps: Sequence[int] = (1, -1)) -> Array:
+def recursive(band: Array, field: MarkovField, steps: Sequence[int] = (1, -1)) -> Array:
     """The 2D recursive filter, run from all four corners and averaged, which cancels its delay.
 
     With `steps=[1]` it runs from the top left alone.
@@ -93,7 +95,7 @@ def recursive(band: Array, field: Field, steps: Sequence[int] = (1, -1)) -> Arra
     return result + field.mean
 
 
-def kalman(field: Field, axis: int) -> tuple[float, float, float]:
+def kalman(field: MarkovField, axis: int) -> tuple[float, float, float]:
     """In the steady state: the variance of a prediction one pixel ahead, the gain, the pole."""
     f, noise = field.correlation[axis], field.noise_variance
     middle = (1 - f * f) * (field.variance - noise) / 2
@@ -102,7 +104,7 @@ def kalman(field: Field, axis: int) -> tuple[float, float, float]:
     return predicted, gain, (1 - gain) * f
 
 
-def gaussian_posterior(band: Array, field: Field, rays: Sequence[Ray]) -> Array:
+def gaussian_posterior(band: Array, field: MarkovField, rays: Sequence[Ray]) -> Array:
     """The mean of each pixel, given its own value and those along the rays that lead to it."""
     centred = band.astype(np.float64) - field.mean
     evidence = centred / field.noise_variance
@@ -114,7 +116,7 @@ def gaussian_posterior(band: Array, field: Field, rays: Sequence[Ray]) -> Array:
     return evidence / precision + field.mean
 
 
-def gaussian_delay(field: Field, rays: Sequence[Ray], axis: int) -> float:
+def gaussian_delay(field: MarkovField, rays: Sequence[Ray], axis: int) -> float:
     """The centroid, along `axis`, of the response of `gaussian_posterior` to one pixel."""
     total, moment = 1 / field.noise_variance, 0.0
     for along, step in rays:
@@ -125,7 +127,7 @@ def gaussian_delay(field: Field, rays: Sequence[Ray], axis: int) -> float:
     return moment / total
 
 
-def binary_odds(band: Array, field: Field, rays: Sequence[Ray]) -> Array:
+def binary_odds(band: Array, field: MarkovField, rays: Sequence[Ray]) -> Array:
     """The log odds that each pixel is bright, given itself and the rays that lead to it."""
     dark, bright, share = field.two_levels()
     own = (band.astype(np.float64) - (dark + bright) / 2) * (bright - dark) / field.noise_variance
@@ -140,7 +142,7 @@ def binary_odds(band: Array, field: Field, rays: Sequence[Ray]) -> Array:
     return odds
 
 
-def binary_delay(field: Field, rays: Sequence[Ray], axis: int) -> float:
+def binary_delay(field: MarkovField, rays: Sequence[Ray], axis: int) -> float:
     """The shift along `axis` that puts the edges of `binary_odds` where they belong, on average.
 
     There is no closed form, so it is found on stripes under the field's own noise.

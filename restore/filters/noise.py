@@ -14,7 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from relief_core import progress
 from relief_core.arrays import Array
-from restore.filters.local_contrast import local_moments
+from restore.filters.histograms import local_moments
 from restore.framework.parameters import AMOUNT
 from restore.framework.stage import Subject
 

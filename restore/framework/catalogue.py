@@ -86,7 +86,7 @@ def _wrapped(text: str, first: int, later: int) -> str:
     )
 
 
-if __name__ == "__main__":  # python -m restore.catalogue docs/stages.md
+if __name__ == "__main__":  # python -m restore.framework.catalogue docs/stages.md
     page = Path(sys.argv[1])
     old = re.compile(r"^\| stage \| parameter and default .*(\n\|.*)*", re.MULTILINE)
     text = old.sub(lambda _: markdown_table(), page.read_text(encoding="utf-8"))

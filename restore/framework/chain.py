@@ -97,7 +97,7 @@ def _follow(choosing: list[tuple[Chain, bool, Sequence[Check], AppliedStage]]) -
                 _run(parse_stage(finding.remedy), [(chain, False)])
     for chain, *_ in choosing:
         if chain not in faulty:
-            progress.note(f"{chain.image.name}: nothing found that a stage would mend.")
+            progress.note(f"{chain.image.name}: nothing found that a stage would correct.")
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ estimates what it was not told, and returns a `Filter`, which is then run on til
         '''
         return Filter(each_band(lambda band: band + amount * detail(band)), margin=1)
 
-`restore.parameters` has the types that parameters may take.
+`restore.framework.parameters` has the types that parameters may take.
 """
 
 import math
@@ -26,7 +26,6 @@ from relief_core.errors import ReliefError
 from relief_core.raster.images import Image
 from relief_core.raster.sources import Source, from_array, grey, read_all, sampled
 from relief_core.raster.windows import Window, tile_windows
-from restore.framework.nodata import filled
 
 # Percentiles and histograms settle well before this many pixels.
 SAMPLE_PIXELS = 1_000_000
@@ -103,12 +102,9 @@ class Subject:
         are avoided; where all have some, the fullest come with it filled in.
         """
         source = grey(self.source) if in_grey else self.source
-        width, height = self.size
         for crowding in (1, 4, 16):
-            found: list[tuple[float, Window]] = []
-            for window in _spread(width, height, side, count * crowding):
-                cover = float(np.isfinite(source.read(window)).mean())
-                found.append((cover, window))
+            windows = _spread(*self.size, side, count * crowding)
+            found = [(float(np.isfinite(source.read(each)).mean()), each) for each in windows]
             full = [window for cover, window in found if cover >= PATCH_COVER]
             if 2 * len(full) >= min(count, len(found)):
                 break
@@ -196,3 +192,23 @@ class Finding:
 
 
 Check = Callable[[Subject], Finding]
+
+
+def filled(pixels: Array) -> Array:
+    """Height x width x bands, with the nearest valid value of its band in place of each NaN."""
+    missing = ~np.isfinite(pixels)
+    if not missing.any():
+        return pixels
+    from scipy.ndimage import distance_transform_edt
+
+    result = np.zeros_like(pixels)
+    holes, nearest = None, ()
+    for band in range(pixels.shape[2]):
+        if missing[..., band].all():
+            continue
+        if holes is None or not np.array_equal(holes, missing[..., band]):
+            holes = missing[..., band]
+            found = distance_transform_edt(holes, return_distances=False, return_indices=True)
+            nearest = tuple(found)
+        result[..., band] = pixels[..., band][nearest]
+    return result

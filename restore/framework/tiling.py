@@ -5,8 +5,7 @@ import numpy as np
 from relief_core.raster.sources import Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each, threads_within
-from restore.framework.nodata import filled
-from restore.framework.stage import Filter, Tile
+from restore.framework.stage import Filter, Tile, filled
 
 # The rest is for the stores, and the images that the caller holds.
 TILE_SHARE_OF_MEMORY = 0.25
@@ -52,7 +51,7 @@ def filtered(source: Source, work: Filter, memory: int, name: str) -> Source:
 
 
 def _tile(source: Source, core: Window, margin: tuple[int, int]) -> Tile:
-    window = _grown(core, margin)
+    window = core.grown(*margin)
     inside = window.clipped(source.size)
     pixels = source.read(inside)
     valid = np.isfinite(pixels)
@@ -61,18 +60,9 @@ def _tile(source: Source, core: Window, margin: tuple[int, int]) -> Tile:
             pixels[~valid] = pixels[valid].mean() if valid.any() else 0
         else:
             # A hole within reach takes its value from up to as far again, in every tile alike.
-            wider = _grown(core, (margin[0] + sum(margin), margin[1] + sum(margin)))
-            wider = wider.clipped(source.size)
+            wider = core.grown(*(reach + sum(margin) for reach in margin)).clipped(source.size)
             pixels = filled(source.read(wider))[inside.within(wider)]
     rows, columns = inside.within(window)
-    pads = [
-        (rows.start, window.height - rows.stop),
-        (columns.start, window.width - columns.stop),
-        (0, 0),
-    ]
+    below, beside = window.height - rows.stop, window.width - columns.stop
+    pads = [(rows.start, below), (columns.start, beside), (0, 0)]
     return Tile(np.pad(pixels, pads, mode="symmetric"), np.pad(valid, pads), window)
-
-
-def _grown(window: Window, margin: tuple[int, int]) -> Window:
-    x, y = margin
-    return Window(window.x - x, window.y - y, window.width + 2 * x, window.height + 2 * y)

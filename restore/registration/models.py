@@ -43,7 +43,7 @@ Transform = Matrix | Polynomial
 
 
 @dataclass(frozen=True)
-class Model:
+class TransformModel:
     """`fit` takes N x 2 points, their N x 2 images and N weights; it needs `least` points."""
 
     name: str
@@ -62,24 +62,29 @@ def local_shapes(transform: Transform, points: Array) -> Array:
 
 
 def robust_fit(
-    model: Model, start: Transform, points: Array, images: Array, sigma: Array, pixel: float
+    model: TransformModel,
+    start: Transform,
+    points: Array,
+    images: Array,
+    sigma: Array,
+    pixel: float,
 ) -> tuple[Transform, Array]:
-    """Refit from `start`, which may be some pixels off; give the weights, 0 for outliers.
+    """Reweighted least squares (Tukey) from a rough `start`; gives the weights, 0 for outliers.
 
     The scale of the errors is their own, but is forced down step by step to one `pixel`, so that
     the fit settles on what most points agree on.
     """
     transform, weights = start, np.ones(len(points))
     for ceiling in (8, 4, 2, 1, 0.7, 0.7, 0.7, 0.7):
-        misses = np.nan_to_num(np.linalg.norm(transform(points) - images, axis=1), nan=np.inf)
-        near = misses < CUT_OFF * ceiling * pixel
+        residuals = np.nan_to_num(np.linalg.norm(transform(points) - images, axis=1), nan=np.inf)
+        near = residuals < CUT_OFF * ceiling * pixel
         if near.sum() < 2 * model.least:
             return transform, np.zeros(len(points))
         # Each patch has its own error, and a share of what the model leaves unexplained.
-        unexplained = np.median((misses[near] / MEDIAN_DISTANCE) ** 2 - sigma[near] ** 2)
+        unexplained = np.median((residuals[near] / MEDIAN_DISTANCE) ** 2 - sigma[near] ** 2)
         errors = np.sqrt(sigma**2 + max(unexplained, (0.02 * pixel) ** 2))
         scales = ceiling * pixel if ceiling > 1 else np.minimum(errors, ceiling * pixel)
-        weights = (1 - np.minimum(misses / (CUT_OFF * scales), 1) ** 2) ** 2 / errors**2
+        weights = (1 - np.minimum(residuals / (CUT_OFF * scales), 1) ** 2) ** 2 / errors**2
         if np.count_nonzero(weights) < 2 * model.least:
             return transform, np.zeros(len(points))
         transform = model.fit(points, images, weights)
@@ -110,26 +115,23 @@ def _turn(cross: Array, own: Array, scaled: bool) -> Array:
 
 
 def _projective(points: Array, images: Array, weights: Array) -> Matrix:
-    """Linear in centred and scaled points; then Gauss-Newton on the distances in the image."""
+    """A homography: the normalised DLT, then Gauss-Newton on the transfer error."""
     (a, centre), (b, image) = _centred(points, weights), _centred(images, weights)
     spread_a, spread_b = a.std() or 1, b.std() or 1
     a, b = np.column_stack([a / spread_a, np.ones(len(a))]), b / spread_b
-    h, depth, fitted, misses = np.zeros(8), np.ones((len(a), 1)), b, b
+    h, depth, fitted, residuals = np.zeros(8), np.ones((len(a), 1)), b, b
     for _ in range(4):
         design = np.zeros((len(a), 2, 8))
         design[:, 0, :3] = design[:, 1, 3:6] = a
         design[:, :, 6:] = -fitted[:, :, None] * a[:, None, :2]
         roots = np.sqrt(weights)[:, None]
         design *= (roots / depth)[..., None]
-        h += np.linalg.lstsq(design.reshape(-1, 8), (misses * roots).ravel())[0]
+        h += np.linalg.lstsq(design.reshape(-1, 8), (residuals * roots).ravel())[0]
         mapped = a @ np.append(h, 1).reshape(3, 3).T
         depth = np.maximum(mapped[:, 2:], 1e-3)
         fitted = mapped[:, :2] / depth
-        misses = b - fitted
-    image_from_unit, points_from_unit = (
-        np.diag([spread_b, spread_b, 1]),
-        np.diag([spread_a, spread_a, 1]),
-    )
+        residuals = b - fitted
+    image_from_unit, points_from_unit = (np.diag([s, s, 1]) for s in (spread_b, spread_a))
     image_from_unit[:2, 2], points_from_unit[:2, 2] = image, centre
     matrix = image_from_unit @ np.append(h, 1).reshape(3, 3) @ np.linalg.inv(points_from_unit)
     return Matrix(matrix / abs(matrix[2, 2]))
@@ -140,22 +142,24 @@ def _terms(points: Array, size: Size, degree: int) -> Array:
     return np.column_stack([u[:, i] * v[:, j] for i, j in powers(degree)])
 
 
-def polynomial_model(size: Size, degree: int) -> Model:
+def polynomial_model(size: Size, degree: int) -> TransformModel:
     def fit(points: Array, images: Array, weights: Array) -> Polynomial:
         roots = np.sqrt(weights)[:, None]
         design = _terms(points, size, degree) * roots
         return Polynomial(size, degree, np.linalg.lstsq(design, images * roots)[0])
 
-    return Model("polynomial", len(powers(degree)), fit)
+    return TransformModel("polynomial", len(powers(degree)), fit)
 
 
 MATRIX_MODELS = {
     each.name: each
     for each in (
-        Model("translation", 1, _about_centroids(lambda *_: np.eye(2))),
-        Model("euclidean", 2, _about_centroids(partial(_turn, scaled=False))),
-        Model("similarity", 2, _about_centroids(partial(_turn, scaled=True))),
-        Model("affine", 3, _about_centroids(lambda cross, own: cross @ np.linalg.pinv(own))),
-        Model("projective", 4, _projective),
+        TransformModel("translation", 1, _about_centroids(lambda *_: np.eye(2))),
+        TransformModel("euclidean", 2, _about_centroids(partial(_turn, scaled=False))),
+        TransformModel("similarity", 2, _about_centroids(partial(_turn, scaled=True))),
+        TransformModel(
+            "affine", 3, _about_centroids(lambda cross, own: cross @ np.linalg.pinv(own))
+        ),
+        TransformModel("projective", 4, _projective),
     )
 }

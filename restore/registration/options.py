@@ -41,7 +41,7 @@ class RegisterOptions(RasterOptions):
     degree: int | None = option(
         None, f"Of the polynomial model; {DEFAULT_DEGREE} if not given.", _degree, metavar="N"
     )
-    method: str = option("auto", "How to find the start that is refined.", OneOf(METHODS))
+    method: str = option("auto", "How to find the initial transform.", OneOf(METHODS))
     kernel: str = option(
         "cubic",
         "How to resample. Cubic convolution takes a parameter, as in cubic:a=-0.75.",

@@ -1,4 +1,4 @@
-"""Shift, turn and scale between two small grey images, from their Fourier transforms.
+"""Shift, rotation and scale between two small grey images, from their Fourier transforms.
 
 Nodata is NaN. A shift (x, y) means that pixel p of the reference is p + shift of the other.
 """
@@ -29,16 +29,16 @@ def phase_shift(reference: Array, moving: Array) -> tuple[Array, float]:
 
 
 def correlation_shift(reference: Array, moving: Array, least: float = LEAST_OVERLAP) -> Array:
-    """The shift with the best normalised correlation over an overlap of at `least`."""
+    """The shift with the best masked ZNCC over an overlap of at `least`."""
     shape = _padded_shape(reference, moving)
     spectra = []
     for image in (reference, moving):
         valid, detail = np.isfinite(image), _detail(image).astype(np.float64)
         spectra.append([fft.rfft2(plane, shape) for plane in (valid * 1.0, detail, detail**2)])
 
-    def sums(own: int, other: int) -> Array:
+    def sums(of_reference: int, of_moving: int) -> Array:
         """Of the reference to one power times the moving image to another, at every shift."""
-        return fft.irfft2(spectra[0][own].conj() * spectra[1][other], shape)
+        return fft.irfft2(spectra[0][of_reference].conj() * spectra[1][of_moving], shape)
 
     count, a, b = np.maximum(sums(0, 0), 1), sums(1, 0), sums(0, 1)
     spreads = np.maximum(sums(2, 0) - a * a / count, 0) * np.maximum(sums(0, 2) - b * b / count, 0)
@@ -49,7 +49,7 @@ def correlation_shift(reference: Array, moving: Array, least: float = LEAST_OVER
 
 
 def turn_and_scale(reference: Array, moving: Array) -> tuple[float, float]:
-    """The angle in radians, up to a half turn, and the scale of the moving image.
+    """Fourier-Mellin: the angle in radians, up to a half turn, and the moving image's scale.
 
     Neither magnitude spectrum depends on the shift, and in log-polar axes they differ by one.
     """
@@ -59,10 +59,8 @@ def turn_and_scale(reference: Array, moving: Array) -> tuple[float, float]:
     x, y = (side // 2 + side * radii * along(angles) for along in (np.cos, np.sin))
     polar = []
     for image in (reference, moving):
-        faded = _faded(image, min(image.shape) // 4)
-        magnitude = np.sqrt(
-            sample(np.abs(fft.fftshift(fft.fft2(faded, (side, side)))), x, y, "bilinear")
-        )
+        spectrum = fft.fft2(_faded(image, min(image.shape) // 4), (side, side))
+        magnitude = np.sqrt(sample(np.abs(fft.fftshift(spectrum)), x, y, "bilinear"))
         polar.append((magnitude / (magnitude.mean(axis=0) + 1e-20) - 1) * np.hanning(RADII))
     surface = _phase_surface(polar[0], polar[1], (ANGLES, 2 * RADII))
     (outwards, around), _ = _peak(surface, (ANGLES, RADII))
@@ -106,6 +104,5 @@ def _peak(surface: Array, highest: tuple[int, ...]) -> tuple[Array, float]:
     top = np.array(np.unravel_index(surface.argmax(), surface.shape))
     rows, columns = ((top[axis] + np.arange(-1, 2)) % surface.shape[axis] for axis in (0, 1))
     whole = np.where(top >= highest, top - surface.shape, top)
-    return whole[::-1] + quadratic_peak(surface[np.ix_(rows, columns)][None])[0], float(
-        surface.max()
-    )
+    fraction = quadratic_peak(surface[np.ix_(rows, columns)][None])[0]
+    return whole[::-1] + fraction, float(surface.max())

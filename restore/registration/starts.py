@@ -35,21 +35,21 @@ def by_features(reference: Overview, moving: Overview) -> Iterator[Matrix]:
 
 def by_phase(reference: Overview, moving: Overview) -> Iterator[Matrix]:
     """A plain shift, and the two turns that the spectra allow; the sharpest peak first."""
-    own, other, scale = _views(reference, moving)
-    angle, zoom = turn_and_scale(own, other)
+    first, second, scale = _views(reference, moving)
+    angle, zoom = turn_and_scale(first, second)
     turn = zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
     found = []
     for linear in (np.eye(2), turn, -turn) if 1 / 4 < zoom < 4 else (np.eye(2),):
-        upright, origin = linearly_warped(other, linear)
-        shift, sharpness = phase_shift(own, upright)
+        upright, origin = linearly_warped(second, linear)
+        shift, sharpness = phase_shift(first, upright)
         found.append((sharpness, _at_full_size(linear, linear @ (shift + origin), scale)))
     for _, matrix in sorted(found, key=lambda each: -each[0]):
         yield matrix
 
 
 def by_correlation(reference: Overview, moving: Overview) -> Iterator[Matrix]:
-    own, other, scale = _views(reference, moving)
-    yield _at_full_size(np.eye(2), correlation_shift(own, other), scale)
+    first, second, scale = _views(reference, moving)
+    yield _at_full_size(np.eye(2), correlation_shift(first, second), scale)
 
 
 STARTS: dict[str, Callable[[Overview, Overview], Iterator[Matrix]]] = {

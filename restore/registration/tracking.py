@@ -17,7 +17,13 @@ from relief_core.raster.windows import Window
 from restore.correspondence.correlation import Outcome, correlate
 from restore.correspondence.interest_points import detailed_points
 from restore.correspondence.seeds import OVERVIEW_PIXELS, Overview, scaled
-from restore.registration.models import MATRIX_MODELS, Model, Transform, local_shapes, robust_fit
+from restore.registration.models import (
+    MATRIX_MODELS,
+    Transform,
+    TransformModel,
+    local_shapes,
+    robust_fit,
+)
 
 # The side of the overlap, as a geometric mean, at the level where the search starts.
 FIRST_SIDE = 300
@@ -70,7 +76,9 @@ def overlap(transform: Transform, reference: Size, moving: Size) -> Array:
     return grid[(np.abs((transform(grid) + 0.5) / moving - 0.5) <= 0.5).all(axis=1)]
 
 
-def track(reference: Overview, moving: Overview, start: Transform, model: Model) -> Track | None:
+def track(
+    reference: Overview, moving: Overview, start: Transform, model: TransformModel
+) -> Track | None:
     """Patches that follow one transform near `start`; None if there is no such transform."""
     shared = overlap(start, reference.image.size, moving.image.size)
     if len(shared) < 4:
@@ -87,7 +95,7 @@ def track(reference: Overview, moving: Overview, start: Transform, model: Model)
     for factor in _factors(area, reference.factor, zoom):
         if math.prod(area.size) <= OVERVIEW_PIXELS * factor**2 or not len(points):
             points = _points(reference, area, factor)
-        level = _Level(reference, moving, factor, zoom, points, model)
+        level = _TrackingLevel(reference, moving, factor, zoom, points, model)
         found = level.matched(best.guide, LATER_SEARCH) if best else level.grown(start)
         if not found.convincing or (best and found.share < best.share / 2):
             break  # noise or blur hides the finer detail
@@ -96,13 +104,13 @@ def track(reference: Overview, moving: Overview, start: Transform, model: Model)
 
 
 @dataclass(frozen=True)
-class _Level:
+class _TrackingLevel:
     reference: Overview
     moving: Overview
     factor: int
     zoom: float
     points: Array
-    model: Model
+    model: TransformModel
 
     def grown(self, start: Transform) -> Track:
         """A start may fit only part of the overlap; each refit then brings more within reach."""
@@ -142,7 +150,7 @@ class _Level:
         guide, weights = robust_fit(self._guide(len(points)), guide, points, images, sigma, pixel)
         return Track(guide, points, images, sigma, weights, tried, pixel)
 
-    def _guide(self, count: int) -> Model:
+    def _guide(self, count: int) -> TransformModel:
         """The most flexible model that so many patches can hold."""
         models = [MATRIX_MODELS["affine"], MATRIX_MODELS["projective"], self.model]
         held = [model for model in models if count >= 6 * model.least] or models[:1]

@@ -14,7 +14,7 @@ from relief_core.errors import UsageError
 from relief_core.jit import inlined
 from relief_core.jit import kernel as compiled
 from relief_core.raster.sources import Computed, Source, from_array, read_all
-from relief_core.raster.windows import Window, tile_windows
+from relief_core.raster.windows import Window
 from restore.resampling.kernels import Kernel, kernel_named
 from restore.resampling.lattice import CELL, Mapping, positions
 
@@ -56,9 +56,8 @@ def warped(
 
     def compute(window: Window) -> Array:
         values = np.empty((window.height, window.width, source.bands), np.float32)
-        for part in tile_windows(window.size, TILE):
-            tile = part._replace(x=window.x + part.x, y=window.y + part.y)
-            _warp_tile(source, source_from_output, chosen, tile, values[part.slices])
+        for tile in window.tiles(TILE):
+            _warp_tile(source, source_from_output, chosen, tile, values[tile.within(window)])
         return values
 
     return Computed(size, source.bands, compute)
@@ -92,19 +91,16 @@ def _warp_tile(source: Source, mapping: Mapping, kernel: Kernel, tile: Window, o
     reach = int(kernel.radius * widest) + 2
     area = Window(left, top, right - left + 1, bottom - top + 1).grown(reach).clipped(source.size)
     if area.width * area.height > BLOCK_PIXELS and x.size > 1:
-        for part in tile_windows(tile.size, (max(tile.size) + 1) // 2):
-            half = part._replace(x=tile.x + part.x, y=tile.y + part.y)
-            _warp_tile(source, mapping, kernel, half, out[part.slices])
+        for half in tile.tiles((max(tile.size) + 1) // 2):
+            _warp_tile(source, mapping, kernel, half, out[half.within(tile)])
         return
     block = np.ascontiguousarray(source.read(area))
     values = np.empty((x.size, source.bands), np.float32)
     _gather(block, x, y, area.x, area.y, _table(kernel), values)
     if widest > 1:
         rows, columns = (np.arange(out.shape[axis]) + at.lead[1 - axis] for axis in (0, 1))
-        each = widths[rows // CELL][:, columns // CELL].reshape(-1, 2)
-        _gather_wide(
-            block, x - area.x, y - area.y, np.ascontiguousarray(each), _profile(kernel), values
-        )
+        each = np.ascontiguousarray(widths[rows // CELL][:, columns // CELL].reshape(-1, 2))
+        _gather_wide(block, x - area.x, y - area.y, each, _profile(kernel), values)
     out[...] = values.reshape(out.shape)
 
 

@@ -16,7 +16,7 @@ def adaptive_median(
 ) -> Filter:
     """Remove impulses (salt and pepper, hot pixels), and leave the other pixels as they are.
 
-    method: Mend only the pixels that stand far from their median; or the classic rule, which
+    method: Replace only the pixels that stand far from their median; or the classic rule, which
         replaces every extreme of a window, and so flattens fine texture too.
     size: The widest that a window may grow, where impulses crowd.
     threshold: How far an impulse stands out, in local median deviations.

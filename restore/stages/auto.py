@@ -31,9 +31,9 @@ def check_impulses(image: Subject) -> Finding:
     for pieces in image.band_pieces():
         model = ImpulseModel.of(pieces)
         pinned |= bool(model.pinned)
-        mended, bad = zip(*(without_impulses(piece, model, 7) for piece in pieces), strict=True)
+        repaired, bad = zip(*(without_impulses(piece, model, 7) for piece in pieces), strict=True)
         # In a burnt-out area, what is left of the scene looks like specks.
-        burnt = maximum_filter(mended, (1, 5, 5)) == np.max(mended)
+        burnt = maximum_filter(repaired, (1, 5, 5)) == np.max(repaired)
         shares.append(np.mean(np.array(bad) & ~burnt))
     measured = {"impulse_share": float(np.mean(shares))}
     if not pinned and max(shares) < MANY_IMPULSES:
@@ -67,9 +67,8 @@ def check_noise(image: Subject) -> Finding:
     if noise <= FAINT * span or texture >= NOISY_TEXTURE * noise:
         return Finding(measured)
     remedy = f"denoise:strength={MATCHING_STRENGTH}" if image.other else "denoise"
-    return Finding(
-        measured, f"noise of {noise:.3g}, {noise / (span or noise):.1%} of its range", remedy
-    )
+    fault = f"noise of {noise:.3g}, {noise / (span or noise):.1%} of its range"
+    return Finding(measured, fault, remedy)
 
 
 def check_exposure(image: Subject) -> Finding:
@@ -87,7 +86,7 @@ def check_exposure(image: Subject) -> Finding:
     if worse < 0 or (worse == 0 and image.leads) or own[4] == own[0] or other[4] == other[0]:
         return Finding(measured)
     if abs(np.log(_bend(own) / _bend(other))) > np.log(BENT_TONES):
-        fault = f"its tones are bent or clipped beside those of {image.other.name}"
+        fault = f"its tone curve is clipped, or differs from that of {image.other.name}"
         return Finding(measured, fault, "match-histogram")
     gain = (own[4] - own[0]) / (other[4] - other[0])
     if abs(np.log(gain)) > np.log(UNEQUAL_GAIN) and image.white == image.other.white:

@@ -10,14 +10,19 @@ from relief_core.errors import ReliefError, UsageError
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import grey
 from relief_core.raster.windows import Window
-from restore.deconvolution import blur_patch, edge_filter, shake
+from restore.deconvolution import edge_filter, shake
 from restore.deconvolution import psf as psfs
 from restore.deconvolution.blur_fit import Blur, fitted_blur
-from restore.deconvolution.blur_spectrum import spectral_psf
+from restore.deconvolution.blur_reference import (
+    checked_patch,
+    located,
+    patch_psf,
+    point_psf,
+    spectral_psf,
+)
 from restore.deconvolution.diagnosis import sample_of
-from restore.deconvolution.ghost_fit import fitted_ghost
-from restore.deconvolution.plan import Settings, deconvolving
-from restore.framework.chain import Chain
+from restore.deconvolution.ghost import fitted_ghost
+from restore.deconvolution.plan import DeblurSettings, deconvolving
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 
@@ -49,7 +54,7 @@ def blind_deblur(
 
     method: Model fits motion, defocus or a Gaussian; shake finds a path of any shape; auto takes
         the better. Spectrum and blocks compare smoothed spectra with a sharp image's. Patch uses
-        a part whose look is known. Edges fits a separable filter to the image's edges.
+        a part whose sharp image is known. Edges fits a separable filter to the image's edges.
     size: The side of the square that holds the blur, in pixels. Estimated if not given.
     sharp: For spectrum and blocks, a sharp image of like ground; if not given, the pair's other
         image, or else a power law. For patch, a sharp view of a part of this image.
@@ -74,10 +79,8 @@ def blind_deblur(
         return _unchanged(image, blur)
     if size is None:
         least = shake.USUAL_SIZE if method in ("auto", "shake") else LEAST_SIZE
-        size = (
-            min(max(round(SIGMAS_ACROSS * blur.sigma), least), LARGEST_SIZE, min(image.size) // 3)
-            | 1
-        )
+        wanted = max(round(SIGMAS_ACROSS * blur.sigma), least)
+        size = min(wanted, LARGEST_SIZE, min(image.size) // 3) | 1
     found: dict[str, Any] = {"size": size}
     if method == "edges":
         return _by_edges(image, pieces, size, expansion, found)
@@ -93,7 +96,7 @@ def blind_deblur(
         return _unchanged(image, blur)
     if "size" in found:
         found |= {"psf_sigma": psfs.width(psf), "psf": psf.round(6)}
-    return deconvolving(image, psf, Settings(noise=noise, smoothing=smoothing), found)
+    return deconvolving(image, psf, DeblurSettings(noise=noise, smoothing=smoothing), found)
 
 
 def _unchanged(image: Subject, blur: Blur) -> Filter:
@@ -121,7 +124,7 @@ def _by_shake(
 
 
 def _like(image: Subject, sharp: Path | None, found: dict[str, Any]) -> list[Array] | None:
-    other = Chain.of(open_image(sharp), image.memory).image if sharp else image.other
+    other = Subject.of(open_image(sharp), image.memory) if sharp else image.other
     found["compared_with"] = other.name if other else "a power law"
     if other is None:
         return None
@@ -137,12 +140,12 @@ def _by_patch(
     if sharp is None:
         assert at is not None
         around = source.read(Window(*at, 1, 1).grown(size // 2 + 1))[..., 0]
-        return blur_patch.point_psf(around, image.name)
-    patch = blur_patch.checked_patch(grey(open_image(sharp)), sharp.name, source, size)
+        return point_psf(around, image.name)
+    patch = checked_patch(grey(open_image(sharp)), sharp.name, source, size)
     if at is None:
-        found["x"], found["y"] = at = blur_patch.located(source, patch)
+        found["x"], found["y"] = at = located(source, patch)
     blurred = source.read(Window(*at, patch.shape[1], patch.shape[0]))[..., 0]
-    return blur_patch.patch_psf(blurred, patch, size, sharp.name)
+    return patch_psf(blurred, patch, size, sharp.name)
 
 
 def _by_edges(

@@ -8,8 +8,8 @@ from relief_core.errors import ReliefError, UsageError
 from restore.deconvolution import psf as psfs
 from restore.deconvolution.blur_fit import SHAPES, fitted_blur
 from restore.deconvolution.diagnosis import sample_of
-from restore.deconvolution.plan import Settings, deconvolving
-from restore.deconvolution.psf_file import read_psf
+from restore.deconvolution.plan import DeblurSettings, deconvolving
+from restore.deconvolution.psf import read_psf
 from restore.framework.parameters import Above, Between, Only
 from restore.framework.stage import Filter, Subject
 
@@ -43,10 +43,10 @@ def deblur(
     """Removes a blur of known kind, or one whose point spread function is in a file.
 
     psf: The blur. A file is a grid of numbers or an image, convolved about its middle.
-    sigma: The width in pixels, along `angle`. Estimated if not given.
-    across: The width at right angles to `angle`, if it differs.
+    sigma: The standard deviation in pixels, along `angle`. Estimated if not given.
+    across: The same at right angles to `angle`, if it differs.
     radius: Of the disc, in pixels. Estimated if not given.
-    length: Of the movement, in pixels. Estimated, with the angle, if not given.
+    length: Of the motion, in pixels. Estimated, with the angle, if not given.
     angle: Degrees anticlockwise from the x axis; 0 if only the size is given.
     method: A sparse-gradient prior, Wiener's filter, the inverse with a limited gain, least
         squares of least norm, or one of two iterations.
@@ -73,13 +73,8 @@ def deblur(
                 "Centre the PSF, unless the image is meant to move.",
             )
     else:
-        given = {
-            "sigma": sigma,
-            "across": across,
-            "radius": radius,
-            "length": length,
-            "angle": angle,
-        }
+        names = ("sigma", "across", "radius", "length", "angle")
+        given = dict(zip(names, (sigma, across, radius, length, angle), strict=True))
         kernel, found = _modelled(image, psf, {k: v for k, v in given.items() if v is not None})
         if kernel.size == 1:
             return Filter(estimated=found)
@@ -91,7 +86,7 @@ def deblur(
             raise ReliefError(
                 f"The range {limits[0]:g} to {limits[1]:g} is empty. Give low and high."
             )
-    settings = Settings(method, border, noise, smoothing, gain, iterations, limits)
+    settings = DeblurSettings(method, border, noise, smoothing, gain, iterations, limits)
     return deconvolving(image, kernel, settings, found)
 
 

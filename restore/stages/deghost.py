@@ -1,14 +1,15 @@
 import math
 from typing import Annotated, Any, Literal
 
+import numpy as np
+
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
 from restore.deconvolution.dark_ghost import dark_filter
 from restore.deconvolution.diagnosis import Ghost, find_ghost, sample_of
-from restore.deconvolution.ghost_fit import FAINTEST, fitted_ratio
-from restore.deconvolution.ghost_side import SURE, side_evidence
-from restore.deconvolution.plan import Settings, check_fits, deconvolving
+from restore.deconvolution.ghost import FAINTEST, SURE, fitted_ratio, side_evidence
+from restore.deconvolution.plan import DeblurSettings, check_fits, deconvolving
 from restore.deconvolution.psf import Shift, doubling
 from restore.framework.parameters import Between
 from restore.framework.stage import Filter, Subject
@@ -66,7 +67,7 @@ def deghost(
     method = found["method"] = method or ("least-squares" if border == "dark" else "sparse")
     if (border, method) == ("dark", "least-squares") and not (offset[0] % 1 or offset[1] % 1):
         return dark_filter(image, (int(offset[0]), int(offset[1])), ratio, found)
-    settings = Settings(method, border, noise, smoothing)
+    settings = DeblurSettings(method, border, noise, smoothing)
     return deconvolving(image, doubling(offset, ratio), settings, found)
 
 
@@ -97,10 +98,7 @@ def _check(image: Subject, pieces: list[Array], shift: Shift, ratio: float) -> N
     weaker = min(ratio, 1 / ratio)
     if weaker > 2 * FAINTEST and fitted_ratio(pieces, shift) < weaker / 2:
         _warn_of_none(image)
-    elif (
-        side_evidence(pieces, shift, weaker, image) * math.copysign(1, 1 - ratio) <= -SURE
-        and ratio != 1
-    ):
+    elif side_evidence(pieces, shift, weaker, image) * np.sign(1 - ratio) <= -SURE:
         progress.warn(
             f"The ghost in {image.name} seems to lie on the other side, and if so the image has "
             f"moved by {math.hypot(*shift):.1f} px, which biases every height.",

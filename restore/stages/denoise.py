@@ -5,9 +5,8 @@ import numpy as np
 from scipy.fft import dct
 
 from relief_core.arrays import Array
-from restore.filters.collaborative import collaborative
+from restore.filters.collaborative import PATCH, REACH, STEP, collaborative
 from restore.filters.noise import Noise, noise_level, noise_pieces, warn_if_drowned
-from restore.filters.patch_search import PATCH, REACH, STEP
 from restore.framework.parameters import Between
 from restore.framework.stage import Filter, Subject, Tile, each_band
 

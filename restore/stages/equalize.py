@@ -6,8 +6,7 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.raster.sources import Computed, Source, from_array, grey, read_all
-from restore.filters.histograms import Distribution, curve
-from restore.filters.local_contrast import BINS, cell_curves, local_moments, wallis
+from restore.filters.histograms import BINS, Distribution, cell_curves, curve, local_moments, wallis
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, Tile, each_band
 
@@ -28,7 +27,7 @@ def equalize(
 ) -> Filter:
     """Spread the brightness over the whole range, for the image as a whole or place by place.
 
-    method: A flat histogram, one that is flat to the eye, CLAHE, or the Wallis filter.
+    method: Histogram equalization, histogram hyperbolization, CLAHE, or the Wallis filter.
     size: Pixels across a neighbourhood; else an eighth of the image, or 51 for Wallis.
     clip: The most that contrast is raised, roughly.
     contrast: How fully the local deviation is brought to a fifth of white.

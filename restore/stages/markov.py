@@ -5,7 +5,7 @@ import numpy as np
 
 from relief_core.arrays import Array
 from restore.filters import markov_field
-from restore.filters.markov_field import Field, kalman, memory_of, moved_back
+from restore.filters.markov_field import MarkovField, kalman, memory_of, moved_back
 from restore.filters.noise import Noise, noise_levels
 from restore.framework.stage import Filter, Subject, each_band
 
@@ -28,12 +28,12 @@ def markov(
     """
     rays = [(axis, step) for axis in AXES[along] for step in ((1,) if causal else (1, -1))]
     levels = noise_levels(image, noise)
-    fields = [Field.of(*each) for each in zip(image.band_pieces(), levels, strict=True)]
+    fields = [MarkovField.of(*each) for each in zip(image.band_pieces(), levels, strict=True)]
     binary = method == "binary"
     delay_of = markov_field.binary_delay if binary else markov_field.gaussian_delay
     delays = [[delay_of(field, rays, axis) if causal else 0 for axis in (0, 1)] for field in fields]
 
-    def run(band: Array, field: Field, delay: list[float]) -> Array:
+    def run(band: Array, field: MarkovField, delay: list[float]) -> Array:
         posterior = markov_field.binary_odds if binary else markov_field.gaussian_posterior
         result = posterior(band, field, rays)
         if causal:

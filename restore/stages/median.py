@@ -17,7 +17,7 @@ def median(
     method: A rank in each band; the least; the greatest; or the window's most central colour,
         which makes no new colours.
     size: Pixels across the window.
-    window: A cross keeps thin upright and level lines.
+    window: A cross keeps thin vertical and horizontal lines.
     rank: As a percentile; 50 is the median.
     """
     shape = window_of(size, cross=window == "cross")

@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from relief_core.arrays import Array
-from restore.filters.local_contrast import local_moments
+from restore.filters.histograms import local_moments
 from restore.filters.masks import binomial_mask
 from restore.filters.noise import Noise, noise_levels
 from restore.framework.parameters import Between, Only

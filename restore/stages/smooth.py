@@ -2,7 +2,7 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from restore.filters.markov_field import Field, corner_filter, memory_of, recursive
+from restore.filters.markov_field import MarkovField, corner_filter, memory_of, recursive
 from restore.filters.masks import LARGEST_MASK, Mask, binomial_mask, centred, parse_mask
 from restore.filters.noise import Noise, noise_levels
 from restore.filters.spectra import convolved, optimal_mask, power_spectrum
@@ -40,7 +40,7 @@ def smooth(
     levels = noise_levels(image, noise)
     bands = list(zip(image.band_pieces(), levels, strict=True))
     if method == "recursive":
-        fields = [Field.of(pieces, level) for pieces, level in bands]
+        fields = [MarkovField.of(pieces, level) for pieces, level in bands]
         gains, poles = zip(*map(corner_filter, fields), strict=True)
         estimated = {"noise": levels, "gain": gains, "pole": poles}
         return Filter(each_band(recursive, fields), memory_of(max(poles)), estimated)

@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from relief_core.arrays import Array
-from restore.filters.local_contrast import local_moments
+from restore.filters.histograms import local_moments
 from restore.filters.noise import Noise, noise_levels
 from restore.filters.spectra import (
     SEGMENT,
@@ -52,16 +52,14 @@ def wiener(
         def blocks(tile: Tile) -> Array:
             bands = zip(np.moveaxis(tile.pixels, 2, 0), levels, strict=True)
             origin = tile.window.x, tile.window.y
-            return np.dstack(
-                [block_wiener(b, origin, side, float(n), alpha, beta) for b, n in bands]
-            )
+            cleaned = [block_wiener(b, origin, side, float(n), alpha, beta) for b, n in bands]
+            return np.dstack(cleaned)
 
         return Filter(blocks, side, estimated, bytes_per_value=256)
     means, kernels = [], []
     for pieces, level in zip(image.band_pieces(), levels, strict=True):
         means.append(float(pieces.mean(dtype=float)))
         power = power_spectrum(pieces, means[-1])
-        kernels.append(
-            kernel_of(wiener_gain(power, level, alpha, 0.5 if method == "power" else beta))
-        )
+        gain = wiener_gain(power, level, alpha, 0.5 if method == "power" else beta)
+        kernels.append(kernel_of(gain))
     return Filter(each_band(convolved, kernels, means), SEGMENT // 2, estimated)

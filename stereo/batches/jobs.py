@@ -13,7 +13,7 @@ from relief_core import progress
 from relief_core.errors import UsageError, nearest
 from relief_core.options import DEFAULT_MEMORY, Option, memory_bytes
 from relief_core.output import plain
-from relief_core.tables.numerals import numeral, value_of
+from relief_core.tables.cells import numeral, value_of
 from stereo.batches.commands import COMMANDS, DEFAULT_COMMAND, JobCommand
 from stereo.batches.folder import OWN_NAMES
 from stereo.batches.inputs import located

@@ -1,10 +1,12 @@
-"""A batch from end to end: read and check the jobs, run those that need it, and report."""
+"""A batch from end to end: read and check the jobs, decide which need doing, run and report."""
 
+import os
 import time
 import uuid
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from functools import partial
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,17 +16,25 @@ from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
 from relief_core.jobs.task import Record, Task
 from relief_core.options import takes
+from relief_core.output import PARTIAL
 from relief_core.report.page import write_page
 from stereo.batches.attempt import JobTask
-from stereo.batches.folder import INDEX, RESULTS, check_folder, claimed, publish
+from stereo.batches.folder import (
+    INDEX,
+    LOG,
+    RECORD,
+    RESULTS,
+    altered_outputs,
+    check_folder,
+    claimed,
+    publish,
+    read_record,
+)
 from stereo.batches.inputs import Inputs
-from stereo.batches.job_files import JobFile, read_jobs, settings_of
+from stereo.batches.job_files import JobFile, read_jobs, sequence, settings_of
 from stereo.batches.jobs import Job, checked_jobs
 from stereo.batches.options import BatchOptions
-from stereo.batches.plan import files_read, standing, waves
-from stereo.batches.report import render
-from stereo.batches.result import Batch, JobResult, result_of, write_results
-from stereo.batches.sequences import sequence
+from stereo.batches.result import Batch, JobResult, render, result_of, write_results
 
 # How often the page and the table are brought up to date while jobs run.
 REPORT_SECONDS = 15
@@ -43,7 +53,7 @@ def batch(options: BatchOptions) -> Batch:
         jobs = _jobs(options)
         groups = waves(jobs, root)
         check_folder(root, options.overwrite)
-        run = _Run(options, root, jobs, journal)
+        run = _BatchRun(options, root, jobs, journal)
         if options.dry_run:
             run.foresee(groups)
         else:
@@ -68,7 +78,7 @@ def _jobs(options: BatchOptions) -> list[Job]:
     return checked_jobs(entries, [file.defaults, shared])
 
 
-class _Run:
+class _BatchRun:
     """One run of a batch, and how each job stands in it."""
 
     def __init__(
@@ -76,12 +86,8 @@ class _Run:
     ) -> None:
         self.options, self.root, self.journal = options, root, journal
         self.id, self.start, self.reported = uuid.uuid4().hex, time.perf_counter(), 0.0
-        self.results = {
-            job.name: result_of(
-                job, root / job.name, {"status": "pending"}, "waits for another job"
-            )
-            for job in jobs
-        }
+        pending, reason = {"status": "pending"}, "waits for another job"
+        self.results = {job.name: result_of(job, root / job.name, pending, reason) for job in jobs}
 
     def outcome(self) -> Batch:
         jobs, seconds = tuple(self.results.values()), time.perf_counter() - self.start
@@ -154,3 +160,76 @@ class _Run:
         publish(self.root, RESULTS, partial(write_results, outcome))
         publish(self.root, INDEX, partial(write_page, html=render(outcome)))
         self.reported = time.perf_counter()
+
+
+def waves(jobs: Sequence[Job], root: Path) -> list[list[Job]]:
+    """The jobs in groups, such that one that reads another's output comes in a later group."""
+    by_folder = {Path(os.path.realpath(root)) / job.name: job for job in jobs}
+    sorter: TopologicalSorter[str] = TopologicalSorter()
+    for job in jobs:
+        sorter.add(job.name)
+        for path, where in job.paths:
+            real = Path(os.path.realpath(path))
+            source = by_folder.get(real.parent) or by_folder.get(real)
+            if source is job:
+                raise UsageError(
+                    f"{where}: {path} lies in the folder that this job writes to. "
+                    "Give the batch another output folder."
+                )
+            if source:
+                sorter.add(job.name, source.name)
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        raise UsageError(f"These jobs wait for each other: {', '.join(error.args[1])}.") from None
+    found = []
+    while ready := set(sorter.get_ready()):
+        found.append([job for job in jobs if job.name in ready])
+        sorter.done(*ready)
+    return found
+
+
+def standing(job: Job, root: Path, inputs: Inputs, overwrite: bool) -> JobResult:
+    """How a job stands before it is run: done, pending with a reason, or unable to start."""
+    folder = root / job.name
+    try:
+        if obstacle := _obstacle(job, folder, inputs, overwrite):
+            return result_of(job, folder, {"status": "failed", "error": obstacle})
+        record = read_record(folder)
+        reason = "--overwrite" if overwrite and record else _reason(job, folder, record, inputs)
+    except OSError as error:
+        cause = f"Cannot read {error.filename}: {error.strerror}."
+        return result_of(job, folder, {"status": "failed", "error": cause})
+    return result_of(job, folder, {"status": "pending"} if reason else record, reason)
+
+
+def files_read(job: Job, inputs: Inputs) -> list[Path]:
+    return [file for path, _ in job.paths for file in inputs.files_of(path)]
+
+
+def _obstacle(job: Job, folder: Path, inputs: Inputs, overwrite: bool) -> str:
+    for path, where in job.paths:
+        if not inputs.files_of(path):
+            return f"{where}: {path} {'holds no file' if path.is_dir() else 'does not exist'}."
+    if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
+        return f"{folder} is a file or a link. Remove it, or give the job another name."
+    names = {f.name for f in folder.glob("*") if not f.name.startswith(PARTIAL)}
+    if names and not names & {RECORD, LOG} and not overwrite:
+        return f"{folder} holds files that no batch wrote. Add --overwrite, or rename the job."
+    return ""
+
+
+def _reason(job: Job, folder: Path, record: Record, inputs: Inputs) -> str:
+    """Why a job has to be done; empty if its result stands."""
+    if record.get("status") != "done":
+        return "new" if not record else "failed before" if record.get("error") else "unfinished"
+    if record.get("signature") != job.signature:
+        return "options changed"
+    files, known = files_read(job, inputs), record.get("inputs", [])
+    if len(files) != len(known):
+        return "inputs changed"
+    for file, before in zip(files, known, strict=True):
+        same_name = Path(before["path"]).name == file.name
+        if not same_name or inputs.fingerprint(file, before)["sha256"] != before["sha256"]:
+            return f"{file.name} changed"
+    return next((f"{name} is missing or altered" for name in altered_outputs(folder, record)), "")

@@ -1,4 +1,4 @@
-"""The horizontal shift between two DEMs, by Nuth and Kääb's method.
+"""Co-registration: the horizontal shift between two DEMs, by Nuth and Kääb's method.
 
 A shift shows as a difference that follows slope and aspect: dh = -shift . gradient + constant.
 That is their cosine, written in its two components, and it is solved robustly and repeatedly.
@@ -16,8 +16,8 @@ from relief_core.arrays import Array, nmad
 from relief_core.raster.windows import Window
 from relief_core.threads import in_parallel
 from restore.registration.spectra import correlation_shift
+from stereo.comparison.common_grid import CommonGrid, slopes
 from stereo.comparison.heights import pixels_in
-from stereo.comparison.overlay import Overlay, Tile, slopes
 
 # The solve uses tiles spread over the overlap: about this many samples of the finer raster,
 # within these bounds on the number of cells.
@@ -37,7 +37,7 @@ SIGNIFICANT, LEAST_CORRELATION, LEAST_SLOPE = 6.0, 0.1, 1e-3
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _SlopeSample:
     """Cells that both rasters have: N differences, and N x 2 slopes of each, per cell."""
 
     differences: Array
@@ -46,7 +46,7 @@ class _Sample:
 
 
 @dataclass(frozen=True)
-class _Solution:
+class _Shift:
     shift: Array
     settled: bool
     directions: int
@@ -54,20 +54,21 @@ class _Solution:
     roughness: float
 
 
-def horizontal_correction(overlay: Overlay) -> Array:
+def horizontal_correction(grid: CommonGrid) -> Array:
     """How far east and north to move the DEM, in its map's units, to lay it on the reference."""
-    centre = overlay.centre + np.array([[0, 0], [1, 0], [0, 1]])
-    places = overlay.dem.to_map(pixels_in(overlay.dem, overlay.coarse, centre))
+    centre = grid.centre + np.array([[0, 0], [1, 0], [0, 1]])
+    places = grid.dem.to_map(pixels_in(grid.dem, grid.coarse, centre))
     map_from_cells = (places[1:] - places[0]).T
-    windows, wide = _chosen(overlay)
+    windows, wide = _chosen(grid)
 
-    def sampled(shift: Array) -> _Sample:
-        return _sample(overlay.with_dem_moved(map_from_cells @ shift), windows)
+    def sampled(shift: Array) -> _SlopeSample:
+        return _sample(grid.with_dem_moved(map_from_cells @ shift), windows)
 
     best = _solved(sampled, np.zeros(2))
     # Slopes tell only of a shift that is small beside the hills, so look further too. Hills can
     # repeat, so the far answer must be clearly the better.
-    pictures = _pictures(overlay.read(wide))
+    tile = grid.read(wide)
+    pictures = tile.dem.astype(np.float32), tile.reference.astype(np.float32)
     for least_overlap in (0.6, 0.2):
         far = correlation_shift(*pictures, least_overlap)
         if np.hypot(*(far - best.shift)) > 1:
@@ -76,7 +77,7 @@ def horizontal_correction(overlay: Overlay) -> Array:
                 best = other
     if not best.settled:
         progress.warn(
-            "The alignment did not settle, so only the vertical offset is removed.",
+            "The co-registration did not converge, so only the vertical offset is removed.",
             "Check that both rasters show the same, unchanged ground.",
         )
     elif best.directions < 2:
@@ -88,7 +89,7 @@ def horizontal_correction(overlay: Overlay) -> Array:
     return map_from_cells @ best.shift if best.settled and best.directions else np.zeros(2)
 
 
-def _solved(sampled: Callable[[Array], _Sample], shift: Array) -> _Solution:
+def _solved(sampled: Callable[[Array], _SlopeSample], shift: Array) -> _Shift:
     pace, last = 1.0, np.zeros(2)
     for _ in range(MOST_ROUNDS):
         sample = sampled(shift)
@@ -98,51 +99,47 @@ def _solved(sampled: Callable[[Array], _Sample], shift: Array) -> _Solution:
         shift = shift + last
         if settled := bool(np.hypot(*last) < SETTLED):
             break
-    return _Solution(shift, settled, directions, len(sample.differences), _roughness(sample))
+    return _Shift(shift, settled, directions, len(sample.differences), _roughness(sample))
 
 
-def _chosen(overlay: Overlay) -> tuple[list[Window], Window]:
+def _chosen(grid: CommonGrid) -> tuple[list[Window], Window]:
     """Tiles that have common data, spread evenly; and a wide window about the fullest."""
-    wanted = int(np.clip(SAMPLES // math.prod(overlay.samples), *CELLS))
-    windows = overlay.windows(TILE if max(overlay.samples) < 4 else TILE // 4)
+    wanted = int(np.clip(SAMPLES // math.prod(grid.samples), *CELLS))
+    windows = grid.area.tiles(TILE if max(grid.samples) < 4 else TILE // 4)
     order = np.random.default_rng(0).permutation(len(windows))
     counts: dict[Window, int] = {}
     for window in (windows[index] for index in order):
-        tile = overlay.read(window)
+        tile = grid.read(window)
         counts[window] = int(np.isfinite(tile.dem - tile.reference).sum())
         if (wanted := wanted - counts[window]) <= 0:
             break
     x, y, _, _ = fullest = max(counts, key=counts.__getitem__)
-    side, area = min(START_SIDE, 3 * fullest.width + 32), overlay.area
+    side, area = min(START_SIDE, 3 * fullest.width + 32), grid.area
     left = max(area.x, min(x - side // 3, area.x + area.width - side))
     top = max(area.y, min(y - side // 3, area.y + area.height - side))
     wide = Window(left, top, min(side, area.width), min(side, area.height))
     return [window for window, count in counts.items() if count] or [fullest], wide
 
 
-def _pictures(tile: Tile) -> tuple[Array, Array]:
-    return tile.dem.astype(np.float32), tile.reference.astype(np.float32)
-
-
-def _sample(overlay: Overlay, windows: list[Window]) -> _Sample:
+def _sample(grid: CommonGrid, windows: list[Window]) -> _SlopeSample:
     def cells(window: Window) -> Array:
-        tile = overlay.read(window.grown(1))
+        tile = grid.read(window.grown(1))
         differences = (tile.dem - tile.reference)[None, 1:-1, 1:-1]
         rows = np.concatenate([differences, slopes(tile.dem), slopes(tile.reference)])
         return rows[:, np.isfinite(rows).all(axis=0)].T
 
     rows = np.concatenate(list(in_parallel(cells, windows, "Sampling slopes")))
-    return _Sample(rows[:, 0], rows[:, 1:3], rows[:, 3:])
+    return _SlopeSample(rows[:, 0], rows[:, 1:3], rows[:, 3:])
 
 
-def _roughness(sample: _Sample) -> float:
+def _roughness(sample: _SlopeSample) -> float:
     """Unlike the NMAD, it sees the relief where most of the ground is level."""
     if not len(sample.differences):
         return math.inf
     return float(np.mean(np.sqrt(np.abs(sample.differences - np.median(sample.differences)))) ** 2)
 
 
-def _step(sample: _Sample) -> tuple[Array, int]:
+def _step(sample: _SlopeSample) -> tuple[Array, int]:
     """How far to move the DEM, in cells; and in how many directions the relief tells that.
 
     Noise in a slope would shorten the step, so the normal matrix multiplies the slopes of one

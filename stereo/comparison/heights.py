@@ -1,4 +1,4 @@
-"""A raster of heights, with its place on the map and its units."""
+"""A raster of heights, with its georeferencing, its unit and its vertical datum."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.geodesy import crs as crs_tools
-from relief_core.geodesy.units import converted, length_unit
+from relief_core.geodesy.units import METRES_IN, converted, length_unit
 from relief_core.raster import gdal
 from relief_core.raster.images import Image, ImageLike, open_image
 from relief_core.raster.sources import Computed, Source
@@ -80,9 +80,8 @@ class Heights:
             crs_tools.reproject(self.to_map(pixels + step), self.crs, crs_tools.WGS84)
             for step in np.array([[0, 0], [1, 0], [0, 1]])
         )
-        steps = ((np.stack(beside, axis=1) - here[:, None] + 180) % 360 - 180) * _degree_lengths(
-            here[:, 1]
-        )[:, None]
+        degrees = (np.stack(beside, axis=1) - here[:, None] + 180) % 360 - 180
+        steps = degrees * _degree_lengths(here[:, 1])[:, None]
         true = np.abs(np.linalg.det(steps)) * converted(1, "m", self.units) ** 2
         return np.where(self.in_degrees | (np.abs(true / plain - 1) > AREA_DISTORTION), true, plain)
 
@@ -95,13 +94,13 @@ def pixels_in(target: Heights, source: Heights, pixels: Array) -> Array:
     return target.to_pixels(places)
 
 
-def open_pair(dem: ImageLike, reference: ImageLike, memory: int) -> tuple[Heights, Heights]:
+def open_heights(dem: ImageLike, reference: ImageLike, memory: int) -> tuple[Heights, Heights]:
     """Both rasters, with the reference's heights in the DEM's units."""
     images = [_opened(dem, memory, "the DEM"), _opened(reference, memory, "the reference")]
-    unplaced = [image for image in images if image.transform is None]
-    if len(unplaced) == 1 or (unplaced and images[0].size != images[1].size):
+    plain = [image for image in images if image.transform is None]
+    if len(plain) == 1 or (plain and images[0].size != images[1].size):
         raise ReliefError(
-            f"{unplaced[0].name} has no georeferencing, so its cells have no place on the other's. "
+            f"{plain[0].name} is not georeferenced, so it cannot be overlaid on the other. "
             "Give GeoTIFFs, or two plain rasters of one size."
         )
     systems = [image.crs for image in images]
@@ -160,3 +159,47 @@ def _degree_lengths(latitudes: Array) -> Array:
     sin, cos = np.sin(np.radians(latitudes)), np.cos(np.radians(latitudes))
     w = np.sqrt(1 - ELLIPSOID.es * sin**2)
     return np.radians(ELLIPSOID.a) * np.column_stack([cos / w, (1 - ELLIPSOID.es) / w**3])
+
+
+# The geoid lies within 107 m of the ellipsoid. Under the lower bound, other causes are likelier.
+GEOID_METRES = (2.0, 110.0)
+# An offset counts as constant when it is this many times the spread about it.
+CONSTANT = 3.0
+
+
+def warn_of_datums(
+    dem: Heights, reference: Heights, offset: float, spread: float, paired: Array
+) -> None:
+    """Warn of a difference that comes from the heights' datum or unit, and not from the ground."""
+    if ratio := _feet_ratio(paired):
+        progress.warn(
+            f"Heights in {dem.name} are {ratio:.2f} times those in {reference.name}, "
+            "as if one were in feet and the other in metres.",
+            "State the unit of heights in each file's CRS or band.",
+        )
+        return
+    if not dem.crs or not dem.units:
+        return
+    metres = abs(converted(offset, dem.units, "m"))
+    stated = [f"{each.name} has {each.datum}." for each in (dem, reference) if each.datum]
+    side = f"{'above' if offset > 0 else 'below'} {reference.name}"
+    lies = f"{dem.name} lies a nearly constant {abs(offset):.1f} {dem.units} {side}"
+    if abs(offset) > CONSTANT * spread and metres >= GEOID_METRES[0]:
+        if metres <= GEOID_METRES[1] and not (dem.datum and dem.datum == reference.datum):
+            cause = "as if one had heights above the geoid and the other above the ellipsoid."
+            remedy = "Bring both to one vertical datum; --align removes a constant offset."
+            progress.warn(" ".join([f"{lies},", cause, *stated]), remedy)
+        else:
+            progress.warn(f"{lies}.", "Check the vertical datum of each.")
+    elif dem.datum and reference.datum and dem.datum != reference.datum:
+        remedy = "Datums are not converted, so their difference is in the bias."
+        progress.warn(" ".join(stated), remedy)
+
+
+def _feet_ratio(paired: Array) -> float | None:
+    """The ratio of the two rasters' relief, if it is that of a foot to a metre either way."""
+    spreads = paired.std(axis=0)
+    if len(paired) < 10 or not spreads.all() or np.corrcoef(paired.T)[0, 1] < 0.95:
+        return None
+    ratio = float(spreads[0] / spreads[1])
+    return ratio if abs(min(ratio, 1 / ratio) / METRES_IN["ft"] - 1) < 0.05 else None

@@ -3,14 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from relief_core.options import (
-    RasterOptions,
-    argument,
-    input_file,
-    option,
-    output_path,
-    switch,
-)
+from relief_core.options import RasterOptions, argument, input_file, option, output_path, switch
 from relief_core.output import PathLike
 
 
@@ -18,10 +11,10 @@ from relief_core.output import PathLike
 class CompareOptions(RasterOptions):
     """Subtract a reference from a DEM: bias, spread, coverage, and cut and fill volumes."""
 
-    dem: Any = argument("The DEM to judge, or the folder that reconstruct wrote.", input_file)
-    reference: Any = argument("The heights to judge it by, in any CRS and cell size.", input_file)
+    dem: Any = argument("The DEM to assess, or the folder that reconstruct wrote.", input_file)
+    reference: Any = argument("The reference DEM, in any CRS and cell size.", input_file)
     _: KW_ONLY
-    align: bool = option(False, "Find the 3D shift between them, and remove it first.", switch)
+    align: bool = option(False, "Co-register first: find the 3D shift, and remove it.", switch)
     output: PathLike | None = option(
         None, "The folder for difference.tif and summary.json.", output_path, metavar="DIR"
     )

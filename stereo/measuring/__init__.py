@@ -1,1 +1,1 @@
-"""Single points of the left image, found in the right one and placed in the world."""
+"""Single points of the left image, found in the right one and triangulated."""

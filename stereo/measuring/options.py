@@ -5,14 +5,7 @@ from typing import Any
 
 from calib.orientation.options import check_poses, crs_option, poses_option
 from relief_core.errors import UsageError
-from relief_core.options import (
-    RasterOptions,
-    argument,
-    input_file,
-    number,
-    option,
-    output_path,
-)
+from relief_core.options import RasterOptions, argument, input_file, number, option, output_path
 from relief_core.output import PathLike
 
 
@@ -33,7 +26,7 @@ class MeasureOptions(RasterOptions):
     rig: Any = option(None, "The cameras' rig file. Images with RPCs need none.", input_file)
     poses: PathLike | None = poses_option()
     crs: str | int | PathLike | None = crs_option()
-    threshold: float = option(0.75, "The least correlation to accept.", _score, metavar="SCORE")
+    threshold: float = option(0.75, "The least ZNCC score to accept.", _score, metavar="SCORE")
     output: PathLike | None = option(None, "The CSV file to write.", output_path)
 
     def check(self) -> None:

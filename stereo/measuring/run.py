@@ -1,6 +1,9 @@
-"""`measure`: from a pair, its cameras and some pixels to points in the world."""
+"""`measure`: from a pair, its cameras and some pixels to triangulated points, and their table."""
 
-from dataclasses import dataclass
+import csv
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,22 +16,88 @@ from calib.orientation.satellite.pointing import tied_together
 from calib.orientation.verdict import agreeing_ties
 from relief_core import progress
 from relief_core.arrays import SIGMA_PER_MAD, Array
-from relief_core.errors import ReliefError
+from relief_core.errors import ReliefError, UsageError
 from relief_core.options import takes
-from relief_core.output import atomic_file, check_output, plain
+from relief_core.output import atomic_file, attributes, check_output, plain
 from relief_core.progress import Notice
 from relief_core.raster.pairs import open_pair
+from relief_core.tables.reader import ID, U, V, read_table
 from relief_core.threads import in_parallel
-from stereo.measuring.epipolar import EpipolarSearch
 from stereo.measuring.options import MeasureOptions
-from stereo.measuring.points import MeasuredPoint, read_points, write_points
-from stereo.measuring.search import PointMatch, PointMatcher
+from stereo.measuring.search import EpipolarSearch, PointMatch, PointMatcher
+
+IN_IMAGES = ("id", "u", "v", "right_u", "right_v", "score")
+HEADER = (*IN_IMAGES, "X", "Y", "Z", "sigma", "sigma_X", "sigma_Y", "sigma_Z", "reason")
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredPoint:
+    """If there is a `reason`, the point was not measured, and what follows the score is NaN."""
+
+    id: str
+    left: Array
+    score: float
+    right: Array
+    position: Array
+    covariance: Array
+    """3 x 3, of the position: from the match and the cameras together."""
+    reason: str | None
+
+    @property
+    def sigma(self) -> float:
+        """The root mean square distance of the position from the truth."""
+        return math.sqrt(np.trace(self.covariance))
+
+    def row(self) -> dict[str, Any]:
+        sigmas = self.sigma, *np.sqrt(np.diag(self.covariance))
+        cells = self.id, *self.left, *self.right, self.score, *self.position, *sigmas, self.reason
+        return dict(zip(HEADER, cells, strict=True))
+
+
+def read_points(given: Any) -> tuple[list[str], Array]:
+    """Names and N x 2 pixels, from a table or an array. Points without names are numbered."""
+    if isinstance(given, Path):
+        u = replace(U, synonyms=("leftu", "leftx", "uleft", "xleft", "ul", "xl", *U.synonyms))
+        v = replace(V, synonyms=("leftv", "lefty", "vleft", "yleft", "vl", "yl", *V.synonyms))
+        table = read_table(
+            given, [replace(ID, required=False), u, v], [["id", "u", "v"], ["u", "v"]]
+        )
+        names, pixels = table.text("id") if "id" in table else [], table.numbers("u", "v")
+    else:
+        try:
+            names, pixels = [], np.array(given, np.float64, ndmin=2)
+        except (ValueError, TypeError):
+            names, pixels = [], np.empty(0)
+        if pixels.shape[1:] != (2,) or not len(pixels):
+            raise UsageError("The points must be a table's path, or N x 2 pixels.")
+    names += [""] * (len(pixels) - len(names))
+    return [name or str(number) for number, name in enumerate(names, 1)], pixels
+
+
+def write_points(path: Path, points: Sequence[MeasuredPoint]) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(HEADER)
+        for point in points:
+            # Lengths keep three digits of their sigma, whatever the unit.
+            places = max(3, 2 - math.floor(math.log10(point.sigma))) if point.sigma > 0 else 3
+            cells = point.row().items()
+            writer.writerow(
+                _cell(value, 3 if name in IN_IMAGES else places) for name, value in cells
+            )
+
+
+def _cell(value: Any, places: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{places}f}" if math.isfinite(value) else ""
+    return value or ""
+
 
 # Even with exact cameras, a match may lie this far off its line, as a sigma in pixels.
 LEAST_SLACK = 0.2
-# A point whose sigma is more than this share of its distance is too far for the base.
+# A point whose sigma is more than this share of its distance is too far for the baseline.
 WORST_RELATIVE_SIGMA = 0.3
-TOO_FAR = "too far away for this base"
+TOO_FAR = "too far away for this baseline"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +121,8 @@ class Measurement:
         return np.array([point.position for point in self.points])
 
     def summary(self) -> dict[str, Any]:
-        shown = ("measured", "units", "crs", "output", "warnings", "timings")
-        rows = [point.row() for point in self.points]
-        return plain({"points": rows} | {name: getattr(self, name) for name in shown})
+        shown = attributes(self, "measured", "units", "crs", "output", "warnings", "timings")
+        return {"points": plain([point.row() for point in self.points])} | shown
 
 
 @takes(MeasureOptions)
@@ -71,12 +139,12 @@ def measure(options: MeasureOptions) -> Measurement:
         left, right = open_pair(options.left, options.right, options.budget)
         cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
         cameras, ties = _checked(cameras, find_ties(left, right), f"{left.name} and {right.name}")
-        sight = EpipolarSearch((left, right), (cameras.left, cameras.right), ties)
-        error = SIGMA_PER_MAD * float(np.median(np.hypot(*sight.epipolar_errors.T)))
-        matcher = PointMatcher(sight, sight.reversed(), max(error, LEAST_SLACK), options.threshold)
-        matches = list(
-            in_parallel(lambda pixel: _quietly(matcher, pixel), list(pixels), "Measuring")
+        search = EpipolarSearch((left, right), (cameras.left, cameras.right), ties)
+        error = SIGMA_PER_MAD * float(np.median(np.hypot(*search.epipolar_errors.T)))
+        matcher = PointMatcher(
+            search, search.reversed(), max(error, LEAST_SLACK), options.threshold
         )
+        matches = list(in_parallel(matcher.find, list(pixels), "Measuring"))
         y_parallax = max(error**2 - float(np.median(ties.sigma)) ** 2, 0) ** 0.5
         points = _triangulated(cameras, names, pixels, matches, y_parallax)
         _warn(cameras, points)
@@ -101,12 +169,6 @@ def _checked(
         return cameras, agreeing_ties(cameras, ties, names)
     pointing = tied_together(cameras, ties, names)
     return pointing.cameras, pointing.ties
-
-
-def _quietly(matcher: PointMatcher, pixel: Array) -> PointMatch:
-    """Without a progress bar for each point's own steps."""
-    with progress.listening(progress.Listener(), alone=True):
-        return matcher.find(pixel)
 
 
 def _triangulated(
@@ -153,4 +215,4 @@ def _warn(cameras: CameraPair, points: tuple[MeasuredPoint, ...]) -> None:
             f"{failed} of {len(points)} points could not be measured.", "Each has its reason."
         )
     if cameras.covariance is None:
-        progress.note("The rig states no covariance, so sigma holds only what the images show.")
+        progress.note("The rig states no covariance, so sigma leaves out the cameras' error.")

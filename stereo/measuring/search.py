@@ -1,12 +1,18 @@
 """One point's match along its epipolar line, or the reason why it has none."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy.signal import find_peaks
+from scipy.spatial import KDTree
 
+from calib.cameras.frame import Camera, Rays, triangulate
+from calib.cameras.rpc import RpcCamera
+from calib.control.ties import Ties
+from relief_core import progress
 from relief_core.arrays import Array, unit
-from relief_core.raster.sources import grey
+from relief_core.raster.sources import Source, grey
 from relief_core.raster.windows import Window
 from restore.correspondence.correlation import (
     SAMPLING_LOSS,
@@ -18,7 +24,107 @@ from restore.correspondence.correlation import (
 )
 from restore.correspondence.least_squares import LineConstraint, inverse
 from restore.correspondence.tie_points import LEAST_SIGMA
-from stereo.measuring.epipolar import EpipolarSearch
+
+# Distances along a ray, in baselines, at even steps of the angle from the other camera. They are
+# close enough for the chords between them to follow a distorted line.
+DISTANCES = 1 / np.tan(np.linspace(1e-5, 1.55, 1500))
+NEIGHBOURS = 8
+# A shape that stretches or squeezes by more than this cannot be correlated.
+MOST_STRETCH = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class EpipolarSearch:
+    """A search from one image into another. The ties' `left` is in the first."""
+
+    images: tuple[Source, Source]
+    cameras: tuple[Camera, Camera]
+    ties: Ties
+
+    def reversed(self) -> "EpipolarSearch":
+        ties = Ties(self.ties.right, self.ties.left, self.ties.sigma)
+        return EpipolarSearch(self.images[::-1], self.cameras[::-1], ties)
+
+    @cached_property
+    def epipolar_errors(self) -> Array:
+        """N x 2: from each tie's epipolar line to the tie, in the other image."""
+        rays = self.cameras[0].rays(self.ties.left)
+        ranges = self._ranges[:, None]
+        here, further = (
+            self.cameras[1].project(rays.origins + (ranges + step) * rays.directions)
+            for step in (0, 1e-5 * ranges)
+        )
+        across = unit(further - here)[:, ::-1] * [-1, 1]
+        return across * np.sum((self.ties.right - here) * across, axis=1, keepdims=True)
+
+    def path(self, pixel: Array) -> Array:
+        """The epipolar line within the other image, a pixel apart; empty if there is none.
+
+        It is moved by the epipolar error of the ties nearby.
+        """
+        reference, target = self.cameras
+        rays = reference.rays(pixel[None])
+        if isinstance(reference, RpcCamera):
+            low, high = (reference.locate(pixel[None], height) for height in reference.heights)
+            points = low + np.linspace(0, 1, 32)[:, None] * (high - low)
+        else:
+            points = rays.origins + self._baseline * DISTANCES[:, None] * rays.directions
+        line = target.project(points) + np.median(self.epipolar_errors[self._near(pixel)], axis=0)
+        limits = np.array(target.size)
+        line = line[_longest_run((np.abs(line / limits - 0.5) < 1.5).all(axis=1))]
+        if len(line) < 2:
+            return np.empty((0, 2))
+        travelled = np.append(0, np.cumsum(np.hypot(*np.diff(line, axis=0).T)))
+        steps = np.arange(travelled[-1])
+        path = np.column_stack([np.interp(steps, travelled, axis) for axis in line.T])
+        return path[_longest_run(((path >= 0) & (path <= limits - 1)).all(axis=1))]
+
+    def shapes(self, pixel: Array) -> Array:
+        """K x 2 x 2, for a surface that faces both cameras and for that of the ties nearby."""
+        reference, target = self.cameras
+        near = self._near(pixel)
+        rays = reference.rays(pixel + np.array([[0, 0], [1, 0], [0, 1]]))
+        point = rays.origins[0] + self._ranges[near[0]] * rays.directions[0]
+        normal = rays.directions[0] + target.rays(self.ties.right[near[:1]]).directions[0]
+        seen = target.project(_on_plane(rays, point, normal))
+        steps, moves = (
+            each[near] - each[near].mean(axis=0) for each in (self.ties.left, self.ties.right)
+        )
+        shapes = np.array([(seen[1:] - seen[0]).T, np.linalg.lstsq(steps, moves)[0].T])
+        stretch = np.linalg.norm([shapes, inverse(shapes)], axis=(2, 3)).max(axis=0)
+        return shapes[stretch < MOST_STRETCH]
+
+    def _near(self, pixel: Array) -> Array:
+        return self._tree.query(pixel, min(NEIGHBOURS, len(self.ties)))[1]
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.ties.left)
+
+    @cached_property
+    def _ranges(self) -> Array:
+        rays = self.cameras[0].rays(self.ties.left)
+        points = triangulate(rays, self.cameras[1].rays(self.ties.right)).points
+        return np.sum((points - rays.origins) * rays.directions, axis=1)
+
+    @cached_property
+    def _baseline(self) -> float:
+        reference, target = (
+            self.cameras[0].rays(self.ties.left),
+            self.cameras[1].rays(self.ties.right),
+        )
+        return float(np.linalg.norm(reference.origins[0] - target.origins[0]))
+
+
+def _on_plane(rays: Rays, point: Array, normal: Array) -> Array:
+    lengths = (point - rays.origins) @ normal / (rays.directions @ normal)
+    return rays.origins + lengths[:, None] * rays.directions
+
+
+def _longest_run(wanted: Array) -> slice:
+    edges = np.flatnonzero(np.diff(wanted, prepend=False, append=False)).reshape(-1, 2)
+    return slice(*edges[np.diff(edges).argmax()]) if len(edges) else slice(0, 0)
+
 
 # The smallest patch that gives a clear answer is used, since a large one rounds the relief.
 RADII = (6, 12, 24)
@@ -37,10 +143,10 @@ NOT_IN_LEFT = "outside the left image, or on its nodata"
 NOT_IN_RIGHT = "not in view of the right image"
 AT_EDGE = "too near an edge or nodata"
 FLAT = "too little texture"
-WEAK = "no good match; it may be hidden or out of view"
+WEAK = "no good match; it may be occluded or out of view"
 AMBIGUOUS = "ambiguous: several places match"
-ONE_WAY = "its match fits another place better; it may be hidden"
-UNLIKE = "its surroundings match, but it does not; it may be hidden"
+ONE_WAY = "its match fits another place better; it may be occluded"
+UNLIKE = "its surroundings match, but it does not; it may be occluded"
 DEPTH_EDGE = "on a step in depth; move it a few pixels onto the surface"
 
 
@@ -63,6 +169,7 @@ class PointMatcher:
     slack: float
     threshold: float
 
+    @progress.listening(progress.Listener(), alone=True)  # no bar for each point's own steps
     def find(self, pixel: Array) -> PointMatch:
         left = grey(self.forward.images[0])
         inside = ((pixel >= -0.5) & (pixel < np.array(left.size) - 0.5)).all()
@@ -106,7 +213,7 @@ class PointMatcher:
             return PointMatch(FLAT, score)
         if is_ambiguous(score, rivals.max(initial=-1)):
             return PointMatch(AMBIGUOUS, score)
-        if not self._returns(pixel, match, shape, radius):
+        if not self._is_consistent(pixel, match, shape, radius):
             return PointMatch(ONE_WAY, score)
 
         # Relief within the patch pulls the match from the point; its core shows by how much.
@@ -129,9 +236,8 @@ class PointMatcher:
         line = match + np.arange(-STEP_REACH, STEP_REACH + 1)[:, None] * along
         for corner in CORE_RADIUS * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
             at, path = pixel + corner, line + shape @ corner
-            scores = np.fmax(
-                zncc_along(*self.forward.images, at, path, shape[None], CORE_RADIUS)[0], 0
-            )
+            scores = zncc_along(*self.forward.images, at, path, shape[None], CORE_RADIUS)[0]
+            scores = np.fmax(scores, 0)
             here = scores[STEP_REACH - 1 : STEP_REACH + 2].max()
             if scores.max() > self.threshold and not is_ambiguous(
                 scores.max(), here, SAMPLING_LOSS
@@ -153,8 +259,8 @@ class PointMatcher:
             constraint=constraint,
         )
 
-    def _returns(self, pixel: Array, match: Array, shape: Array, radius: int) -> bool:
-        """Whether the search back from the match ends at the point."""
+    def _is_consistent(self, pixel: Array, match: Array, shape: Array, radius: int) -> bool:
+        """The left-right check: whether the search back from the match ends at the point."""
         path = self.backward.path(match)
         if len(path) < 3:
             return False

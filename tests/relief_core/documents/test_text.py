@@ -10,7 +10,7 @@ from relief_core import ReliefError, limits
 from relief_core.documents.structured import parse_document, read_document
 from relief_core.documents.text import names_image, read_text
 from relief_core.geodesy.units import length_unit, parse_length
-from relief_core.tables.numerals import decimal_marks, numeral, value_of
+from relief_core.tables.cells import decimal_marks, numeral, value_of
 
 
 @pytest.mark.parametrize(

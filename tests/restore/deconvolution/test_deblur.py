@@ -72,7 +72,7 @@ def test_the_limited_inverse_keeps_the_phase():
 
 def test_the_wiener_gain_is_that_of_scikit_image():
     damping = np.random.default_rng(0).uniform(0.01, 0.1, (128, 1)) * np.ones(73)
-    problem = solvers.Problem(psfs.transfer(LOPSIDED, SHARP.shape), damping, 1)
+    problem = solvers.Deconvolution(psfs.transfer(LOPSIDED, SHARP.shape), damping, 1)
     theirs = wiener(SHARP, LOPSIDED, 1, np.sqrt(damping) + 0j, clip=False)
     assert np.abs(solvers.filtered(SHARP, solvers.wiener_gain(problem)) - theirs).max() < 0.01
 
@@ -118,7 +118,7 @@ def test_the_sparse_solver_finds_the_minimum_of_its_cost(monkeypatch):
         return misfit + edges + solvers.TEXTURE_WEIGHT * 0.01 * scene @ scene / 2
 
     monkeypatch.setattr(solvers, "SPARSE_STEPS", 600)
-    problem = solvers.Problem(psfs.transfer(LOPSIDED, shape), np.full((12, 8), 0.01), noise)
+    problem = solvers.Deconvolution(psfs.transfer(LOPSIDED, shape), np.full((12, 8), 0.01), noise)
     found = solvers.sparse(seen.reshape(shape), known, problem, gradient).ravel()
     better = minimize(cost, found, method="L-BFGS-B", options={"maxiter": 20})
     assert cost(found) < 1.0005 * better.fun < 0.8 * cost(seen)

@@ -4,8 +4,7 @@ import pytest
 
 import restore
 from relief_core.errors import ReliefError
-from restore.deconvolution.psf import centroid
-from restore.deconvolution.psf_file import read_psf
+from restore.deconvolution.psf import centroid, read_psf
 
 PSF = np.array([[0, 1, 0], [3, 9, 1], [0, 2, 4]]) / 20
 

@@ -7,7 +7,7 @@ from skimage import filters
 import restore
 from benchmarks.filters import binary_error_rates, markov_field, relative_errors
 from restore.filters import markov_field as markov
-from restore.filters.markov_field import Field
+from restore.filters.markov_field import MarkovField
 from restore.filters.spectra import block_wiener
 
 IMAGE = np.random.default_rng(0).uniform(0, 255, (40, 50)).astype(np.float32)
@@ -46,7 +46,7 @@ def test_the_optimal_mask_solves_the_wiener_hopf_equations():
 
 
 def test_the_recursive_filter_has_its_response_and_an_orthogonal_error():
-    field = Field(0.0, 1.0, 2.0, (0.9, 0.9))
+    field = MarkovField(0.0, 1.0, 2.0, (0.9, 0.9))
     gain, pole = markov.corner_filter(field)
     impulse = np.zeros((30, 30), np.float32)
     impulse[0, 0] = 1
@@ -63,7 +63,7 @@ def test_the_recursive_filter_has_its_response_and_an_orthogonal_error():
     "rays", [[(1, 1)], [(1, 1), (1, -1)], [(0, 1), (1, 1)], [(0, 1), (0, -1), (1, 1), (1, -1)]]
 )
 def test_the_gaussian_markov_filter_agrees_with_a_dense_solve(rays):
-    field = Field(5.0, 4.0, 3.0, (0.8, 0.9))
+    field = MarkovField(5.0, 4.0, 3.0, (0.8, 0.9))
     band = np.random.default_rng(0).normal(5, 2, (61, 61))
     places = [(30, 30)] + [
         (30 - n * step * (axis == 0), 30 - n * step * (axis == 1))
@@ -79,7 +79,7 @@ def test_the_gaussian_markov_filter_agrees_with_a_dense_solve(rays):
 def test_the_binary_markov_filter_agrees_with_counting_every_line():
     share, f = 0.3, 0.8
     skewness = (1 - 2 * share) / np.sqrt(share * (1 - share))
-    field = Field(share, share * (1 - share), 0.5, (f, f), skewness)
+    field = MarkovField(share, share * (1 - share), 0.5, (f, f), skewness)
     seen = np.random.default_rng(0).normal(0.5, 1, 9)
     lines = np.array(list(np.ndindex((2,) * 9)))
     prior = np.where(lines, share, 1 - share)

@@ -9,8 +9,8 @@ from skimage import morphology
 import restore
 from benchmarks.denoise import noisy_set, psnr
 from restore.filters import collaborative
+from restore.filters.collaborative import REACH, similar_patches
 from restore.filters.noise import noise_level
-from restore.filters.patch_search import REACH, similar_patches
 
 IMAGE = np.random.default_rng(0).uniform(0, 255, (24, 28)).astype(np.float32)
 

@@ -164,7 +164,7 @@ def test_what_cannot_be_compared_is_refused(raster):
             stereo.compare(dem, reference)
 
 
-def test_the_command_writes_a_placed_difference_and_its_summary(relief, raster, tmp_path):
+def test_the_command_writes_a_georeferenced_difference_and_its_summary(relief, raster, tmp_path):
     dem = raster("dem.tif", lambda x, y: slope(x, y) + 0.5, 1.0, corner=(40, -20))
     call = "compare", dem, raster("ref.tif", slope), "-o", tmp_path / "out"
     printed = json.loads(relief(*call, "--json").stdout)

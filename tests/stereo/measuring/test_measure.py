@@ -61,7 +61,7 @@ def test_each_point_that_cannot_be_measured_says_why():
         (100, 2): "edge",
         (220, 40): "texture",
         (250, 208): "ambiguous",
-        (110, 120): "hidden",
+        (110, 120): "occluded",
     }
     found = stereo.measure(left, right, rig=rig, points=[*cases, (150, 120), (60, 60)])
     for point, words in zip(found.points, cases.values(), strict=False):

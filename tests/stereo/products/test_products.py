@@ -70,7 +70,7 @@ def test_the_mesh_does_not_bridge_from_roofs_to_the_ground(pair, result):
         middles = corners.mean(axis=1)
         in_the_air = middles[:, 2] - pair.terrain.heights(*middles.T[:2]) > 4
         assert np.mean(in_the_air) < 0.005
-        assert np.ptp(corners[..., 2], axis=1).max() < 3.1 * 8 * 3 * pair.terrain.pixel
+        assert np.ptp(corners[..., 2], axis=1).max() < 3.1 * 8 * 3 * pair.terrain.gsd
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         assert np.mean(normals[:, 2] > 0) > 0.98
 

@@ -23,7 +23,7 @@ OUTLINE_POINTS = 2048
 
 
 @dataclass(frozen=True)
-class Tile:
+class HeightTile:
     dem: Array
     reference: Array
     shared: Array
@@ -31,7 +31,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Overlay:
+class CommonGrid:
     """Windows are in the pixels of `coarse`. Each of its cells takes `samples` of the other."""
 
     dem: Heights
@@ -40,13 +40,12 @@ class Overlay:
     samples: Size
 
     @staticmethod
-    def of(dem: Heights, reference: Heights) -> "Overlay":
-        trial = Overlay(dem, reference, False, (1, 1))
+    def of(dem: Heights, reference: Heights) -> "CommonGrid":
+        trial = CommonGrid(dem, reference, False, (1, 1))
         on_dem = abs(np.linalg.det(trial._fine_steps())) < (1 - ALIKE) ** 2
         trial = replace(trial, on_dem=bool(on_dem))
-        across, down = (
-            math.ceil(n - ALIKE) or 1 for n in np.linalg.norm(trial._fine_steps(), axis=1)
-        )
+        steps = np.linalg.norm(trial._fine_steps(), axis=1)
+        across, down = (math.ceil(n - ALIKE) or 1 for n in steps)
         return replace(trial, samples=(across, down))
 
     @property
@@ -61,10 +60,8 @@ class Overlay:
     def area(self) -> Window:
         """The bounds of the overlap."""
         coarse, fine = self.coarse, self.fine
-        own, other = (
-            _outline(coarse.source.size),
-            pixels_in(coarse, fine, _outline(fine.source.size)),
-        )
+        own = _outline(coarse.source.size)
+        other = pixels_in(coarse, fine, _outline(fine.source.size))
         inside = _within(pixels_in(fine, coarse, own), fine.source.size)
         points = np.concatenate([own[inside], other[_within(other, coarse.source.size)]])
         if len(points):
@@ -80,14 +77,10 @@ class Overlay:
     def centre(self) -> Array:
         return np.array(self.area[:2]) + (np.array(self.area.size) - 1) / 2
 
-    def windows(self, side: int) -> list[Window]:
-        x, y = self.area[:2]
-        return [w._replace(x=w.x + x, y=w.y + y) for w in tile_windows(self.area.size, side)]
-
-    def with_dem_moved(self, shift: Array) -> "Overlay":
+    def with_dem_moved(self, shift: Array) -> "CommonGrid":
         return replace(self, dem=self.dem.moved(shift))
 
-    def read(self, window: Window) -> Tile:
+    def read(self, window: Window) -> HeightTile:
         around = self.coarse.source.read(window.grown(1))[..., 0]
         count, total, across, down, bounded = self._sums(window)
         cell = math.prod(self.samples)
@@ -97,7 +90,7 @@ class Overlay:
         mean = (total - across * slope_x - down * slope_y) / count
         pair = around[1:-1, 1:-1].astype(np.float64), mean
         dem, reference = pair if self.on_dem else pair[::-1]
-        return Tile(dem, reference, bounded >= LEAST_COVER * cell)
+        return HeightTile(dem, reference, bounded >= LEAST_COVER * cell)
 
     def _fine_steps(self) -> Array:
         """The fine pixels that one step along the coarse x, and one along y, cover; as rows."""
@@ -116,8 +109,8 @@ class Overlay:
             return pixels_in(self.fine, self.coarse, (points + 0.5) / per_cell - 0.5)
 
         for part in tile_windows((window.width * across, window.height * down), BLOCK):
-            placed = part._replace(x=window.x * across + part.x, y=window.y * down + part.y)
-            at = positions(fine_from_sample, placed, self.fine.source.size)
+            samples = part.moved(window.x * across, window.y * down)
+            at = positions(fine_from_sample, samples, self.fine.source.size)
             heights, bounded = self._sampled(at.x, at.y)
             valid = np.isfinite(heights)
             rows, columns = (np.arange(each.start, each.stop) for each in part.slices)
