@@ -78,7 +78,7 @@ def apply(options: RestoreOptions) -> Restoration:
         output = None if options.output is None else Path(options.output)
         if output:
             check_image_output(output, image, options.overwrite)
-        chain = Chain.of(image, memory)
+        chain = Chain(Subject.of(image, memory))
         run_stages(calls, chain)
         if output:
             write_image(output, chain.image.source, image, overwrite=options.overwrite)

@@ -5,8 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from calib.adjustment.layout import Layout
-from calib.adjustment.linearize import Linearized, point_whitening
+from calib.adjustment.linearize import Layout, Linearized, point_whitening
 from relief_core.arrays import Array
 
 # Keeps a block solvable that the data leaves open, such as the depth of a point at infinity.

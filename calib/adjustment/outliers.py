@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from calib.adjustment.layout import Layout
-from calib.adjustment.linearize import Linearized, point_whitening
+from calib.adjustment.linearize import Layout, Linearized, point_whitening
 from calib.adjustment.normal import Weights
 from calib.adjustment.problem import Problem
 from relief_core.arrays import Array

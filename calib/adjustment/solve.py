@@ -11,8 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.adjustment.layout import Layout
-from calib.adjustment.linearize import LOST, Linearized, linearize
+from calib.adjustment.linearize import LOST, Layout, Linearized, linearize
 from calib.adjustment.normal import NormalEquations, Weights
 from calib.adjustment.outliers import OutlierTest
 from calib.adjustment.problem import Problem

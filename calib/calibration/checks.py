@@ -9,7 +9,14 @@ import numpy as np
 from calib.adjustment.solve import Adjustment
 from calib.calibration.holding import HeldLens
 from calib.calibration.models import middle
-from calib.calibration.observations import FLAT, ObservedView, is_flat, shape_of, split
+from calib.calibration.observations import (
+    FLAT,
+    ObservedView,
+    ObservedViews,
+    is_flat,
+    shape_of,
+    split,
+)
 from calib.calibration.precision import baseline, coverage
 from calib.calibration.statistics import distances
 from calib.cameras.lens import COEFFICIENTS
@@ -41,9 +48,7 @@ OFF_CENTRE = 0.15
 LOW_REDUNDANCY = 30
 
 
-def check_enough(
-    observations: Sequence[ObservedView], held: HeldLens, name: str, posed: bool
-) -> None:
+def check_enough(observations: ObservedViews, held: HeldLens, name: str, posed: bool) -> None:
     """`observations` are all of one camera's, including those that were left out."""
     used = [each for each in observations if not each.left_out]
     if not used:
@@ -62,9 +67,7 @@ def check_enough(
         )
 
 
-def check_geometry(
-    observations: Sequence[ObservedView], held: HeldLens, name: str, posed: bool
-) -> None:
+def check_geometry(observations: ObservedViews, held: HeldLens, name: str, posed: bool) -> None:
     """`observations` are one camera's, with their poses."""
     if posed or held.values.keys() & {"fx", "fy"}:
         return
@@ -83,9 +86,7 @@ def check_geometry(
         )
 
 
-def check_fit(
-    fit: Adjustment, observations: Sequence[ObservedView], names: Sequence[str]
-) -> list[Notice]:
+def check_fit(fit: Adjustment, observations: ObservedViews, names: Sequence[str]) -> list[Notice]:
     """Whether the points are explained at all."""
     seen, doubts = fit.problem.observations, []
     for camera, name in enumerate(names):
@@ -109,7 +110,7 @@ def check_fit(
     return [Notice(doubt, WHAT_TO_CHECK) for doubt in doubts]
 
 
-def check_rig(rig: Rig, fit: Adjustment, observations: Sequence[ObservedView]) -> Iterator[Notice]:
+def check_rig(rig: Rig, fit: Adjustment, observations: ObservedViews) -> Iterator[Notice]:
     """Whether the points determine the rig. `rig` has the covariance that will be stated."""
     seen = fit.problem.observations
     for index, camera in enumerate(rig.cameras):
@@ -157,9 +158,7 @@ def check_rig(rig: Rig, fit: Adjustment, observations: Sequence[ObservedView]) -
     yield from _rig_doubts(rig, fit, observations)
 
 
-def _rig_doubts(
-    rig: Rig, fit: Adjustment, observations: Sequence[ObservedView]
-) -> Iterator[Notice]:
+def _rig_doubts(rig: Rig, fit: Adjustment, observations: ObservedViews) -> Iterator[Notice]:
     counts = Counter(each.frame for each in observations)
     for index, camera in enumerate(rig.cameras[1:], 1):
         if not fit.problem.cameras[index].mask.any():
@@ -200,7 +199,7 @@ OUTLIER_SHARE = 0.35
 LEAST_VIEWS = 3
 
 
-def without_unusable(observations: Sequence[ObservedView]) -> list[ObservedView]:
+def without_unusable(observations: ObservedViews) -> list[ObservedView]:
     """Mark the views that have too few points, or are blurred."""
     marked = [replace(each, left_out=each.left_out or _too_little(each)) for each in observations]
     for camera in {each.camera for each in marked}:
@@ -229,7 +228,7 @@ def _too_little(observed: ObservedView) -> str:
     return ""
 
 
-def without_bad_fits(fit: Adjustment, observations: Sequence[ObservedView]) -> list[ObservedView]:
+def without_bad_fits(fit: Adjustment, observations: ObservedViews) -> list[ObservedView]:
     """Mark the views that fit far worse than their camera's others."""
     errors = np.array([np.median(own) for own in split(distances(fit.residuals), observations)])
     wrong = np.array([1 - own.mean() for own in split(fit.inliers, observations)])
@@ -248,9 +247,7 @@ def without_bad_fits(fit: Adjustment, observations: Sequence[ObservedView]) -> l
     return marked
 
 
-def split_unsynchronised(
-    fit: Adjustment, observations: Sequence[ObservedView]
-) -> list[ObservedView] | None:
+def split_unsynchronised(fit: Adjustment, observations: ObservedViews) -> list[ObservedView] | None:
     """Give own frames to synchronised views that fit alone but not together; None if all agree.
 
     Either the target moved between the exposures, or the files do not belong together.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.calibration.initialisation import rigid_fit
-from calib.calibration.observations import ObservedView
+from calib.calibration.observations import ObservedView, ObservedViews
 from calib.cameras.pose import Pose, rotation_angle
 from calib.targets.target import Target
 from relief_core.arrays import Array
@@ -50,7 +50,7 @@ class _Proposal:
 
 
 def initial_rig(
-    observations: Sequence[ObservedView], target: Target | None, names: Sequence[str]
+    observations: ObservedViews, target: Target | None, names: Sequence[str]
 ) -> InitialRig:
     """Start from the first camera, and add the one that shares the most frames until all are in."""
     first = next(each for each in observations if each.camera == 0)
@@ -122,7 +122,7 @@ def _like(observed: ObservedView, first: ObservedView, target: Target | None) ->
     return min(ways, key=lambda way: _turn(way.pose, first.pose), default=observed)
 
 
-def _proposals(ways: Sequence[Sequence[ObservedView]], views: dict[int, Pose]) -> list[_Proposal]:
+def _proposals(ways: Sequence[ObservedViews], views: dict[int, Pose]) -> list[_Proposal]:
     # Each labelling's points, in its camera and in the world.
     clouds = [[_clouds(way, views[way.frame]) for way in each] for each in ways]
     step = -(-len(ways) // PROPOSING_VIEWS)

@@ -16,6 +16,7 @@ from calib.calibration.holding import Held, HeldLens
 from calib.calibration.models import CENTRE_SIGMA, angles_of, as_model, weak_prior
 from calib.calibration.observations import (
     ObservedView,
+    ObservedViews,
     centred_from_target,
     is_flat,
     problem_of,
@@ -49,7 +50,7 @@ class InitialCamera:
     errors: Array
 
 
-def initial_camera(observations: Sequence[ObservedView], held: HeldLens) -> InitialCamera:
+def initial_camera(observations: ObservedViews, held: HeldLens) -> InitialCamera:
     """The rough lens is a fisheye, which can follow any lens, unless coefficients are held."""
     largest = sorted(observations, key=len, reverse=True)[:VIEWS_TO_JUDGE_BY]
     guess = min(
@@ -74,7 +75,7 @@ def initial_camera(observations: Sequence[ObservedView], held: HeldLens) -> Init
     return start
 
 
-def _guesses(observations: Sequence[ObservedView], held: HeldLens) -> Iterator[Lens]:
+def _guesses(observations: ObservedViews, held: HeldLens) -> Iterator[Lens]:
     """The DLT of each view that has one, and a ladder of focal lengths."""
     size = observations[0].size
     solid = [each for each in observations if not is_flat(each.detection.points)]
@@ -104,7 +105,7 @@ def resected(lens: Lens, observed: ObservedView) -> ObservedView:
     return replace(observed, pose=pose, error_px=float(error_px))
 
 
-def _adjusted(lens: LensUnknown, observations: Sequence[ObservedView]) -> InitialCamera:
+def _adjusted(lens: LensUnknown, observations: ObservedViews) -> InitialCamera:
     views = {each.frame: each.pose.inverse() for each in observations}
     problem = problem_of(observations, [lens], [PoseUnknown(Pose.identity(), ())], views)
     fit = adjust(problem, iterations=ITERATIONS)
@@ -129,8 +130,8 @@ LEAST_GAIN = 0.05
 CLOSE, PLAIN = 0.003, 20.0
 
 
-def initial_cameras_in_field(
-    cameras: Sequence[Sequence[ObservedView]], held: Held, names: Sequence[str]
+def initial_in_field(
+    cameras: Sequence[ObservedViews], held: Held, names: Sequence[str]
 ) -> tuple[list[InitialCamera], bool]:
     """Every camera's start, and whether Y had to be negated.
 

@@ -50,6 +50,9 @@ class ObservedView:
         return points
 
 
+ObservedViews = Sequence[ObservedView]
+
+
 def measured_detection(ids: Sequence[str], points: Array, pixels: Array) -> Detection:
     """Points that were measured elsewhere: they have no faces, and their blur is not known."""
     return Detection(tuple(ids), points, pixels, np.zeros(len(ids), int), float("nan"))
@@ -67,18 +70,18 @@ def is_flat(points: Array) -> bool:
     return bool(reach[2] <= FLAT * reach[0])
 
 
-def split(values: Array, observations: Sequence[ObservedView]) -> list[Array]:
+def split(values: Array, observations: ObservedViews) -> list[Array]:
     """Values by image point, as one array for each view."""
     return np.split(values, np.cumsum([len(each) for each in observations])[:-1])
 
 
-def centred_from_target(observations: Sequence[ObservedView]) -> Pose:
+def centred_from_target(observations: ObservedViews) -> Pose:
     """Views turn about the middle of the target, because its origin may be far away on a map."""
     return Pose(np.eye(3), np.vstack([each.built_points for each in observations]).mean(axis=0))
 
 
 def problem_of(
-    observations: Sequence[ObservedView],
+    observations: ObservedViews,
     lenses: Sequence[LensUnknown],
     cameras: Sequence[PoseUnknown],
     views: dict[int, Pose],

@@ -5,14 +5,13 @@ bow. Taken as true, such a target puts the focal length off by whole percents, a
 views averages that away.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calib.adjustment.problem import PoseUnknown, Prior, Problem, pose_change
 from calib.adjustment.solve import Adjustment, adjust
-from calib.calibration.observations import ObservedView
+from calib.calibration.observations import ObservedViews
 from calib.calibration.statistics import is_significant
 from calib.cameras.pose import Pose
 from relief_core.arrays import Array
@@ -32,7 +31,7 @@ class FaceError:
     shift: float
 
 
-def with_free_faces(problem: Problem, observations: Sequence[ObservedView]) -> Problem:
+def with_free_faces(problem: Problem, observations: ObservedViews) -> Problem:
     """Free every face but the one seen most. A target with one face is left as it is."""
     _, face, counts = np.unique(_faces(observations), return_inverse=True, return_counts=True)
     if len(counts) == 1:
@@ -69,7 +68,7 @@ def faces_are_off(fit: Adjustment, inflation: float) -> bool:
     return False
 
 
-def face_errors(problem: Problem, observations: Sequence[ObservedView]) -> tuple[FaceError, ...]:
+def face_errors(problem: Problem, observations: ObservedViews) -> tuple[FaceError, ...]:
     named = dict(zip(np.unique(_faces(observations)).tolist(), problem.faces, strict=False))
     anchor = next((number for number, face in named.items() if not face.prior), 0)
     errors = []
@@ -80,7 +79,7 @@ def face_errors(problem: Problem, observations: Sequence[ObservedView]) -> tuple
     return tuple(errors)
 
 
-def _faces(observations: Sequence[ObservedView]) -> Array:
+def _faces(observations: ObservedViews) -> Array:
     return np.concatenate([each.detection.faces for each in observations])
 
 
@@ -101,7 +100,7 @@ WORTHWHILE = 0.2
 SETTLED, MOST_ROUNDS = 0.15, 5
 
 
-def shape_sigma(problem: Problem, observations: Sequence[ObservedView]) -> float:
+def shape_sigma(problem: Problem, observations: ObservedViews) -> float:
     """How far the target's points are from true, by the evidence; 0 if they may as well be.
 
     The lenses of `problem` must have all their terms free, or the points would stand in for them.
@@ -128,9 +127,7 @@ def shape_sigma(problem: Problem, observations: Sequence[ObservedView]) -> float
     return sigma
 
 
-def with_free_points(
-    problem: Problem, observations: Sequence[ObservedView], sigma: float
-) -> Problem:
+def with_free_points(problem: Problem, observations: ObservedViews, sigma: float) -> Problem:
     """Each physical point once, with a prior at its nominal place, which also keeps the scale."""
     point = _point_numbers(observations)
     points = problem.points[np.unique(point, return_index=True)[1]]
@@ -138,6 +135,6 @@ def with_free_points(
     return replace(problem, points=points, surveyed=points, point_sigma=sigma, observations=seen)
 
 
-def _point_numbers(observations: Sequence[ObservedView]) -> Array:
+def _point_numbers(observations: ObservedViews) -> Array:
     ids = [name for each in observations for name in each.detection.ids]
     return np.unique(ids, return_inverse=True)[1]

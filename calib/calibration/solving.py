@@ -14,11 +14,11 @@ from calib.calibration.initialisation import (
     ITERATIONS,
     LEFT_HANDED,
     initial_camera,
-    initial_cameras_in_field,
+    initial_in_field,
 )
 from calib.calibration.models import best_fit, in_model, weak_prior
 from calib.calibration.monotonic import made_monotonic
-from calib.calibration.observations import ObservedView, problem_of
+from calib.calibration.observations import ObservedView, ObservedViews, problem_of
 from calib.calibration.refinement import shape_sigma, with_free_faces, with_free_points
 from calib.calibration.statistics import LEAST_NOISE, Neighbourhood
 from calib.targets.target import Target
@@ -43,7 +43,7 @@ class RigSolution:
 
 
 def solve(
-    observations: Sequence[ObservedView], target: Target | None, held: Held, names: Sequence[str]
+    observations: ObservedViews, target: Target | None, held: Held, names: Sequence[str]
 ) -> RigSolution:
     """`observations` have passed `checks.check_enough`."""
     cameras = [
@@ -51,7 +51,7 @@ def solve(
         for camera in range(len(names))
     ]
     if target is None:
-        starts, left_handed = initial_cameras_in_field(cameras, held, names)
+        starts, left_handed = initial_in_field(cameras, held, names)
     else:
         starts, left_handed = list(map(initial_camera, cameras, held.lenses)), False
     used = [each for start in starts for each in start.observations]
@@ -92,7 +92,7 @@ def solve(
     )
 
 
-def _world(observations: Sequence[ObservedView], target: Target | None, held: Held) -> str:
+def _world(observations: ObservedViews, target: Target | None, held: Held) -> str:
     one_view = len({each.frame for each in observations}) == 1
     if held.poses and not (one_view and target is None):
         return "given rig"

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import fdtri
 
 from calib.adjustment.solve import Adjustment
-from calib.calibration.observations import ObservedView, split
+from calib.calibration.observations import ObservedViews, split
 from relief_core.arrays import Array
 
 # How often noise alone may pass for a real term.
@@ -50,7 +50,7 @@ class Neighbourhood:
     """Least squares takes residuals to be independent. Those of a bent board or a lens that the
     model misses are not: neighbours err together, and are worth less than their number."""
 
-    def __init__(self, observations: Sequence[ObservedView]) -> None:
+    def __init__(self, observations: ObservedViews) -> None:
         pairs = []
         rows = split(np.arange(sum(map(len, observations))), observations)
         for observed, own in zip(observations, rows, strict=True):

@@ -13,20 +13,9 @@ from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.geodesy.units import METRES_IN, length_unit
 from relief_core.output import PathLike
+from relief_core.tables import headings
 from relief_core.tables.cells import Row, decimal_marks, numeral, read_rows, value_of
-from relief_core.tables.headings import (
-    ID,
-    IMAGE,
-    Column,
-    U,
-    V,
-    X,
-    Y,
-    Z,
-    find_layout,
-    heading_parts,
-    places_of,
-)
+from relief_core.tables.headings import ID, IMAGE, Column, U, V, X, Y, Z, heading_parts
 
 __all__ = ["ID", "IMAGE", "Column", "Table", "U", "V", "X", "Y", "Z", "heading_parts", "read_table"]
 
@@ -134,12 +123,12 @@ def read_table(
 
     def check_start(rows: list[Row], separator: str) -> None:
         with progress.listening(progress.Listener(), alone=True):
-            find_layout(str(path), rows, separator, columns, layouts)
+            headings.find_layout(str(path), rows, separator, columns, layouts)
 
     rows, separator = read_rows(
-        path, lambda cells: len(places_of(cells, columns)), check_start=check_start
+        path, lambda cells: len(headings.places_of(cells, columns)), check_start=check_start
     )
-    data, places, names, start = find_layout(str(path), rows, separator, columns, layouts)
+    data, places, names, start = headings.find_layout(str(path), rows, separator, columns, layouts)
     if not data:
         raise ReliefError(f"{path} has a header but no rows.")
     preamble = [row.text for row in rows if row.line < start]

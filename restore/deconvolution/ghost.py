@@ -23,8 +23,8 @@ from restore.deconvolution.blur_fit import polished
 from restore.deconvolution.borders import padded
 from restore.deconvolution.psf import Shift, doubling, transfer
 from restore.deconvolution.spectrum import SHARP_LENS, Spectrum, SpectrumModel, blocks, periodograms
+from restore.framework.chain import filtered
 from restore.framework.stage import Filter, Subject, each_band
-from restore.framework.tiling import filtered
 
 # A nearer ghost cannot be told from blur, or from a camera's sharpening.
 NEAREST = 2.5

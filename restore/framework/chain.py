@@ -1,17 +1,20 @@
-"""Runs stages one after another, on one image or on both of a pair, and records what they did."""
+"""Runs stages in turn, in tiles with no seams, on one image or a pair; records what they did."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.output import plain
 from relief_core.raster.images import Image
-from relief_core.raster.sources import Source
-from restore.framework.stage import Check, Filter, Subject
+from relief_core.raster.sources import Source, Store
+from relief_core.raster.windows import Window, tile_windows
+from relief_core.threads import for_each, threads_within
+from restore.framework.stage import Check, Filter, Subject, Tile, filled
 from restore.framework.syntax import StageCall, parse_stage
-from restore.framework.tiling import filtered
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,6 @@ class Chain:
     image: Subject
     other: "Chain | None" = None
     applied: list[AppliedStage] = field(default_factory=list)
-
-    @staticmethod
-    def of(image: Image, memory: int) -> "Chain":
-        return Chain(Subject.of(image, memory))
 
     def seen(self, leads: bool) -> Subject:
         """The image as a stage is given it."""
@@ -113,7 +112,7 @@ def prepare_image(image: Image, pre: Sequence[str] | None, memory: int) -> Sourc
     """Run stages on one image. With none, the source is the image itself."""
     if not pre:
         return image
-    chain = Chain.of(image, memory)
+    chain = Chain(Subject.of(image, memory))
     run_stages(checked(pre), chain)
     return chain.image.source
 
@@ -130,7 +129,7 @@ def prepare_pair(
     shared, own_left, own_right = (checked(each or ()) for each in (pre, pre_left, pre_right))
     if not (shared or own_left or own_right):
         return PreparedPair(left, right, {"left": (), "right": ()})
-    first, second = Chain.of(left, memory), Chain.of(right, memory)
+    first, second = Chain(Subject.of(left, memory)), Chain(Subject.of(right, memory))
     first.other, second.other = second, first
     run_stages(own_left, first)
     run_stages(own_right, second)
@@ -138,3 +137,64 @@ def prepare_pair(
     first.other = second.other = None  # without the cycle, stores go as soon as they are done with
     applied = {"left": tuple(first.applied), "right": tuple(second.applied)}
     return PreparedPair(first.image.source, second.image.source, applied)
+
+
+# The rest is for the stores, and the images that the caller holds.
+TILE_SHARE_OF_MEMORY = 0.25
+# The libraries and GDAL's cache take this much, whatever the image.
+RESIDENT_BYTES = 300_000_000
+LEAST_BUDGET = 32_000_000
+SMALLEST_TILE = 64
+
+
+def filtered(source: Source, work: Filter, memory: int, name: str) -> Source:
+    """The result of `work` on all of `source`, which keeps its nodata."""
+    run = work.run
+    if run is None:
+        return source
+    margin = (work.margin, work.margin) if isinstance(work.margin, int) else work.margin
+    spare = max((memory - RESIDENT_BYTES) // 2, LEAST_BUDGET)
+    budget = min(int(memory * TILE_SHARE_OF_MEMORY), spare)
+
+    def cost(width: int, height: int) -> int:
+        pixels = (width + 2 * margin[0]) * (height + 2 * margin[1])
+        return pixels * source.bands * work.bytes_per_value
+
+    # Tiles of four margins a side spend at most half or so of their work on the margins.
+    width, height = (
+        min(max(wanted, 4 * reach), side)
+        for wanted, reach, side in zip(work.tile, margin, source.size, strict=True)
+    )
+    # Below the size of its margin, a smaller tile would cost much time and save little memory.
+    while cost(width, height) > budget and max(width, height) > max(SMALLEST_TILE, *margin):
+        width, height = (width, -(-height // 2)) if height >= width else (-(-width // 2), height)
+    result = Store(source.size, source.bands, memory)
+
+    def do(core: Window) -> None:
+        tile = _tile(source, core, margin)
+        inner = core.within(tile.window)
+        valid = tile.valid[inner]
+        values = np.atleast_3d(run(tile))[inner] if valid.any() else np.nan
+        result.write(core, np.where(valid, values, np.nan))
+
+    windows = tile_windows(source.size, width, height)
+    for_each(do, windows, name, threads_within(budget, cost(width, height)))
+    return result
+
+
+def _tile(source: Source, core: Window, margin: tuple[int, int]) -> Tile:
+    window = core.grown(*margin)
+    inside = window.clipped(source.size)
+    pixels = source.read(inside)
+    valid = np.isfinite(pixels)
+    if not valid.all():
+        if window == core or not valid[core.within(inside)].any():
+            pixels[~valid] = pixels[valid].mean() if valid.any() else 0
+        else:
+            # A hole within reach takes its value from up to as far again, in every tile alike.
+            wider = core.grown(*(reach + sum(margin) for reach in margin)).clipped(source.size)
+            pixels = filled(source.read(wider))[inside.within(wider)]
+    rows, columns = inside.within(window)
+    below, beside = window.height - rows.stop, window.width - columns.stop
+    pads = [(rows.start, below), (columns.start, beside), (0, 0)]
+    return Tile(np.pad(pixels, pads, mode="symmetric"), np.pad(valid, pads), window)

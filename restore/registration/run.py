@@ -20,16 +20,8 @@ from relief_core.raster.image_output import check_image_output, write_image
 from relief_core.raster.images import Image, open_image
 from relief_core.raster.sources import Source, read_all
 from restore.correspondence.seeds import Overview, overviews
-from restore.registration.models import (
-    MATRIX_MODELS,
-    Matrix,
-    Polynomial,
-    Transform,
-    TransformModel,
-    polynomial_model,
-    powers,
-    robust_fit,
-)
+from restore.registration import models
+from restore.registration.models import Matrix, Polynomial, Transform, TransformModel
 from restore.registration.options import DEFAULT_DEGREE, RegisterOptions
 from restore.registration.starts import starts
 from restore.registration.tracking import OVERLAP_GRID, RADIUS, Track, overlap, track
@@ -37,8 +29,8 @@ from restore.resampling.resample import warped
 
 
 @dataclass(frozen=True, eq=False)
-class Registration:
-    """What `register` found. Distances are in the moving image's pixels."""
+class TransformEstimate:
+    """A transform and its quality. Distances are in the moving image's pixels."""
 
     model: str
     method: str
@@ -50,10 +42,16 @@ class Registration:
     patches: int
     overlap: float
     """The share of the reference that the moving image covers."""
+    _transform: Transform = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration(TransformEstimate):
+    """What `register` found, and the moving image on the reference's grid."""
+
     output: Path | None
     warnings: tuple[Notice, ...]
     timings: dict[str, float]
-    _transform: Transform = field(repr=False)
     _source: Source = field(repr=False)
     _like: Image = field(repr=False)
 
@@ -84,7 +82,7 @@ class Registration:
         shown = ("model", "method", "moving_from_reference", "residual_px", "sigma_px", "patches")
         found = attributes(self, *shown, "overlap", "output", "warnings", "timings")
         if isinstance(curve := self._transform, Polynomial):
-            (x, y), terms = curve.coefficients.T, powers(curve.degree)
+            (x, y), terms = curve.coefficients.T, models.powers(curve.degree)
             found["polynomial"] = {"size": curve.size, "terms": terms, "x": x, "y": y}
         return plain(found)
 
@@ -102,26 +100,20 @@ def register(options: RegisterOptions) -> Registration:
         output = None if options.output is None else Path(options.output)
         if output:
             check_image_output(output, moving, options.overwrite)
-        curved = polynomial_model(reference.size, options.degree or DEFAULT_DEGREE)
-        model = MATRIX_MODELS.get(options.model, curved)
+        curved = models.polynomial_model(reference.size, options.degree or DEFAULT_DEGREE)
+        model = models.MATRIX_MODELS.get(options.model, curved)
         with progress.step("Registering"):
             found = estimate(reference, moving, model, options.method)
-        source = warped(moving, reference.size, found.transform, options.kernel)
+        source = warped(moving, reference.size, found._transform, options.kernel)
         if output:
             write_image(
                 output, source, moving, grid=reference, overwrite=options.overwrite, memory=memory
             )
     return Registration(
-        model=model.name,
-        method=found.method,
-        residual_px=found.residual,
-        sigma_px=found.sigma,
-        patches=found.patches,
-        overlap=found.overlap,
+        **vars(found),
         output=output,
         warnings=journal.warnings,
         timings=journal.timings,
-        _transform=found.transform,
         _source=source,
         _like=moving,
     )
@@ -138,16 +130,6 @@ SUITED_SHARE = 0.8
 USELESS_RESIDUAL = 0.02
 # Errors above this many pixels are warned of.
 NOTABLE = 1.0
-
-
-@dataclass(frozen=True)
-class TransformEstimate:
-    transform: Transform
-    method: str
-    residual: float
-    sigma: float
-    patches: int
-    overlap: float
 
 
 def estimate(
@@ -191,7 +173,7 @@ def estimate(
             "A simpler --model extrapolates better.",
         )
     covered = (len(shared) - 1) / OVERLAP_GRID**2
-    return TransformEstimate(transform, used, residual, sigma, len(points), covered)
+    return TransformEstimate(model.name, used, residual, sigma, len(points), covered, transform)
 
 
 def _check(image: Image, view: Overview) -> None:
@@ -228,7 +210,7 @@ def _fitted(found: Track, model: TransformModel) -> tuple[Transform, Array]:
     """The model's own robust fit, or if that holds too little, its fit to all that agrees."""
     pairs = found.reference, found.moving
     plain = model.fit(*pairs, found.weights)
-    robust, weights = robust_fit(model, plain, *pairs, found.sigma, found.pixel)
+    robust, weights = models.robust_fit(model, plain, *pairs, found.sigma, found.pixel)
     if np.count_nonzero(weights) >= SUITED_SHARE * found.agreeing:
         return robust, weights
     alike = (found.weights > 0) * 1.0

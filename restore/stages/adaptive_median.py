@@ -2,8 +2,13 @@ from typing import Annotated, Literal
 
 import numpy as np
 
-from restore.filters.impulses import THRESHOLD, ImpulseModel, reach_of, without_impulses
-from restore.filters.ranks import classic_adaptive_median
+from restore.filters.impulses import (
+    THRESHOLD,
+    ImpulseModel,
+    classic_adaptive_median,
+    reach_of,
+    without_impulses,
+)
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 

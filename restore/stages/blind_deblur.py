@@ -10,16 +10,10 @@ from relief_core.errors import ReliefError, UsageError
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import grey
 from relief_core.raster.windows import Window
-from restore.deconvolution import edge_filter, shake
+from restore.deconvolution import blur_reference, edge_filter, shake
 from restore.deconvolution import psf as psfs
 from restore.deconvolution.blur_fit import Blur, fitted_blur
-from restore.deconvolution.blur_reference import (
-    checked_patch,
-    located,
-    patch_psf,
-    point_psf,
-    spectral_psf,
-)
+from restore.deconvolution.blur_reference import spectral_psf
 from restore.deconvolution.diagnosis import sample_of
 from restore.deconvolution.ghost import fitted_ghost
 from restore.deconvolution.plan import DeblurSettings, deconvolving
@@ -140,12 +134,12 @@ def _by_patch(
     if sharp is None:
         assert at is not None
         around = source.read(Window(*at, 1, 1).grown(size // 2 + 1))[..., 0]
-        return point_psf(around, image.name)
-    patch = checked_patch(grey(open_image(sharp)), sharp.name, source, size)
+        return blur_reference.point_psf(around, image.name)
+    patch = blur_reference.checked_patch(grey(open_image(sharp)), sharp.name, source, size)
     if at is None:
-        found["x"], found["y"] = at = located(source, patch)
+        found["x"], found["y"] = at = blur_reference.located(source, patch)
     blurred = source.read(Window(*at, patch.shape[1], patch.shape[0]))[..., 0]
-    return patch_psf(blurred, patch, size, sharp.name)
+    return blur_reference.patch_psf(blurred, patch, size, sharp.name)
 
 
 def _by_edges(

@@ -1,19 +1,54 @@
+"""Edge operators. Each is centred on its pixel, and scaled so that a step of h gives about h."""
+
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 import numpy as np
-from scipy.ndimage import laplace
+from scipy import ndimage
 
-from restore.filters import gradients
+from relief_core.arrays import Array
 from restore.framework.parameters import AMOUNT, Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 
+
+def roberts(band: Array) -> Array:
+    return _from_corners(band, lambda a, b, c, d: np.abs(d - a) + np.abs(c - b))
+
+
+def rosenfeld(band: Array) -> Array:
+    return _from_corners(band, lambda a, b, c, d: np.abs(c + d - a - b) + np.abs(a + c - b - d))
+
+
+def central(band: Array) -> Array:
+    """Differences across the pixel. Beside Roberts's, it favours the diagonal edges."""
+    across = (ndimage.correlate1d(band, [-1, 0, 1], axis) for axis in (0, 1))
+    return np.add(*map(np.abs, across))
+
+
+def prewitt(band: Array) -> Array:
+    return np.hypot(ndimage.prewitt(band, 0), ndimage.prewitt(band, 1)) / 3
+
+
+def sobel(band: Array) -> Array:
+    return np.hypot(ndimage.sobel(band, 0), ndimage.sobel(band, 1)) / 4
+
+
+def invariant(band: Array) -> Array:
+    """Above a threshold wherever either of a pair is, which evens out the directions."""
+    return np.maximum(roberts(band), central(band))
+
+
+def _from_corners(band: Array, operator: Callable[[Array, Array, Array, Array], Array]) -> Array:
+    """A 2 x 2 operator belongs to a corner between pixels; a pixel takes the mean of its four."""
+
+    def squares(grid: Array) -> tuple[Array, Array, Array, Array]:
+        return grid[:-1, :-1], grid[:-1, 1:], grid[1:, :-1], grid[1:, 1:]
+
+    return np.mean(squares(operator(*squares(np.pad(band, 1, mode="symmetric")))), axis=0)
+
+
 Method = Literal["sobel", "prewitt", "roberts", "rosenfeld", "laplacian", "invariant", "sharpen"]
-MAGNITUDES = {
-    "sobel": gradients.sobel,
-    "prewitt": gradients.prewitt,
-    "roberts": gradients.roberts,
-    "rosenfeld": gradients.rosenfeld,
-}
+MAGNITUDES = {each.__name__: each for each in (sobel, prewitt, roberts, rosenfeld)}
 EDGE_PERCENTILE = 90
 
 
@@ -31,14 +66,14 @@ def edges(
     amount: How much of the Laplacian is taken off the image.
     """
     if method == "laplacian":
-        return Filter(each_band(lambda band: laplace(band) + image.white / 2), 1)
+        return Filter(each_band(lambda band: ndimage.laplace(band) + image.white / 2), 1)
     if method == "sharpen":
-        return Filter(each_band(lambda band: band - amount * laplace(band)), 1)
+        return Filter(each_band(lambda band: band - amount * ndimage.laplace(band)), 1)
     if method != "invariant":
         return Filter(each_band(MAGNITUDES[method]), 1)
     least = threshold
     if least is None:
-        steps = [gradients.invariant(piece) for band in image.band_pieces() for piece in band]
+        steps = [invariant(piece) for band in image.band_pieces() for piece in band]
         least = float(np.percentile(steps, EDGE_PERCENTILE))
-    run = each_band(lambda band: image.white * (gradients.invariant(band) > least))
+    run = each_band(lambda band: image.white * (invariant(band) > least))
     return Filter(run, 1, {"threshold": least})

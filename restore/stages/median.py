@@ -1,6 +1,6 @@
 from typing import Annotated, Literal
 
-from restore.filters.ranks import ranked, window_of
+from restore.filters.impulses import ranked, window_of
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 

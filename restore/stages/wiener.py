@@ -3,16 +3,9 @@ from typing import Annotated, Literal
 import numpy as np
 
 from relief_core.arrays import Array
+from restore.filters import spectra
 from restore.filters.histograms import local_moments
 from restore.filters.noise import Noise, noise_levels
-from restore.filters.spectra import (
-    SEGMENT,
-    block_wiener,
-    convolved,
-    kernel_of,
-    power_spectrum,
-    wiener_gain,
-)
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, Tile, each_band
 
@@ -43,7 +36,7 @@ def wiener(
 
         def local(band: Array, level: float) -> Array:
             mean, variance = local_moments(band, side)
-            return mean + wiener_gain(variance, level, alpha, beta) * (band - mean)
+            return mean + spectra.wiener_gain(variance, level, alpha, beta) * (band - mean)
 
         return Filter(each_band(local, levels), side // 2, estimated, bytes_per_value=96)
     if method == "block":
@@ -52,14 +45,16 @@ def wiener(
         def blocks(tile: Tile) -> Array:
             bands = zip(np.moveaxis(tile.pixels, 2, 0), levels, strict=True)
             origin = tile.window.x, tile.window.y
-            cleaned = [block_wiener(b, origin, side, float(n), alpha, beta) for b, n in bands]
+            cleaned = [
+                spectra.block_wiener(b, origin, side, float(n), alpha, beta) for b, n in bands
+            ]
             return np.dstack(cleaned)
 
         return Filter(blocks, side, estimated, bytes_per_value=256)
     means, kernels = [], []
     for pieces, level in zip(image.band_pieces(), levels, strict=True):
         means.append(float(pieces.mean(dtype=float)))
-        power = power_spectrum(pieces, means[-1])
-        gain = wiener_gain(power, level, alpha, 0.5 if method == "power" else beta)
-        kernels.append(kernel_of(gain))
-    return Filter(each_band(convolved, kernels, means), SEGMENT // 2, estimated)
+        power = spectra.power_spectrum(pieces, means[-1])
+        gain = spectra.wiener_gain(power, level, alpha, 0.5 if method == "power" else beta)
+        kernels.append(spectra.kernel_of(gain))
+    return Filter(each_band(spectra.convolved, kernels, means), spectra.SEGMENT // 2, estimated)

@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from filelock import Timeout
 
@@ -21,6 +20,7 @@ from stereo.batches import folder as stored
 from stereo.batches.commands import COMMANDS
 from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, job_lock, read_record
 from stereo.batches.inputs import Inputs
+from stereo.batches.jobs import Job
 
 
 @dataclass(frozen=True)
@@ -29,16 +29,13 @@ class JobTask:
 
     run: str
     folder: str
-    command: str
-    options: dict[str, Any]
-    output: str
-    signature: dict[str, Any]
+    job: Job
     inputs: list[str]
     timeout: float | None
 
     @property
     def name(self) -> str:
-        return Path(self.folder).name
+        return self.job.name
 
     @property
     def subject(self) -> str:
@@ -50,7 +47,7 @@ class JobTask:
         return None if (root / stored.STATE / stored.MARK).exists() else unseen
 
     def prepare(self) -> None:
-        COMMANDS[self.command].function()
+        COMMANDS[self.job.command].function()
 
     def carry_out(self) -> Record:
         folder = Path(self.folder)
@@ -70,7 +67,7 @@ class JobTask:
 
     def abandon(self, cause: str, seconds: float) -> Record:
         folder = Path(self.folder)
-        failure = {"status": "failed", "error": cause, "seconds": round(seconds, 3)}
+        failure = failed(cause) | {"seconds": round(seconds, 3)}
         # If the lock is taken or the disk is full, the record stays unfinished, which is true too.
         with suppress(Timeout, OSError, ReliefError), job_lock(folder).acquire(blocking=False):
             record = read_record(folder)
@@ -106,14 +103,14 @@ def attempt(task: JobTask) -> Record:
     """Do the job and record how it ended. The caller holds its lock."""
     folder, start = Path(task.folder), time.perf_counter()
     record = _begin(task, folder)
-    say(f"relief {record['relief']} {task.command}")
-    for name, value in task.options.items():
+    say(f"relief {record['relief']} {task.job.command}")
+    for name, value in task.job.options.items():
         say(f"  {name} = {value}")
     with progress.listening(_Log(), alone=True) as log:
         try:
             record |= _work(task, folder)
         except Exception as error:
-            record |= {"status": "failed", "error": _cause(error, task)}
+            record |= failed(_cause(error, task))
             _withdraw(folder, record)
     record["warnings"] = [{"message": w.message, "remedy": w.remedy} for w in log.warnings]
     record["seconds"] = round(time.perf_counter() - start, 3)
@@ -134,7 +131,7 @@ def _begin(task: JobTask, folder: Path) -> Record:
     old = read_record(folder)
     outdated = stored.recorded_files(old)
     record: Record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
-    record |= {"signature": task.signature, "files": outdated}
+    record |= {"signature": task.job.signature, "files": outdated}
     record["replaces"] = old.get("replaces", {}) | outdated
     record["others"] = sorted(_listing(folder).keys() - outdated.keys())
     stored.write_record(folder, record)
@@ -154,8 +151,8 @@ def _work(task: JobTask, folder: Path) -> Record:
     # Before the work, so that a file that changes meanwhile counts as changed.
     inputs = [Inputs().fingerprint(Path(file)) for file in task.inputs]
     before = _listing(folder)
-    run = COMMANDS[task.command].function()
-    summary = run(**task.options, output=folder / task.output, overwrite=True).summary()
+    run = COMMANDS[task.job.command].function()
+    summary = run(**task.job.options, output=folder / task.job.output, overwrite=True).summary()
     made = [name for name, stamp in _listing(folder).items() if stamp != before.get(name)]
     try:
         write_thumbnail(folder / THUMBNAIL, [*(folder / n for n in made), *map(Path, task.inputs)])

@@ -14,22 +14,12 @@ from relief_core import progress
 from relief_core.errors import UsageError
 from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
-from relief_core.jobs.task import Record, Task
+from relief_core.jobs.task import Record, Task, failed
 from relief_core.options import takes
 from relief_core.output import PARTIAL
 from relief_core.report.page import write_page
+from stereo.batches import folder as stored
 from stereo.batches.attempt import JobTask
-from stereo.batches.folder import (
-    INDEX,
-    LOG,
-    RECORD,
-    RESULTS,
-    altered_outputs,
-    check_folder,
-    claimed,
-    publish,
-    read_record,
-)
 from stereo.batches.inputs import Inputs
 from stereo.batches.job_files import JobFile, read_jobs, sequence, settings_of
 from stereo.batches.jobs import Job, checked_jobs
@@ -52,15 +42,15 @@ def batch(options: BatchOptions) -> Batch:
     with progress.listening(progress.Journal()) as journal:
         jobs = _jobs(options)
         groups = waves(jobs, root)
-        check_folder(root, options.overwrite)
+        stored.check_folder(root, options.overwrite)
         run = _BatchRun(options, root, jobs, journal)
         if options.dry_run:
             run.foresee(groups)
         else:
-            with claimed(root):
+            with stored.claimed(root):
                 run.carry_out(groups)
         if doubtful := sum(bool(job.warnings) for job in run.results.values()):
-            progress.warn(f"{doubtful} of the jobs gave warnings.", f"See {root / INDEX}.")
+            progress.warn(f"{doubtful} of the jobs gave warnings.", f"See {root / stored.INDEX}.")
     return run.outcome()
 
 
@@ -132,20 +122,10 @@ class _BatchRun:
     def _records(
         self, jobs: list[Job], inputs: Inputs
     ) -> Generator[tuple[Task, Record], None, None]:
-        options = self.options
-        tasks = [
-            JobTask(
-                self.id,
-                str(self.root.absolute() / job.name),
-                job.command,
-                job.options,
-                job.output,
-                job.signature,
-                [str(file) for file in files_read(job, inputs)],
-                cast(float | None, options.timeout),
-            )
-            for job in jobs
-        ]
+        options, tasks, timeout = self.options, [], cast(float | None, self.options.timeout)
+        for job in jobs:
+            folder, files = self.root.absolute() / job.name, list(map(str, files_read(job, inputs)))
+            tasks.append(JobTask(self.id, str(folder), job, files, timeout))
         if options.scheduler:
             return run_on_cluster(tasks, options.scheduler)
         return run_locally(tasks, options.workers or worker_count(max(job.memory for job in jobs)))
@@ -157,8 +137,8 @@ class _BatchRun:
 
     def _report(self) -> None:
         outcome = self.outcome()
-        publish(self.root, RESULTS, partial(write_results, outcome))
-        publish(self.root, INDEX, partial(write_page, html=render(outcome)))
+        stored.publish(self.root, stored.RESULTS, partial(write_results, outcome))
+        stored.publish(self.root, stored.INDEX, partial(write_page, html=render(outcome)))
         self.reported = time.perf_counter()
 
 
@@ -194,12 +174,11 @@ def standing(job: Job, root: Path, inputs: Inputs, overwrite: bool) -> JobResult
     folder = root / job.name
     try:
         if obstacle := _obstacle(job, folder, inputs, overwrite):
-            return result_of(job, folder, {"status": "failed", "error": obstacle})
-        record = read_record(folder)
+            return result_of(job, folder, failed(obstacle))
+        record = stored.read_record(folder)
         reason = "--overwrite" if overwrite and record else _reason(job, folder, record, inputs)
     except OSError as error:
-        cause = f"Cannot read {error.filename}: {error.strerror}."
-        return result_of(job, folder, {"status": "failed", "error": cause})
+        return result_of(job, folder, failed(f"Cannot read {error.filename}: {error.strerror}."))
     return result_of(job, folder, {"status": "pending"} if reason else record, reason)
 
 
@@ -214,7 +193,7 @@ def _obstacle(job: Job, folder: Path, inputs: Inputs, overwrite: bool) -> str:
     if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
         return f"{folder} is a file or a link. Remove it, or give the job another name."
     names = {f.name for f in folder.glob("*") if not f.name.startswith(PARTIAL)}
-    if names and not names & {RECORD, LOG} and not overwrite:
+    if names and not names & {stored.RECORD, stored.LOG} and not overwrite:
         return f"{folder} holds files that no batch wrote. Add --overwrite, or rename the job."
     return ""
 
@@ -232,4 +211,6 @@ def _reason(job: Job, folder: Path, record: Record, inputs: Inputs) -> str:
         same_name = Path(before["path"]).name == file.name
         if not same_name or inputs.fingerprint(file, before)["sha256"] != before["sha256"]:
             return f"{file.name} changed"
-    return next((f"{name} is missing or altered" for name in altered_outputs(folder, record)), "")
+    return next(
+        (f"{name} is missing or altered" for name in stored.altered_outputs(folder, record)), ""
+    )

@@ -1,7 +1,7 @@
 """`compare`: from two rasters of heights to their difference and its statistics, in tiles."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -42,18 +42,6 @@ class Differences:
     """Some heights of the DEM and of the reference, as N x 2."""
 
 
-@dataclass(frozen=True)
-class Figures:
-    bias: float
-    mean: float
-    nmad: float
-    rmse: float
-    le90: float
-    area: float
-    cut: float
-    fill: float
-
-
 def subtract(grid: CommonGrid, memory: int) -> Differences:
     area = grid.area
     raster = Store(area.size, 1, memory)
@@ -81,8 +69,8 @@ def ranked_sample(differences: Differences, grid: CommonGrid) -> Array:
     return np.concatenate(parts)
 
 
-def figures(differences: Differences, grid: CommonGrid, ranked: Array, offset: float) -> Figures:
-    """The figures after `offset` is taken off every difference."""
+def _sums(differences: Differences, grid: CommonGrid, offset: float) -> list[float]:
+    """Less `offset`: the sums of the differences and their squares; the area, cut and fill."""
     sums = np.zeros(5)
     for window in grid.area.tiles(BLOCK):
         values = _read(differences, grid, window) - offset
@@ -92,17 +80,7 @@ def figures(differences: Differences, grid: CommonGrid, ranked: Array, offset: f
         areas = grid.coarse.cell_areas(np.column_stack([middle, rows]))
         parts = valid, -values.clip(max=0), values.clip(min=0)
         sums += [values.sum(), (values**2).sum(), *(areas @ part.sum(axis=1) for part in parts)]
-    total, squares, area, cut, fill = sums.tolist()
-    return Figures(
-        bias=float(np.median(ranked)) - offset,
-        mean=total / differences.cells,
-        nmad=nmad(ranked),
-        rmse=math.sqrt(squares / differences.cells),
-        le90=float(np.percentile(np.abs(ranked - offset), 90)),
-        area=area,
-        cut=cut,
-        fill=fill,
-    )
+    return sums.tolist()
 
 
 def _read(differences: Differences, grid: CommonGrid, window: Window) -> Array:
@@ -206,8 +184,9 @@ def _compared(
     ranked = ranked_sample(differences, grid)
     median = float(np.median(ranked))
     offset = median if options.align else 0.0
-    found = figures(differences, grid, ranked, offset)
-    warn_of_datums(dem, reference, median, found.nmad, differences.paired)
+    total, squares, area, cut, fill = _sums(differences, grid, offset)
+    spread = nmad(ranked)
+    warn_of_datums(dem, reference, median, spread, differences.paired)
 
     centre = pixels_in(dem, grid.coarse, grid.centre[None])[0]
     east, north = (0 - correction * dem.unit_lengths(centre)).tolist()
@@ -216,9 +195,16 @@ def _compared(
         dem=dem.name,
         reference=reference.name,
         units=dem.units,
-        **asdict(found),
+        bias=median - offset,
+        mean=total / differences.cells,
+        nmad=spread,
+        rmse=math.sqrt(squares / differences.cells),
+        le90=float(np.percentile(np.abs(ranked - offset), 90)),
         coverage=differences.cells / differences.reference_cells,
         cells=differences.cells,
+        area=area,
+        cut=cut,
+        fill=fill,
         shift=(east, north, offset) if options.align else None,
         crs=coarse.crs and (crs_from_text(horizontal(coarse.crs)) or coarse.crs),
         transform=coarse.transform_of(grid.area)[:6],

@@ -195,18 +195,9 @@ def _triangulated(
         matched[matched] = near
     for values in (right, positions, covariances):
         values[~matched] = np.nan
-    return tuple(
-        MeasuredPoint(
-            names[n],
-            left[n],
-            each.score,
-            right[n],
-            positions[n],
-            covariances[n],
-            None if matched[n] else each.reason or TOO_FAR,
-        )
-        for n, each in enumerate(matches)
-    )
+    scores = [each.score for each in matches]
+    reasons = [None if ok else m.reason or TOO_FAR for ok, m in zip(matched, matches, strict=True)]
+    return tuple(map(MeasuredPoint, names, left, scores, right, positions, covariances, reasons))
 
 
 def _warn(cameras: CameraPair, points: tuple[MeasuredPoint, ...]) -> None:

@@ -3,8 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from calib.adjustment.layout import Layout
-from calib.adjustment.linearize import linearize
+from calib.adjustment.linearize import Layout, linearize
 from calib.adjustment.problem import (
     LensUnknown,
     Observations,

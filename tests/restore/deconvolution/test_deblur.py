@@ -16,9 +16,9 @@ from relief_core.raster.images import open_image
 from relief_core.raster.sources import from_array, read_all
 from restore.deconvolution import borders, solvers
 from restore.deconvolution import psf as psfs
+from restore.framework.chain import filtered
 from restore.framework.stage import Subject
 from restore.framework.syntax import parse_stage
-from restore.framework.tiling import filtered
 
 CAMERA = pictures.camera().astype(np.float32)
 SHARP = CAMERA[100:228, 180:324]

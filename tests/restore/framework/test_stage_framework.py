@@ -12,10 +12,9 @@ from relief_core.output import json_text
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import from_array, read_all
 from restore.framework.catalogue import stage_named, stage_names
-from restore.framework.chain import prepare_image, prepare_pair
+from restore.framework.chain import filtered, prepare_image, prepare_pair
 from restore.framework.stage import Filter, Subject
 from restore.framework.syntax import parse_stage
-from restore.framework.tiling import filtered
 
 MEMORY = 10**9
 # These need a blurred image, or a second one, and have tests of their own.
