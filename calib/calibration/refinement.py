@@ -97,7 +97,7 @@ LEAST_VIEWS = 3
 # Freeing the points must take this share off the variance of the noise.
 WORTHWHILE = 0.2
 # The points' sigma is estimated again until it changes by less than this share.
-SETTLED, MOST_ROUNDS = 0.15, 5
+CONVERGED, MOST_ROUNDS = 0.15, 5
 
 
 def shape_sigma(problem: Problem, observations: ObservedViews) -> float:
@@ -121,7 +121,7 @@ def shape_sigma(problem: Problem, observations: ObservedViews) -> float:
         # MacKay's update: the squared moves, over as many coordinates as the pixels determine.
         moves = freed.problem.points - freed.problem.surveyed
         before, sigma = sigma, float(np.sqrt(np.sum(moves**2) / max(freed.absorbed, 1)))
-        if abs(sigma / before - 1) < SETTLED:
+        if abs(sigma / before - 1) < CONVERGED:
             break
         problem = replace(freed.problem, point_sigma=sigma)
     return sigma

@@ -96,13 +96,13 @@ class Corner:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
         faces, offsets = _measured(smooth, rough, fit)
-        sheets = [
+        seen = [
             _seen_face(smooth, face, offset, axes, len(faces))
             for face, offset, axes in zip(faces, offsets, AXES[fit.convex], strict=False)
         ]
         pixels = np.vstack([face.pixels for face in faces])
         blur = float(np.median([edge_blur(smooth, face) for face in faces]))
-        upright = _upright(sheets, pixels)
+        upright = _upright(seen, pixels)
         return faces, CornerDetection.of(upright, pixels, self.square, blur, fit.convex)
 
 
@@ -182,15 +182,15 @@ def _seen_face(
     return SeenFace(3 - sum(axes), face.nodes @ basis, dark, tuple(ends), offset @ basis)
 
 
-def _upright(sheets: list[SeenFace], pixels: Array) -> list[SeenFace]:
+def _upright(seen: list[SeenFace], pixels: Array) -> list[SeenFace]:
     """Turned so that z points up in the image."""
-    nodes = np.vstack([sheet.nodes for sheet in sheets])
+    nodes = np.vstack([face.nodes for face in seen])
     ways = np.linalg.lstsq(np.column_stack([nodes, np.ones(len(nodes))]), pixels)[0][:3]
     rises = -ways[:, 1] / np.hypot(*ways.T)
-    if len(sheets) == 3:
+    if len(seen) == 3:
         rotation = np.roll(np.eye(3, dtype=int), 2 - rises.argmax(), axis=0)
-        return [sheet.moved(rotation, np.zeros(3, int)) for sheet in sheets]
+        return [face.moved(rotation, np.zeros(3, int)) for face in seen]
     flip = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]])
     rotation = np.eye(3, dtype=int) if rises[2] > 0 else flip
     lowest = (nodes @ rotation[2]).min()
-    return [sheet.moved(rotation, np.array([0, 0, 1 - lowest])) for sheet in sheets]
+    return [face.moved(rotation, np.array([0, 0, 1 - lowest])) for face in seen]

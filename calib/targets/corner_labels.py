@@ -61,36 +61,31 @@ class SeenFace:
 class CornerDetection(Detection):
     """A detection with the evidence by which two of them are matched."""
 
-    sheets: tuple[SeenFace, ...] = field(default=(), repr=False)
+    seen: tuple[SeenFace, ...] = field(default=(), repr=False)
     convex: bool = False
 
     @staticmethod
     def of(
-        sheets: list[SeenFace],
-        pixels: Array,
-        square: float,
-        blur: float,
-        convex: bool,
-        turn: int = 0,
+        seen: list[SeenFace], pixels: Array, square: float, blur: float, convex: bool, turn: int = 0
     ) -> "CornerDetection":
-        nodes = np.vstack([sheet.nodes for sheet in sheets])
-        faces = np.repeat([sheet.normal for sheet in sheets], [len(s.nodes) for s in sheets])
+        nodes = np.vstack([face.nodes for face in seen])
+        faces = np.repeat([face.normal for face in seen], [len(s.nodes) for s in seen])
         ids = tuple(
             f"{face}:{x},{y},{z}" for face, (x, y, z) in zip(faces, nodes.tolist(), strict=True)
         )
-        offsets = {s.normal: s.offset * square for s in sheets if np.abs(s.offset).max() > FLUSH}
+        offsets = {s.normal: s.offset * square for s in seen if np.abs(s.offset).max() > FLUSH}
         return CornerDetection(
-            ids, nodes * float(square), pixels, faces, blur, turn, offsets, tuple(sheets), convex
+            ids, nodes * float(square), pixels, faces, blur, turn, offsets, tuple(seen), convex
         )
 
     @property
     def frame(self) -> tuple[Array, Array]:
         """The apex, and which way the faces run from it on each axis; 0 along a lone fold."""
         apex, sides = np.zeros(3, int), np.zeros(3, int)
-        nodes = np.vstack([sheet.nodes for sheet in self.sheets])
-        for sheet in self.sheets:
-            k = sheet.normal
-            apex[k] = sheet.nodes[0, k]
+        nodes = np.vstack([face.nodes for face in self.seen])
+        for face in self.seen:
+            k = face.normal
+            apex[k] = face.nodes[0, k]
             sides[k] = np.sign((nodes[:, k] - apex[k]).sum())
         return apex, sides
 
@@ -108,15 +103,15 @@ def labellings(
     other = reference or detection
     options = list(_placements(detection, other))
     if reference is not None:
-        options = [(turn, _reconciled(sheets, other)) for turn, sheets in options]
-        options = [(turn, sheets) for turn, sheets in options if _same_colours(sheets, other)]
-    if min(len(detection.sheets), len(other.sheets)) == 2:
-        if reference is not None or _shared_ends(list(detection.sheets), other) == FOLD_ENDS:
+        options = [(turn, _reconciled(seen, other)) for turn, seen in options]
+        options = [(turn, seen) for turn, seen in options if _same_colours(seen, other)]
+    if min(len(detection.seen), len(other.seen)) == 2:
+        if reference is not None or _shared_ends(list(detection.seen), other) == FOLD_ENDS:
             options = _anchored(options, other)
     elif reference is not None:
         # Faces of unlike sizes tell the turns apart, given far ends that both views confirm.
         fitting = [option for option in options if not _overruns(option[1], other)]
-        if any(_shared_ends(sheets, other) >= APEX_ENDS + 2 for _, sheets in fitting):
+        if any(_shared_ends(seen, other) >= APEX_ENDS + 2 for _, seen in fitting):
             options = fitting
     pixels, blur, convex = detection.pixels, detection.blur, detection.convex
     return [CornerDetection.of(s, pixels, square, blur, convex, turn) for turn, s in options]
@@ -125,9 +120,9 @@ def labellings(
 def _placements(detection: CornerDetection, other: CornerDetection) -> Iterator[Option]:
     """Each turn and slide that lays the faces on the other's; small slides first."""
     (apex, sides), (other_apex, other_sides) = detection.frame, other.frame
-    shared = min(len(detection.sheets), len(other.sheets))
+    shared = min(len(detection.seen), len(other.seen))
     turns = [each for each in ROTATIONS if (each @ sides) @ other_sides == shared]
-    spans = [np.vstack([sheet.nodes for sheet in each.sheets]) for each in (detection, other)]
+    spans = [np.vstack([face.nodes for face in each.seen]) for each in (detection, other)]
     for turn, rotation in enumerate(turns):
         free = ((rotation @ sides) * other_sides == 0).astype(int)
         shift = (other_apex - rotation @ apex) * (1 - free)
@@ -136,24 +131,24 @@ def _placements(detection: CornerDetection, other: CornerDetection) -> Iterator[
         beyond = 4 * free.max()
         slides = range(theirs.min() - own.max() - beyond, theirs.max() - own.min() + beyond + 1)
         for slide in sorted(slides, key=abs):
-            yield turn, [sheet.moved(rotation, shift + slide * free) for sheet in detection.sheets]
+            yield turn, [face.moved(rotation, shift + slide * free) for face in detection.seen]
 
 
-def _pairs(sheets: list[SeenFace], other: CornerDetection) -> list[tuple[SeenFace, SeenFace]]:
-    return [(a, b) for a in sheets for b in other.sheets if a.normal == b.normal]
+def _pairs(seen: list[SeenFace], other: CornerDetection) -> list[tuple[SeenFace, SeenFace]]:
+    return [(a, b) for a in seen for b in other.seen if a.normal == b.normal]
 
 
-def _reconciled(sheets: list[SeenFace], other: CornerDetection) -> list[SeenFace]:
+def _reconciled(seen: list[SeenFace], other: CornerDetection) -> list[SeenFace]:
     """Where a margin is such that two views rounded it differently, follow the other view."""
     steps = {}
-    for own, theirs in _pairs(sheets, other):
+    for own, theirs in _pairs(seen, other):
         apart = own.offset - theirs.offset
         steps[own.normal] = np.where(np.abs(apart) > 0.75, np.round(apart), 0).astype(int)
-    return [sheet.renumbered(steps.get(sheet.normal, np.zeros(3, int))) for sheet in sheets]
+    return [face.renumbered(steps.get(face.normal, np.zeros(3, int))) for face in seen]
 
 
-def _same_colours(sheets: list[SeenFace], other: CornerDetection) -> bool:
-    return all(round((a.dark - b.dark).sum()) % 2 == 0 for a, b in _pairs(sheets, other))
+def _same_colours(seen: list[SeenFace], other: CornerDetection) -> bool:
+    return all(round((a.dark - b.dark).sum()) % 2 == 0 for a, b in _pairs(seen, other))
 
 
 def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
@@ -161,7 +156,7 @@ def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
 
     One end may be the outline of something in the way, so it takes all to rule a turn out.
     """
-    shared = [_shared_ends(sheets, other) for _, sheets in options]
+    shared = [_shared_ends(seen, other) for _, seen in options]
     if FOLD_ENDS in shared:
         return [option for option, count in zip(options, shared, strict=True) if count == FOLD_ENDS]
     held = {turn for (turn, _), count in zip(options, shared, strict=True) if count}
@@ -170,21 +165,21 @@ def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
     ]
 
 
-def _shared_ends(sheets: list[SeenFace], other: CornerDetection) -> int:
+def _shared_ends(seen: list[SeenFace], other: CornerDetection) -> int:
     """How many ends of faces both views see at one place, uncontradicted by the next face."""
     agree: dict[tuple[int, ...], list[bool]] = {}
-    for own, theirs in _pairs(sheets, other):
+    for own, theirs in _pairs(seen, other):
         for (way, at), (other_way, other_at) in product(own.ends, theirs.ends):
             if way @ other_way == 1:
                 agree.setdefault(tuple(way), []).append(abs((at - other_at) @ way) < SAME_END)
     return sum(len(faces) for faces in agree.values() if all(faces))
 
 
-def _overruns(sheets: list[SeenFace], other: CornerDetection) -> bool:
+def _overruns(seen: list[SeenFace], other: CornerDetection) -> bool:
     """Whether either view has corners beyond where the other sees the pattern end."""
     return any(
         ((two.nodes - at) @ way).max() > 0.5
-        for pair in _pairs(sheets, other)
+        for pair in _pairs(seen, other)
         for one, two in (pair, pair[::-1])
         for way, at in one.ends
     )

@@ -17,7 +17,7 @@ from relief_core.jit import inlined, kernel
 # A window is sampled at most this many times from its centre outwards.
 MOST_STEPS = 28
 ITERATIONS = 25
-SETTLED_PX = 0.002
+CONVERGED_PX = 0.002
 # A difference of this many standard deviations of the window is dirt or glare, not misplacement.
 OUTLIER = 0.5
 
@@ -137,7 +137,7 @@ def _centre(values: Array, x: float, y: float, pairs: Array, result: Array) -> N
         tolerance = OUTLIER * deviation
         _solve(normal, row)
         x, y, light_x, light_y = x - row[0], y - row[1], light_x - row[2], light_y - row[3]
-        if not np.hypot(row[0], row[1]) > SETTLED_PX:
+        if not np.hypot(row[0], row[1]) > CONVERGED_PX:
             break
     result[0], result[1] = x, y
     result[2] = np.sqrt(misfit / total) / 2 / deviation

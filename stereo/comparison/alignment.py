@@ -26,7 +26,7 @@ TILE, START_SIDE = 128, 384
 MOST_ROUNDS = 30
 CLEARLY = 0.8
 # In cells.
-SETTLED, LONGEST_STEP = 2e-4, 2.0
+CONVERGED, LONGEST_STEP = 2e-4, 2.0
 # Tukey's biweight, at the usual 95% efficiency.
 CUT_OFF = 4.685
 # A difference is no outlier if a further shift by about this many cells would explain it.
@@ -48,7 +48,7 @@ class _SlopeSample:
 @dataclass(frozen=True)
 class _Shift:
     shift: Array
-    settled: bool
+    converged: bool
     directions: int
     cells: int
     roughness: float
@@ -75,7 +75,7 @@ def horizontal_correction(grid: CommonGrid) -> Array:
             other = _solved(sampled, far)
             if other.cells > best.cells / 4 and other.roughness < CLEARLY * best.roughness:
                 best = other
-    if not best.settled:
+    if not best.converged:
         progress.warn(
             "The co-registration did not converge, so only the vertical offset is removed.",
             "Check that both rasters show the same, unchanged ground.",
@@ -86,7 +86,7 @@ def horizontal_correction(grid: CommonGrid) -> Array:
             f"The relief that both rasters share does not fix the horizontal shift {part}.",
             "That part is left as it is. It takes slopes that face several ways.",
         )
-    return map_from_cells @ best.shift if best.settled and best.directions else np.zeros(2)
+    return map_from_cells @ best.shift if best.converged and best.directions else np.zeros(2)
 
 
 def _solved(sampled: Callable[[Array], _SlopeSample], shift: Array) -> _Shift:
@@ -97,9 +97,9 @@ def _solved(sampled: Callable[[Array], _SlopeSample], shift: Array) -> _Shift:
         pace *= 0.7 if step @ last < 0 else 1
         last = step * pace / max(1, np.hypot(*step) / LONGEST_STEP)
         shift = shift + last
-        if settled := bool(np.hypot(*last) < SETTLED):
+        if converged := bool(np.hypot(*last) < CONVERGED):
             break
-    return _Shift(shift, settled, directions, len(sample.differences), _roughness(sample))
+    return _Shift(shift, converged, directions, len(sample.differences), _roughness(sample))
 
 
 def _chosen(grid: CommonGrid) -> tuple[list[Window], Window]:

@@ -100,7 +100,7 @@ def open_heights(dem: ImageLike, reference: ImageLike, memory: int) -> tuple[Hei
     plain = [image for image in images if image.transform is None]
     if len(plain) == 1 or (plain and images[0].size != images[1].size):
         raise ReliefError(
-            f"{plain[0].name} is not georeferenced, so it cannot be overlaid on the other. "
+            f"{plain[0].name} has no georeferencing, so it cannot be overlaid on the other. "
             "Give GeoTIFFs, or two plain rasters of one size."
         )
     systems = [image.crs for image in images]
