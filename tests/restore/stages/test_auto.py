@@ -37,6 +37,10 @@ def test_a_clean_pair_is_left_alone_and_said_to_be(pair):
     assert "right: nothing found" in str(journal.notices[-1])
 
 
+def test_a_sharp_aerial_pair_with_glints_is_left_alone(data):
+    assert diagnosed(*sorted((data / "terrain" / "belvedere").glob("*.jpg")))[0] == [[], []]
+
+
 def test_glints_and_fine_texture_are_not_taken_for_faults(data):
     image = Subject.of(open_image(data / "terrain" / "belvedere" / "IMG_2637.jpg"), 10**9)
     assert not check_impulses(image).fault
@@ -94,7 +98,52 @@ def test_a_doubled_image_with_impulses_gives_nearly_the_clean_dem(pair):
         assert abs(found.bias) < 0.02 * pair.metres_per_pixel
 
 
-def test_filters_with_a_delay_on_one_side_do_not_bias_the_heights(pair):
-    stages = ("smooth:mask=4 1", "markov:causal=true,noise=4")
+def bias_px(pair, *stages):
+    """The DEM's bias, in pixels of disparity, with stages on the right image alone."""
     found = rescue.score(pair, rescue.DAMAGES["none"], pre_right=stages)
-    assert abs(found.bias) < 0.05 * pair.metres_per_pixel
+    return found.bias / pair.metres_per_pixel
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [
+        ("smooth:mask=4 1", "markov:causal=true,noise=4"),
+        ("smooth:method=recursive,noise=8",),
+        ("markov:causal=true,noise=5",),
+    ],
+)
+def test_filters_with_a_delay_on_one_side_do_not_bias_the_heights(pair, stages):
+    assert abs(bias_px(pair, *stages)) < 0.05
+
+
+def test_a_skewed_mask_leaves_only_the_delay_that_no_shift_can_remove(pair):
+    """A bound of 0.05 px cannot hold for `4 2 1`, alone or before other stages.
+
+    Centring it on its centroid removes the delay of coarse detail, 0.43 px. But its phase is not
+    linear, so finer detail keeps a delay, which is worked out here from the taps: 0.03 px at 0.1
+    cycles per pixel and 0.12 px at 0.2, between which the matcher finds its texture. The mirrored
+    mask must give the opposite bias, and both together none.
+    """
+    taps, frequencies = np.array([4, 2, 1]) / 7, np.array([0.1, 0.2])
+    response = np.exp(-2j * np.pi * np.outer(frequencies, range(3))) @ taps
+    # Centring interpolates linearly between two neighbours, which has a phase of its own.
+    centroid = taps @ range(3)
+    response *= 1 - centroid + centroid * np.exp(2j * np.pi * frequencies)
+    least, most = np.abs(np.angle(response)) / (2 * np.pi * frequencies)
+
+    skewed, mirrored = "smooth:mask=4 2 1", "smooth:mask=1 2 4"
+    bias = bias_px(pair, skewed)
+    assert least < bias < most
+    assert bias_px(pair, mirrored) == pytest.approx(-bias, abs=0.01)
+    assert abs(bias_px(pair, skewed, mirrored)) < 0.01
+
+
+def test_a_chain_of_one_sided_filters_is_biased_by_no_more_than_the_manual_says(pair):
+    """The delays that are left add up, and a causal filter's grows as its image gets smoother.
+
+    This chain measures 0.19 px. With its two one-sided filters made symmetric it has no bias, so
+    neither the matcher nor the unequal blur is the cause.
+    """
+    recursive = "smooth:method=recursive,noise=8"
+    assert abs(bias_px(pair, "smooth:mask=4 2 1", recursive, "markov:causal=true,noise=5")) < 0.2
+    assert abs(bias_px(pair, "smooth:mask=1 2 1", recursive, "markov:noise=5")) < 0.01
