@@ -20,7 +20,9 @@ SMALL_SENSOR_CROP = 3.0
 LEAST_SENSOR_DIAGONAL_MM = 5.5
 # Makers round the focal length, and it changes with focus. As shares of it:
 EXIF_FOCAL_SIGMA, UNKNOWN_SIZE_FOCAL_SIGMA = 0.03, 0.15
-CENTRE_SIGMA = 0.01
+# Calibrated still cameras have their principal point about this share of the side off centre.
+# A pair can barely tell it, so with a wider prior it follows the noise and tilts the surface.
+CENTRE_SIGMA = 0.005
 # Wide lenses reach a k1 of -0.3 where the camera does not correct them, and 0.02 where it does.
 DISTORTION_SIGMA = (0.1, 0.1, 0.001, 0.001, 0.05)
 # A calibration that states no error is taken to be this good: the focal length and the centre

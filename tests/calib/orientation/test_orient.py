@@ -74,7 +74,7 @@ def test_a_real_drone_pair_lands_on_its_surface_model_from_its_tags_alone(data):
     assert (result.rig.crs, result.levelled_by) == ("EPSG:32651", "gimbal")
     assert result.rig.cameras[0].lens.distortion[0] == pytest.approx(-0.264, abs=0.02)
     errors = above(open_image(folder / "dsm.tif"), result)
-    assert nmad(errors) < 2  # a fiftieth of the flying height
+    assert nmad(errors) < 1.3
     assert abs(np.nanmedian(errors)) < result.surface_sigma
 
 
