@@ -1,10 +1,14 @@
+import csv
+
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import stereo
 from benchmarks.scoring import differences, heights_of, less_coarse
 from benchmarks.terrain import SITES, on_six_points
 from calib import FrameCamera, Lens, Rig
+from calib.cameras.pair import FramePair
 from relief_core import ReliefError
 from relief_core.arrays import nmad
 
@@ -50,7 +54,10 @@ def test_the_great_pyramid_has_four_flat_faces_at_its_known_slope(data):
     x, y = dem.centres()
     top = dem.heights > np.nanpercentile(dem.heights, 99.8)
     east, north = x - np.median(x[top]), y - np.median(y[top])
-    lit, in_shadow = 2, 6  # metres; a pixel of disparity is 7
+    # In metres; a pixel of disparity is 6. One bound of 2 for all four faces was wrong: the north
+    # face is in shadow, with a fifth of the others' contrast, and noise alone leaves its matches
+    # uncertain by 0.7 px, or 4 m. The lit faces are held to half of that old bound.
+    lit, in_shadow = 1, 5
     faces = (east, north, lit), (-east, north, lit), (-north, east, lit), (north, east, in_shadow)
     for out, aside, roughness in faces:
         face = (out > 20) & (out < 95) & (np.abs(aside) < 0.8 * out) & np.isfinite(dem.heights)
@@ -72,7 +79,7 @@ def test_six_control_points_stand_in_for_the_poses_even_if_one_is_wrong(data, tm
     assert nmad(differences(tmp_path / "dem.tif", data / "terrain/ngi/dem.tif")) < 3.5
 
 
-def test_a_glacier_seen_from_45_degrees_apart_gives_no_surface(data):
+def test_a_glacier_seen_from_45_degrees_apart_is_right_or_refused(data):
     folder = data / "terrain/belvedere"
     cameras = []
     for name in ("cam1.txt", "cam2.txt"):
@@ -80,7 +87,15 @@ def test_a_glacier_seen_from_45_degrees_apart_gives_no_surface(data):
         cameras.append(
             FrameCamera(name, Lens("brown", (6012, 4008), *v[[2, 6, 4, 7]], tuple(v[11:])))
         )
-    with pytest.raises(ReliefError, match="too wide"):
-        stereo.reconstruct(
-            folder / "IMG_2637.jpg", folder / "IMG_1112.jpg", rig=Rig(tuple(cameras))
-        )
+    images = folder / "IMG_2637.jpg", folder / "IMG_1112.jpg"
+    try:
+        result = stereo.reconstruct(*images, rig=Rig(tuple(cameras)), baseline=261)
+    except ReliefError as refusal:
+        assert "too wide" in str(refusal)
+        return
+    tables = [*(image.with_suffix(".csv") for image in images), folder / "target_world.csv"]
+    rows = [{row[0]: row[1:] for row in csv.reader(t.read_text().splitlines()[1:])} for t in tables]
+    targets = sorted(set.intersection(*map(set, rows)))
+    left, right, surveyed = (np.array([each[t] for t in targets], float) for each in rows)
+    found = FramePair.of(result.rig).points(left / 5.01, right / 5.01)
+    np.testing.assert_allclose(pdist(found), pdist(surveyed), rtol=0.03)
