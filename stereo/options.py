@@ -80,7 +80,7 @@ class ReconstructOptions(PairOptions):
     fill: bool = fill_option()
     cell_size: float | None = option(
         None,
-        "The DEM's cell, in the result's units. By default about a pixel on the ground.",
+        "The DEM's cell, in the result's units. By default about the GSD.",
         positive,
         metavar="SIZE",
     )

@@ -161,3 +161,12 @@ def test_links_lead_somewhere_and_no_command_escapes_the_test(page):
             headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
     assert not [text for text in blocks(page, "") if text.startswith("relief ")]
+
+
+def test_the_architecture_names_files_that_exist_and_every_folder():
+    text = (ROOT / "docs/architecture.md").read_text()
+    paths = re.findall(r"`(\w+/[\w/.]*)`", text)
+    assert paths and not [path for path in paths if not (ROOT / path).exists()]
+    for package, row in re.findall(r"^\| `(\w+)` \|(.*)", text, re.M):
+        folders = {path.parent.name for path in (ROOT / package).glob("*/**/__init__.py")}
+        assert folders == set(re.findall(r"`(\w+)`", row)), package

@@ -43,6 +43,7 @@ def test_a_pose_table_is_read_in_any_usual_form(tmp_path, form):
         (FORMS["plain"] + "IMG 1,0,0,0,0,0,0\n", "two poses"),
         (FORMS["plain"].replace("omega,phi,kappa", "yaw,pitch,roll"), "omega"),
         (FORMS["plain"].replace("10.5", "nan"), "line 3"),
+        ("EPSG:9999999\n" + FORMS["plain"], "EPSG:9999999"),
     ],
 )
 def test_a_table_that_cannot_give_the_poses_is_refused(tmp_path, text, cause):
