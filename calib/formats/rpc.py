@@ -58,7 +58,7 @@ def _model(entries: Mapping[str, str], name: str) -> Rpc:
         values = np.array([float(each.replace(",", ".")) for each in found])
         blank = count > 1 and not values.any()
         if len(values) != count or blank or not np.isfinite(values).all():
-            raise ReliefError(f'{name} is no complete RPC model: "{key}" is missing or damaged.')
+            raise ReliefError(f'{name} is no whole RPC model: "{key}" is missing or damaged.')
         return values
 
     def each(axes: tuple[str, ...], what: str) -> Array:
