@@ -104,7 +104,7 @@ def write_peer(result: stereo.Reconstruction, path: Path) -> None:
     values = from_array(np.where((found >= least) & inside, found, np.nan))
     sigma = from_array(np.ones_like(left))
     disparity = replace(made.disparity, values=values, sigma=sigma, y_parallax=YParallax())
-    surface = triangulate_points(made.orientation.cameras, made.pair, disparity, None, memory)
+    surface = triangulate_points(made.orientation.cameras, made.pair, disparity, None, None, memory)
     dem = grid_dem(surface, result.dem.crs, None, memory)
     write_raster(path, dem.sources["heights"], transform=dem.transform, crs=dem.crs)
 

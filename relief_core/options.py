@@ -19,7 +19,7 @@ import inspect
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields, replace
 from pathlib import Path
@@ -31,9 +31,20 @@ from relief_core.errors import UsageError, nearest
 Parser = Callable[[Any], Any]
 """Takes text or a ready value and gives the value; raises ValueError, saying what it wants."""
 
+Span = tuple[float, float]
+
 DEFAULT_MEMORY = "2GB"
 # What many commands share is listed after what is particular to one.
-LISTED_LAST = ("pre", "pre_left", "pre_right", "memory", "overwrite")
+LISTED_LAST = (
+    "mask",
+    "mask_left",
+    "mask_right",
+    "pre",
+    "pre_left",
+    "pre_right",
+    "memory",
+    "overwrite",
+)
 # The libraries alone take about half of this.
 LEAST_MEMORY = 256_000_000
 
@@ -184,6 +195,17 @@ def count(value: Any) -> int:
     if (parsed := number(value)) < 1 or not parsed.is_integer():
         raise ValueError("give a whole number, 1 or more.")
     return int(parsed)
+
+
+def span(value: Any) -> Span:
+    """The least and the greatest, from text such as 0:128 or from two numbers."""
+    ends = value.split(":") if isinstance(value, str) else value
+    if not isinstance(ends, Sequence) or len(ends) != 2:
+        raise ValueError("give MIN:MAX, such as 0:128.")
+    low, high = map(number, ends)
+    if low >= high:
+        raise ValueError("give the smaller one first, such as -20:100.")
+    return low, high
 
 
 def image_size(value: Any) -> tuple[int, int]:

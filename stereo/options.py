@@ -16,6 +16,7 @@ from relief_core.options import (
     option,
     output_path,
     positive,
+    span,
 )
 from relief_core.output import PathLike
 from stereo.matching.options import fill_option, quality_option
@@ -75,6 +76,12 @@ class ReconstructOptions(PairOptions):
     )
     geoid: PathLike | None = option(
         None, "A grid of the geoid's height, to turn ellipsoidal heights into its own.", input_file
+    )
+    heights: str | Sequence[float] | None = option(
+        None,
+        "Only heights between these, as the DEM has them. By default they are found.",
+        span,
+        metavar="MIN:MAX",
     )
     quality: str = quality_option()
     fill: bool = fill_option()

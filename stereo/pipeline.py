@@ -6,23 +6,26 @@ from pathlib import Path
 
 import numpy as np
 
+from calib.control.ties import given_ties
 from calib.formats.native import rig_document
 from calib.orientation.known import known_cameras
 from calib.orientation.pair import OrientedPair, oriented
 from relief_core import progress
-from relief_core.options import takes
+from relief_core.options import span, takes
 from relief_core.output import atomic_files, json_text
 from relief_core.raster.images import colour
 from relief_core.raster.pairs import open_pair
 from relief_core.report.page import write_page
+from restore.masking.masks import with_masks
 from stereo.inputs.areas import working_areas
+from stereo.inputs.datum import geoid_for, height_datum
+from stereo.inputs.heights import within_heights
 from stereo.inputs.pictures import prepared_pictures, tie_points, within_roi
 from stereo.matching.verdict import trusted_match
 from stereo.options import PRODUCTS, ReconstructOptions
 from stereo.products.folder import OWNED, RIG, SUMMARY, check_folder, write_surface
 from stereo.rectification.pair import rectify
 from stereo.result import Evidence, Reconstruction
-from stereo.surface.datum import geoid_for, height_datum
 from stereo.surface.dem import check_cell_size, grid_dem
 from stereo.surface.mesh import make_mesh
 from stereo.surface.model import Surface
@@ -36,23 +39,26 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
     The images are paths or arrays, and `rig` a path or a `calib.Rig`.
     """
     memory, roi = options.budget, None if options.roi is None else str(options.roi)
+    heights = None if options.heights is None else span(options.heights)
     if options.output is not None:
         check_folder(Path(options.output), options.inputs, options.overwrite)
     with progress.listening(progress.Journal()) as journal:
         images = open_pair(options.left, options.right, memory)
         names = f"{images[0].name} with {images[1].name}"
         known = known_cameras(*images, options.rig, options.poses, options.crs)
-        areas = working_areas(images, known.cameras, roi)
-        left, right, stages = prepared_pictures(images, areas, options.stages, memory)
-        ties = tie_points(left, right, options.ties)
+        masked = with_masks(images, options.masks, memory)
+        areas = working_areas(images, known.cameras, roi, heights)
+        left, right, stages = prepared_pictures(images, masked, areas, options.stages, memory)
+        ties = tie_points(left, right) if options.ties is None else given_ties(options.ties, masked)
         orientation = oriented(
             *images, known, ties, options.gcp, options.baseline, options.reorient
         )
+        geoid = geoid_for(options.geoid, orientation.cameras)
+        orientation, searched = within_heights(orientation, heights, geoid)
         cameras = orientation.cameras
-        geoid = geoid_for(options.geoid, cameras)
         _check_cell_size(options.cell_size, orientation)
         left = within_roi(left, cameras, roi)
-        pair = rectify(cameras, left, right)
+        pair = rectify(cameras, left, right, searched)
         disparity = trusted_match(
             pair.left,
             pair.right,
@@ -63,7 +69,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             options.fill,
             memory,
         )
-        points = triangulate_points(cameras, pair, disparity, geoid, memory)
+        points = triangulate_points(cameras, pair, disparity, geoid, heights, memory)
         surface = Surface(
             grid_dem(points, cameras.crs, options.cell_size, memory),
             points,

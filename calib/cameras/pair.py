@@ -1,6 +1,6 @@
 """The two cameras of a stereo pair, and how their error reaches the points that they fix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,11 @@ class FramePair(CameraPair):
 class SatellitePair(CameraPair):
     left: RpcCamera
     right: RpcCamera
+
+    def between(self, low: float, high: float) -> "SatellitePair":
+        """For ground between these heights, in metres above the ellipsoid."""
+        left, right = (replace(each, heights=(low, high)) for each in (self.left, self.right))
+        return replace(self, left=left, right=right)
 
 
 def unexplained_parallax(y_parallax: float, covariance: Array, per_pixel: Array) -> float:

@@ -17,6 +17,10 @@ POWERS = np.array(
     ]
 )
 LOCATING_TOLERANCE_PX = 1e-5
+# All land lies between these heights above the ellipsoid, in metres.
+EARTH_HEIGHTS = (-600.0, 9000.0)
+# A model that declares a narrower range than this, either way, still holds that far.
+LEAST_REACH = 500.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +39,10 @@ class Rpc:
 
     @property
     def heights(self) -> tuple[float, float]:
-        """The heights between which the model was fitted."""
-        middle, reach = float(self.ground_offset[2]), abs(float(self.ground_scale[2]))
-        return middle - reach, middle + reach
+        """The heights at which to look for the ground: the model's own, made plausible."""
+        middle, reach = self.ground_offset[2], max(abs(self.ground_scale[2]), LEAST_REACH)
+        low, high = np.clip([middle - reach, middle + reach], *EARTH_HEIGHTS).tolist()
+        return low, high
 
     def shifted(self, pixels: Array) -> "Rpc":
         return replace(self, pixel_offset=self.pixel_offset + pixels)
@@ -47,8 +52,8 @@ class Rpc:
         relative[:, 0] = (relative[:, 0] + 180) % 360 - 180  # across the antimeridian
         return self._pixels(relative / self.ground_scale)
 
-    def locate(self, pixels: Array, height: float) -> Array:
-        """The places at one height that show in these pixels, by Newton's method."""
+    def locate(self, pixels: Array, height: float | Array) -> Array:
+        """The places at one height, or N, that show in these pixels, by Newton's method."""
         ground = np.zeros((len(pixels), 3))
         ground[:, 2] = (height - self.ground_offset[2]) / self.ground_scale[2]
         with np.errstate(all="ignore"):

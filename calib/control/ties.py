@@ -11,6 +11,7 @@ from relief_core.output import PathLike
 from relief_core.raster.sources import Source
 from relief_core.tables.reader import ID, Column, read_table
 from restore.correspondence.tie_points import find_correspondences
+from restore.masking.masks import ImagePair, shown
 
 # A point that is picked on a screen is about this good, in pixels.
 PICKED_SIGMA = 0.5
@@ -42,6 +43,12 @@ def find_ties(left: Source, right: Source) -> Ties:
     with progress.step("Finding tie points"):
         found = find_correspondences(left, right)
     return Ties(found.reference, found.moving, found.sigma)
+
+
+def given_ties(given: PathLike | Ties, masked: ImagePair) -> Ties:
+    """The user's own ties, less those on a pixel that is masked or nodata."""
+    ties = read_ties(given)
+    return ties[shown(masked[0], ties.left) & shown(masked[1], ties.right)]
 
 
 def _coordinate(side: str, axis: str) -> Column:

@@ -15,6 +15,7 @@ from relief_core.options import (
 )
 from relief_core.output import PathLike
 from restore.framework.syntax import PreOptions
+from restore.masking.options import MaskOptions
 
 
 def length_option(value: Any) -> str | float:
@@ -45,7 +46,7 @@ def check_poses(poses: PathLike | None, rig: Any) -> None:
 
 
 @dataclass(frozen=True)
-class PairOptions(PreOptions):
+class PairOptions(PreOptions, MaskOptions):
     """Two images, and all that may be known of how they were taken."""
 
     left: Any = argument("The left image.", input_file)

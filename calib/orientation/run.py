@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from calib.cameras.rig import Rig
-from calib.control.ties import find_ties, read_ties
+from calib.control.ties import find_ties, given_ties
 from calib.formats.files import write_rig
 from calib.orientation.frames import orient_pair
 from calib.orientation.known import known_rig
@@ -16,6 +16,7 @@ from relief_core.options import takes
 from relief_core.output import check_output
 from relief_core.raster.pairs import open_pair
 from restore.framework.chain import prepare_pair
+from restore.masking.masks import with_masks, without_fixed_content
 
 
 @takes(OrientOptions)
@@ -33,11 +34,12 @@ def orient(options: OrientOptions) -> Orientation:
         rig = known.cameras if isinstance(known.cameras, Rig) else None
         if rig and options.reorient and not rig.posed:
             raise UsageError("--reorient corrects poses, and the rig has none. Leave it out.")
+        masked = with_masks((left, right), options.masks, options.budget)
         if options.ties is None:
-            prepared = prepare_pair(left, right, *options.stages, options.budget)
+            prepared = prepare_pair(*without_fixed_content(masked), *options.stages, options.budget)
             ties = find_ties(prepared.left, prepared.right)
         else:
-            ties = read_ties(options.ties)
+            ties = given_ties(options.ties, masked)
         result = orient_pair(
             left,
             right,

@@ -17,6 +17,8 @@ from relief_core.errors import ReliefError, UsageError
 from relief_core.geodesy.units import METRES_IN
 from relief_core.output import PathLike
 
+# The geoid lies within this many metres of the ellipsoid everywhere.
+HIGHEST_GEOID = 120.0
 WGS84 = "EPSG:4326"
 _NAMES_A_PATH = re.compile(
     r"""(init|grids|file|model)\s*=\s*(\S*|"[^"]*)[/\\]|PARAMETERFILE\s*[\[(][^\]]*[/\\]"""

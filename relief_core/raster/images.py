@@ -107,6 +107,11 @@ def colour(image: Image) -> Source:
     return Computed(image.size, 3, compute)
 
 
+def with_pixels(image: Image, pixels: Source) -> Image:
+    """An image of the same name, type and bands, with other pixels: a part of it, or masked."""
+    return _DerivedImage(image, pixels)
+
+
 def _as_float(raw: Array, valid: Array | None, nodata: float | None = None) -> Array:
     with np.errstate(over="ignore"):
         pixels = raw.astype(np.float32, order="C")
@@ -143,6 +148,16 @@ class _ArrayImage(Image):
     def _read_inside(self, window: Window) -> Array:
         valid = None if self._valid is None else self._valid[window.slices]
         return _as_float(self._pixels[window.slices], valid)
+
+
+class _DerivedImage(Image):
+    def __init__(self, image: Image, pixels: Source) -> None:
+        self._pixels = pixels
+        self.name, self.size, self.bands = image.name, pixels.size, image.bands
+        self.dtype, self.rgb_bands = image.dtype, image.rgb_bands
+
+    def _read_inside(self, window: Window) -> Array:
+        return self._pixels.read(window)
 
 
 class _FileImage(Image):

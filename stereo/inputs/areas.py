@@ -8,6 +8,9 @@ from calib.cameras.rig import Rig
 from calib.cameras.rpc import RpcCamera
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
+from relief_core.geodesy.crs import HIGHEST_GEOID
+from relief_core.geodesy.units import converted
+from relief_core.options import Span
 from relief_core.raster.images import Image
 from relief_core.raster.windows import Window
 from stereo.options import LONLAT
@@ -21,10 +24,16 @@ FARTHEST = 3.0
 
 
 def working_areas(
-    images: tuple[Image, Image], cameras: SatellitePair | Rig | None, roi: str | None
+    images: tuple[Image, Image],
+    cameras: SatellitePair | Rig | None,
+    roi: str | None,
+    heights: Span | None,
 ) -> tuple[Window, Window]:
     """Frames stay whole, to be oriented. Of satellite scenes only the ground is kept that they
-    share at any height that their models allow, within `roi` if given."""
+    share at any height that their models or `heights` allow, within `roi` if given."""
+    if heights and isinstance(cameras, SatellitePair):
+        low, high = (converted(each, cameras.units or "m", "m") for each in heights)
+        cameras = cameras.between(low - HIGHEST_GEOID, high + HIGHEST_GEOID)
     wanted = roi_area(roi, images[0], cameras)
     if not isinstance(cameras, SatellitePair):
         return Window.whole(images[0].size), Window.whole(images[1].size)
@@ -52,7 +61,7 @@ def _area_in_degrees(roi: str, camera: RpcCamera, image: Image) -> Window:
 
 def _seen_in(camera: RpcCamera, other: RpcCamera, area: Window) -> Window:
     pixels = pixel_grid(area.size, 9) + area[:2]
-    places = [other.rpc.locate(pixels, height) for height in other.heights]
+    places = [other.rpc.locate(pixels, height) for height in np.linspace(*other.heights, 5)]
     return _around(camera, np.concatenate(places), MARGIN)
 
 

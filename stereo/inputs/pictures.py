@@ -1,75 +1,66 @@
 """The part of each image that is worked on, before and after its stages."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from calib.cameras.pair import CameraPair
-from calib.control.ties import Ties, find_ties, read_ties
+from calib.control.ties import Ties, find_ties
 from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.output import PathLike
-from relief_core.raster.images import Image
+from relief_core.raster.images import Image, with_pixels
 from relief_core.raster.sources import Source, cropped, grey
 from relief_core.raster.windows import Window
 from restore.framework.chain import AppliedStage, prepare_pair
+from restore.masking.masks import ImagePair, without_fixed_content
 from stereo.inputs.areas import common_part, roi_area
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """`prepared` covers only `area` of `image`. OrientedPair stays in the whole image's pixels."""
+    """`area` of `image`, as photographed but masked, and after its stages.
+
+    The cameras and the ties stay in the whole image's pixels.
+    """
 
     image: Image
     area: Window
+    original: Image
     prepared: Source
 
     @property
     def corner(self) -> Array:
         return np.array([self.area.x, self.area.y], np.float64)
 
-    @property
-    def original(self) -> Image:
-        """`area` as it was photographed."""
-        return part_of(self.image, self.area)
-
     def narrowed(self, area: Window) -> "Picture":
         area = common_part(area, self.area)
-        inside = area._replace(x=area.x - self.area.x, y=area.y - self.area.y)
-        return replace(self, area=area, prepared=cropped(self.prepared, inside))
+        inside = area.moved(-self.area.x, -self.area.y)
+        return Picture(
+            self.image, area, _part(self.original, inside), cropped(self.prepared, inside)
+        )
 
 
-class _Part(Image):
-    def __init__(self, whole: Image, area: Window) -> None:
-        self._pixels = cropped(whole, area)
-        self.name, self.size, self.bands = whole.name, area.size, whole.bands
-        self.dtype, self.rgb_bands = whole.dtype, whole.rgb_bands
-
-    def _read_inside(self, window: Window) -> Array:
-        return self._pixels.read(window)
-
-
-def part_of(image: Image, area: Window) -> Image:
-    return image if area == Window.whole(image.size) else _Part(image, area)
+def _part(image: Image, area: Window) -> Image:
+    return image if area == Window.whole(image.size) else with_pixels(image, cropped(image, area))
 
 
 def prepared_pictures(
-    images: tuple[Image, Image],
+    images: ImagePair,
+    masked: ImagePair,
     areas: tuple[Window, Window],
     stages: tuple[Sequence[str], Sequence[str], Sequence[str]],
     memory: int,
 ) -> tuple[Picture, Picture, dict[str, tuple[AppliedStage, ...]]]:
     """`stages` are those for both images, for the left and for the right."""
-    left, right = images
+    left, right = without_fixed_content((_part(masked[0], areas[0]), _part(masked[1], areas[1])))
     with progress.step("Restoring"):
-        pair = prepare_pair(part_of(left, areas[0]), part_of(right, areas[1]), *stages, memory)
-    return Picture(left, areas[0], pair.left), Picture(right, areas[1], pair.right), pair.applied
+        pair = prepare_pair(left, right, *stages, memory)
+    first = Picture(images[0], areas[0], left, pair.left)
+    return first, Picture(images[1], areas[1], right, pair.right), pair.applied
 
 
-def tie_points(left: Picture, right: Picture, given: PathLike | Ties | None) -> Ties:
-    if given is not None:
-        return read_ties(given)
+def tie_points(left: Picture, right: Picture) -> Ties:
     found = find_ties(grey(left.prepared), grey(right.prepared))
     return Ties(found.left + left.corner, found.right + right.corner, found.sigma)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from relief_core.arrays import Array, Size
+from relief_core.options import Span
 from relief_core.raster.sources import Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
@@ -17,7 +18,6 @@ from stereo.matching.ranges import Findings, narrow_ranges, whole_ranges
 from stereo.matching.search import Search, Searcher
 from stereo.matching.y_parallax import YParallax, measured_squares, refitted, without_y_parallax
 
-Span = tuple[float, float]
 Directions = tuple[Direction, Direction]
 
 

@@ -1,6 +1,5 @@
 """The options of `relief match` and `stereo.match`, and those that `reconstruct` shares."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,14 @@ from relief_core.options import (
     OneOf,
     argument,
     input_file,
-    number,
     option,
     output_path,
+    span,
     switch,
 )
 from relief_core.output import PathLike
 from restore.framework.syntax import PreOptions
+from restore.masking.options import MaskOptions
 from stereo.matching.quality import QUALITIES
 
 
@@ -28,18 +28,8 @@ def fill_option() -> Any:
     return option(False, "Fill every gap, occlusions from the background beside it.", switch)
 
 
-def disparity_range(value: Any) -> tuple[float, float]:
-    ends = value.split(":") if isinstance(value, str) else value
-    if not isinstance(ends, Sequence) or len(ends) != 2:
-        raise ValueError("give MIN:MAX in pixels, such as 0:128.")
-    low, high = map(number, ends)
-    if low >= high:
-        raise ValueError("give the smaller disparity first, such as -20:100.")
-    return low, high
-
-
 @dataclass(frozen=True)
-class MatchOptions(PreOptions):
+class MatchOptions(PreOptions, MaskOptions):
     """Find the disparity of every pixel of a rectified pair: x_right = x_left - disparity."""
 
     left: Any = argument("The left image, to which the disparities belong.", input_file)
@@ -51,7 +41,7 @@ class MatchOptions(PreOptions):
     range: str | tuple[float, float] | None = option(
         None,
         "Search only these disparities. By default the range is found.",
-        disparity_range,
+        span,
         metavar="MIN:MAX",
     )
     fill: bool = fill_option()

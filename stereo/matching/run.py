@@ -10,7 +10,7 @@ import numpy as np
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.options import takes
+from relief_core.options import span, takes
 from relief_core.output import atomic_files, check_output, plain
 from relief_core.progress import Notice
 from relief_core.raster.geotiff import write_raster
@@ -18,15 +18,17 @@ from relief_core.raster.images import Image
 from relief_core.raster.pairs import open_pair
 from relief_core.raster.sources import Source, grey, read_all
 from restore.framework.chain import prepare_pair
-from stereo.matching.borders import without_black_border
+from restore.masking.masks import with_masks, without_fixed_content
 from stereo.matching.dense import match_rectified
 from stereo.matching.disparity import Disparity, MatchError
-from stereo.matching.options import MatchOptions, disparity_range
+from stereo.matching.options import MatchOptions
 
 # Below this share of matched pixels, the result is probably not what the user hoped for.
 LOW_SHARE = 0.15
 # Parallax beyond this many pixels means that the pair was badly rectified.
 LARGE_PARALLAX = 3.0
+# In a rectified pair a whole background may have no disparity, so only small things are overlays.
+MOST_OVERLAID = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +82,14 @@ def match(options: MatchOptions) -> Match:
                 f"{left.name} has {left.size[1]} rows and {right.name} has {right.size[1]}, so "
                 "they are not a rectified pair. Use relief reconstruct for unrectified images."
             )
-        pair = prepare_pair(left, right, *options.stages, memory)
-        sources = pair.left, pair.right
+        masked = with_masks((left, right), options.masks, memory)
+        pair = prepare_pair(*without_fixed_content(masked, MOST_OVERLAID), *options.stages, memory)
         try:
             found = match_rectified(
-                *(without_black_border(_matchable(each), memory) for each in sources),
+                _matchable(pair.left),
+                _matchable(pair.right),
                 quality=options.quality,
-                search=None if options.range is None else disparity_range(options.range),
+                search=None if options.range is None else span(options.range),
                 fill=options.fill,
                 memory=memory,
             )

@@ -5,8 +5,9 @@ from typing import Any
 
 from calib.orientation.options import check_poses, crs_option, poses_option
 from relief_core.errors import UsageError
-from relief_core.options import RasterOptions, argument, input_file, number, option, output_path
+from relief_core.options import argument, input_file, number, option, output_path
 from relief_core.output import PathLike
+from restore.masking.options import MaskOptions
 
 
 def _score(value: Any) -> float:
@@ -16,7 +17,7 @@ def _score(value: Any) -> float:
 
 
 @dataclass(frozen=True)
-class MeasureOptions(RasterOptions):
+class MeasureOptions(MaskOptions):
     """Find points of the left image in the right one, and give their X, Y, Z and sigma."""
 
     left: Any = argument("The left image.", input_file)

@@ -23,6 +23,7 @@ from relief_core.progress import Notice
 from relief_core.raster.pairs import open_pair
 from relief_core.tables.reader import ID, U, V, read_table
 from relief_core.threads import in_parallel
+from restore.masking.masks import with_masks, without_fixed_content
 from stereo.measuring.options import MeasureOptions
 from stereo.measuring.search import EpipolarSearch, PointMatch, PointMatcher
 
@@ -138,6 +139,9 @@ def measure(options: MeasureOptions) -> Measurement:
         names, pixels = read_points(options.points)
         left, right = open_pair(options.left, options.right, options.budget)
         cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
+        left, right = without_fixed_content(
+            with_masks((left, right), options.masks, options.budget)
+        )
         cameras, ties = _checked(cameras, find_ties(left, right), f"{left.name} and {right.name}")
         search = EpipolarSearch((left, right), (cameras.left, cameras.right), ties)
         error = SIGMA_PER_MAD * float(np.median(np.hypot(*search.epipolar_errors.T)))

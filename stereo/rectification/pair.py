@@ -9,15 +9,17 @@ from calib.cameras.pair import FramePair, SatellitePair
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
+from relief_core.options import Span
 from relief_core.raster.images import colour
 from relief_core.raster.sources import Source, from_array, grey, read_all, reduced
 from relief_core.raster.windows import Window
 from relief_core.threads import in_parallel
 from restore.resampling.resample import warped
+from stereo.inputs.datum import dem_frame
 from stereo.inputs.pictures import Picture
 from stereo.matching.dense import preview_disparity
 from stereo.rectification.frame import rectify_frames
-from stereo.rectification.view import RectifiedView
+from stereo.rectification.view import RectifiedView, disparities_between
 
 PREVIEW_SIDE = 320
 # A preview with a smaller share matched says too little of the overlap to crop by.
@@ -41,12 +43,16 @@ class RectifiedPair:
     search: tuple[float, float] | None
 
 
-def rectify(cameras: FramePair | SatellitePair, left: Picture, right: Picture) -> RectifiedPair:
+def rectify(
+    cameras: FramePair | SatellitePair, left: Picture, right: Picture, heights: Span | None = None
+) -> RectifiedPair:
+    """`heights` bound the search. A satellite pair has its own."""
     with progress.step("Rectifying"):
         search = None
         if isinstance(cameras, FramePair):
             views = rectify_frames((cameras.left, cameras.right), (left.area, right.area))
             views = _cropped_to_overlap(views, (left, right))
+            search = heights and disparities_between(views, dem_frame(cameras), heights)
         else:
             from stereo.rectification.satellite import rectify_satellites
 

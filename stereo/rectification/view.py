@@ -3,8 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from calib.cameras.frame import Rays
+import numpy as np
+
+from calib.cameras.frame import Rays, pixel_grid, triangulate
+from calib.cameras.pose import Pose
 from relief_core.arrays import Array, Size
+from relief_core.errors import ReliefError
+from relief_core.options import Span
 from relief_core.raster.windows import Window
 
 
@@ -36,3 +41,24 @@ class RectifiedView:
         return replace(
             self, window=part._replace(x=self.window.x + part.x, y=self.window.y + part.y)
         )
+
+
+def disparities_between(
+    views: tuple[RectifiedView, RectifiedView], dem_from_world: Pose, heights: Span
+) -> Span:
+    """The least and the greatest disparity that a point between these heights can have."""
+    left, right = views
+    columns = np.arange(-left.size[0], right.size[0] + left.size[0], dtype=np.float64)
+    found: list[Array] = []
+    for x, y in pixel_grid(left.size, 7):
+        rays = left.rays(np.full((len(columns), 2), (x, y)))
+        points = triangulate(rays, right.rays(np.column_stack([columns, 0 * columns + y]))).points
+        z = dem_from_world.apply(points)[:, 2]
+        between = (np.maximum(z[1:], z[:-1]) >= heights[0]) & (
+            np.minimum(z[1:], z[:-1]) <= heights[1]
+        )
+        found.append(x - columns[:-1][between])
+    disparities = np.concatenate(found)
+    if not disparities.size:
+        raise ReliefError("The cameras see nothing between those --heights. Check their datum.")
+    return float(disparities.min() - 2), float(disparities.max() + 1)

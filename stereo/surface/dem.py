@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from affine import Affine
 
-from relief_core import limits, progress
+from relief_core import limits
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Computed, Source, Store, read_all
@@ -26,9 +26,6 @@ TILE = 512
 TILE_BYTES = 30_000_000
 # A cell is the mean of at most this many nodes a side, and is known if half of them are.
 MOST_NODES = 256
-# Stray far points must not set the grid: it reaches this many times the span of the middle 98%
-# beyond it, on each side.
-OUTSKIRTS = 1.0
 # A near object before a far background would make a vast, empty grid at the object's own detail.
 CELLS_PER_PIXEL = 4
 
@@ -80,11 +77,12 @@ def check_cell_size(cell_size: float | None, gsd: float) -> None:
 
 def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: int) -> Dem:
     check_cell_size(cell_size, grid.gsd)
-    box = _box(grid)
-    affordable = math.sqrt(np.ptp(box, axis=0).prod() / (CELLS_PER_PIXEL * math.prod(grid.size)))
+    bounds = grid.bounds.reshape(-1, 3)[:, :2] + grid.origin[:2]
+    middle = np.ptp(np.percentile(grid.samples.points[:, :2], [1, 99], axis=0), axis=0)
+    affordable = math.sqrt(middle.prod() / (CELLS_PER_PIXEL * math.prod(grid.size)))
     cell = cell_size or _round_up(max(grid.gsd, affordable))
-    west, north, size = _grid(box, cell)
-    nodes = min(max(round(cell / grid.gsd), 1), MOST_NODES)
+    west, north, size = _grid(np.array([np.nanmin(bounds, 0), np.nanmax(bounds, 0)]), cell)
+    nodes = min(max(round(cell / max(grid.gsd, affordable)), 1), MOST_NODES)
     heights, sigma = Store(size, 1, memory), Store(size, 1, memory)
     colours = Store(size, 3, memory, np.uint8)
     corner = west - grid.origin[0], north - grid.origin[1]
@@ -125,18 +123,6 @@ def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: 
 def _round_up(length: float) -> float:
     power = math.floor(math.log10(length))
     return float(f"{next(c for c in ROUND_CELLS if c * 10.0**power > 0.97 * length)}e{power}")
-
-
-def _box(grid: PointGrid) -> Array:
-    """The least and the greatest (x, y) that the grid has to cover."""
-    bounds = grid.bounds.reshape(-1, 3)[:, :2] + grid.origin[:2]
-    everything = np.array([np.nanmin(bounds, axis=0), np.nanmax(bounds, axis=0)])
-    low, high = np.percentile(grid.samples.points[:, :2], [1, 99], axis=0)
-    margin = OUTSKIRTS * (high - low).max()
-    kept = np.clip(everything, low - margin, high + margin)
-    if (kept != everything).any():
-        progress.note("A few points lie far beyond the rest, and are left off the DEM.")
-    return kept
 
 
 def _grid(box: Array, cell: float) -> tuple[float, float, Size]:

@@ -42,13 +42,22 @@ def _nearest(left: Array, right: Array) -> tuple[float, float]:
 
 @kernel
 def triangulate_tile(
-    disparity: Array, left: Array, right: Array, step: int, shift: float, lift: float, out: Array
+    disparity: Array,
+    left: Array,
+    right: Array,
+    step: int,
+    shift: float,
+    lift: float,
+    farthest: float,
+    box: Array,
+    out: Array,
 ) -> None:
     """Triangulate a tile into `out`: the point, its move per pixel of disparity, its largest
     step in disparity to a neighbour on the same surface.
 
     The lattices hold origin and direction, and the left one then the vertical parallax and the
     geoid. The left starts at the tile's corner, the right `shift` to its left and `lift` above.
+    No point is given beyond `farthest` from the left ray's origin, or outside `box`.
     """
     first, second, nudged = np.empty(8), np.empty(6), np.empty(6)
     per_step = 1 / step
@@ -65,7 +74,7 @@ def triangulate_tile(
             move = 8 * (_nearest(first, nudged)[0] - along)
             if not (along > 0 and other > 0 and abs(move) < FARTHEST * along):
                 continue
-            length = spacing = 0.0
+            length = spacing = squares = 0.0
             for axis in range(3):
                 on_left = first[axis] + along * first[axis + 3]
                 on_right = second[axis] + other * second[axis + 3]
@@ -73,7 +82,11 @@ def triangulate_tile(
                 out[y, x, axis] = (on_left + on_right) / 2
                 out[y, x, axis + 3] = move * first[axis + 3]
                 length, spacing = length + out[y, x, axis + 3] ** 2, spacing + 64 * beside**2
+                squares += (along * first[axis + 3]) ** 2
             out[y, x, 2] -= first[7]
+            for axis in range(3):
+                if squares > farthest**2 or not box[0, axis] <= out[y, x, axis] <= box[1, axis]:
+                    out[y, x, 0] = np.nan
             out[y, x, 6] = min(max(STEEPEST * np.sqrt(spacing / length), LEAST_JUMP), MOST_JUMP)
 
 

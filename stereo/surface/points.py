@@ -10,13 +10,15 @@ from calib.cameras.pair import CameraPair
 from calib.cameras.pose import Pose
 from relief_core import progress
 from relief_core.arrays import Array, Size
+from relief_core.errors import ReliefError
+from relief_core.options import Span
 from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
+from stereo.inputs.datum import Geoid, dem_frame
 from stereo.matching.disparity import Disparity
 from stereo.rectification.pair import RectifiedPair
 from stereo.rectification.view import RectifiedView
-from stereo.surface.datum import Geoid, dem_frame
 from stereo.surface.point_kernels import INTERPOLATED, REACH, join_and_propagate, triangulate_tile
 from stereo.surface.sample_grid import SampleGrid, sample_grid
 
@@ -68,7 +70,12 @@ class PointGrid:
 
 
 def triangulate_points(
-    cameras: CameraPair, pair: RectifiedPair, disparity: Disparity, geoid: Geoid | None, memory: int
+    cameras: CameraPair,
+    pair: RectifiedPair,
+    disparity: Disparity,
+    geoid: Geoid | None,
+    heights: Span | None,
+    memory: int,
 ) -> PointGrid:
     left, right = pair.views
     points, colours = Store(left.size, 4, memory), Store(left.size, 4, memory, np.uint8)
@@ -97,9 +104,8 @@ def triangulate_points(
             there = Window(window.x - shift, window.y - lift, wider, window.height + 2 * lift)
             here = np.dstack([ray_lattice(left, nodes), parallax, fields[..., 6]])
             raw = np.empty((*values.shape, 7))
-            triangulate_tile(
-                values, here, ray_lattice(right, _nodes(there, step)), step, shift, lift, raw
-            )
+            opposite = ray_lattice(right, _nodes(there, step))
+            triangulate_tile(values, here, opposite, step, shift, lift, farthest, box, raw)
             flags = (disparity.interpolated.read(kept)[..., 0] > 0) * np.uint8(INTERPOLATED)
             sigma = disparity.sigma.read(window)[..., 0]
             join_and_propagate(
@@ -111,10 +117,13 @@ def triangulate_points(
         return int(np.isfinite(found[:-1, :-1, 0]).sum())
 
     with progress.step("Triangulating"):
-        samples = sample_grid(cameras, pair.views, disparity, dem_from_world, geoid)
+        samples = sample_grid(cameras, pair.views, disparity, dem_from_world, geoid, heights)
         origin = _round_origin(samples)
+        farthest, box = samples.extent.distance, samples.extent.box - origin
         threads = threads_within(memory // 2, TILE_BYTES)
         count = sum(in_parallel(work, tile_windows(left.size, TILE), "Points", threads))
+    if not count:
+        raise ReliefError("No match gives a point. Check --heights, and the cameras' poses.")
     return PointGrid(points, colours, bounds, count, origin, dem_from_world, samples, geoid)
 
 

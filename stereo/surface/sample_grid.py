@@ -8,13 +8,16 @@ import numpy as np
 
 from calib.cameras.pair import CameraPair, unexplained_parallax
 from calib.cameras.pose import Pose
-from relief_core.arrays import Array
+from relief_core import progress
+from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
+from relief_core.options import Span
 from relief_core.raster.sources import sampled
 from restore.resampling.resample import sample
+from stereo.inputs.datum import Geoid
 from stereo.matching.disparity import Disparity
 from stereo.rectification.view import RectifiedView
-from stereo.surface.datum import Geoid
+from stereo.surface.extent import LEAST_ANGLE, Extent, extent_of
 
 SIDE = 72
 LEAST_POINTS = 12
@@ -36,6 +39,7 @@ class SampleGrid:
     camera_sigma: Array
     """The two parts of the height's error on level ground."""
     unexplained_px: float
+    extent: Extent
     stride: int
     fields: Array
     """On a grid of that stride over the left view: the upper triangle of the cameras'
@@ -53,6 +57,7 @@ def sample_grid(
     disparity: Disparity,
     dem_from_world: Pose,
     geoid: Geoid | None,
+    heights: Span | None,
 ) -> SampleGrid:
     stride = math.ceil(math.sqrt(math.prod(views[0].size)) / SIDE)
     values, sigmas = (sampled(each, stride)[..., 0] for each in (disparity.values, disparity.sigma))
@@ -61,26 +66,40 @@ def sample_grid(
     in_right = in_left + np.column_stack([-values[rows, columns], disparity.y_parallax(in_left)])
     left, right = views[0].pixels(in_left), views[1].pixels(in_right)
     points = cameras.points(left, right)
-    _check_in_front(points)
+    rays = views[0].rays(in_left), views[1].rays(in_right)
+    angles = np.degrees(np.linalg.norm(np.subtract(*(unit(r.directions) for r in rays)), axis=1))
+    # Rays to the sky may as well diverge as intersect.
+    telling = np.isfinite(points[:, 0]) | (angles > LEAST_ANGLE)
+    _check_in_front(points[telling])
     per_pixel = (cameras.points(left, views[1].pixels(in_right - (0.1, 0))) - points) / 0.1
     turn = dem_from_world.rotation
     covariance = turn @ cameras.point_covariance(left, right) @ turn.T
     relative = covariance[:, *UPPER_TRIANGLE] / np.sum(per_pixel**2, axis=1, keepdims=True)
     sizes = cameras.gsd(left, points)
     kept = np.isfinite(relative).all(axis=1) & np.isfinite(sizes)
-    _check_in_front(np.where(kept[:, None], points, np.nan))
+    _check_in_front(np.where(kept[:, None], points, np.nan)[telling])
+    local = dem_from_world.apply(points)
+    distances = np.linalg.norm(points - rays[0].origins, axis=1)
+    extent = extent_of(local[kept], distances[kept], angles[kept], heights)
+    if (far := distances > extent.distance).any():
+        progress.note(
+            f"{far.mean():.1%} of the matches are left out as too far for this base: they lie "
+            f"beyond {extent.distance:.3g} from the camera. Give --roi to reconstruct them alone."
+        )
+    kept &= ~far & extent.covers(local)
     undulation = geoid.heights(points[kept]) if geoid else np.zeros(kept.sum())
     fields = np.full((*values.shape, 7), np.nan, np.float32)
     fields[rows[kept], columns[kept]] = np.column_stack([relative[kept], undulation])
     height_per_pixel = np.abs(per_pixel[kept] @ turn[2])
     unexplained = unexplained_parallax(disparity.y_parallax.rms, covariance[kept], per_pixel[kept])
     return SampleGrid(
-        dem_from_world.apply(points[kept]) - np.outer(undulation, (0, 0, 1)),
+        local[kept] - np.outer(undulation, (0, 0, 1)),
         sizes[kept],
         height_per_pixel,
         height_per_pixel * sigmas[rows, columns][kept],
         np.maximum(np.sqrt(covariance[kept, 2, 2]), height_per_pixel * unexplained),
         unexplained,
+        extent,
         stride,
         _filled_from_nearest(fields),
     )

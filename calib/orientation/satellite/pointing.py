@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.pair import SatellitePair, root
+from calib.cameras.rpc import EARTH_HEIGHTS
 from calib.control.blunders import Tested, point_residuals, tested, without_blunders
 from calib.control.points import Control, PointResidual
 from calib.control.ties import LEAST_TIES, PICKED_SIGMA, Ties
@@ -17,6 +18,7 @@ from relief_core.geodesy.units import converted
 AGREEMENT = 1.5
 # Images that see one metre of height as less parallax than this are not a stereo pair.
 LEAST_PARALLAX = 0.002
+MOST_STEPS = 8
 # Tie points miss the highest roofs and the deepest pits: metres, and a share of their span.
 HEIGHT_MARGIN, HEIGHT_SHARE = 50.0, 0.3
 # Without control, each model is taken to be out by this many pixels, or by what the ties show.
@@ -53,31 +55,52 @@ def tied_together(cameras: SatellitePair, ties: Ties, names: str) -> Pointing:
     An error along the curves looks just like height, and only control can remove it.
     """
     left, right = cameras.left, cameras.right
-    low, high = left.heights
     pixels = ties.left if len(ties) else np.array([left.size]) / 2
-    start, end = (right.project(left.locate(pixels, height)) for height in (low, high))
-    parallax = np.hypot(*(end - start).T)
-    if not np.median(parallax) / (high - low) > LEAST_PARALLAX:
+    heights, foot, tangent = _on_curves(cameras, pixels, ties.right if len(ties) else None)
+    if not np.nanmedian(np.hypot(*tangent.T)) > LEAST_PARALLAX:
         raise ReliefError(f"{names} look from one direction, so they show no height.")
-    along = unit(end - start)
-    across = along @ [[0, 1], [-1, 0]]
-    offsets = np.sum((ties.right - start) * across, axis=1) if len(ties) else np.zeros(0)
-    offset = float(np.median(offsets)) if len(ties) else 0.0
+    across = unit(tangent) @ [[0, 1], [-1, 0]]
+    offsets = np.sum((ties.right - foot) * across, axis=1) if len(ties) else np.zeros(0)
+    offset = float(np.nanmedian(offsets)) if len(ties) else 0.0
     agree = np.abs(offsets - offset) < AGREEMENT
     if agree.sum() < max(LEAST_TIES, len(ties) / 3):
         raise ReliefError(
             f"{names} have only {agree.sum()} tie points that fit their RPC models. They may be "
             "cloudy, of different places, or not the images that the models were made for."
         )
-    heights = low + (high - low) * np.sum((ties.right - start) * along, axis=1) / parallax
     bounds = _bounds(heights[agree], ties.left[agree])
-    right = right.perturbed(offset * unit(across.mean(axis=0)))
+    right = right.perturbed(offset * unit(across[agree].mean(axis=0)))
     # The errors along the curves are unseen, and are likely as large as those across them.
     variance = max(LEAST_POINTING_SIGMA**2, offset**2 / 2)
     agree &= (heights > bounds[0]) & (heights < bounds[1])
-    left, right = replace(left, heights=bounds), replace(right, heights=bounds)
-    cameras = replace(cameras, left=left, right=right, covariance=variance * np.eye(4))
+    cameras = replace(cameras, right=right, covariance=variance * np.eye(4)).between(*bounds)
     return Pointing(cameras, ties[agree], offset)
+
+
+def _on_curves(
+    cameras: SatellitePair, left: Array, right: Array | None
+) -> tuple[Array, Array, Array]:
+    """The height at which each left pixel's epipolar curve c(h) passes nearest to its right pixel.
+
+    By Gauss-Newton, h += c' . (right - c) / |c'|^2. Also gives c and c' there, in pixels and in
+    pixels a metre. With no right pixels, it stays at the middle height.
+    """
+
+    def curve(heights: Array) -> Array:
+        return cameras.right.rpc.project(cameras.left.rpc.locate(left, heights))
+
+    heights = np.full(len(left), np.mean(cameras.left.heights))
+    for _ in range(MOST_STEPS):
+        foot = curve(heights)
+        tangent = curve(heights + 1) - foot
+        steepness = np.sum(tangent**2, axis=1)
+        if right is None or not np.nanmedian(steepness) > LEAST_PARALLAX**2:
+            break
+        step = np.sum((right - foot) * tangent, axis=1) / steepness
+        heights = np.clip(heights + step, *EARTH_HEIGHTS)
+        if not (np.abs(step) > 1e-3).any():
+            break
+    return heights, foot, tangent
 
 
 def _bounds(heights: Array, pixels: Array) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from calib.cameras.pose import Pose, looking_at
 from calib.cameras.rig import UNSCALED
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
-from relief_core.geodesy.crs import WGS84, reproject
+from relief_core.geodesy.crs import HIGHEST_GEOID, WGS84, reproject
 from relief_core.geodesy.units import converted
 from relief_core.output import PathLike
 from relief_core.raster.images import open_image
@@ -20,8 +20,6 @@ from restore.resampling.resample import sample
 
 # Cameras that point further than this from straight down see mostly walls of the XY plane.
 MOST_TILT = np.radians(65)
-# The geoid lies within this many metres of the ellipsoid everywhere.
-HIGHEST_GEOID = 120.0
 
 
 def dem_frame(cameras: CameraPair) -> Pose:

@@ -1,0 +1,1 @@
+"""Rendered pairs with what misleads a matcher: marks on the image, patterns, sky and shadows."""
