@@ -3,23 +3,25 @@
 With g and h half the sum and half the difference of the two images' gradients, a window stands
 still if the structure tensor of g exceeds that of h many times in every direction. An edge that
 runs along the motion fails across it. Ground that happens to move by less than a pixel passes, but
-its optical flow (Lucas-Kanade) varies through zero, where an overlay's is zero throughout.
+lies beside ground that moves by a little more, as no overlay does.
 """
 
 import cv2
 import numpy as np
 
 from relief_core.arrays import Array
+from relief_core.raster.windows import Window
 from restore.masking.margins import grown
 
 WINDOW = 9
 # By this factor the common gradients' power exceeds that of their difference. The ground shows
 # through a watermark, so the rest of an overlay, once found, need only reach the second.
 STILL, FAINTLY_STILL = 3.0, 2.0
-# An overlay has this many still pixels, and this share of them is at rest.
-LEAST_PIXELS, MOSTLY = 120, 0.7
-# A flow is none if it is under this many pixels, or explains under this share of the difference.
-NO_FLOW, CHANCE_FLOW = 0.1, 0.25
+# An overlay has this many still pixels.
+LEAST_PIXELS = 120
+# It is ground if, within this many pixels, this share as many others move by one of these steps.
+SURROUNDINGS, PASSING = 40, 0.15
+STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 # Still pixels within twice this distance are one thing, which reaches this far beyond them.
 REACH = 6
 # Digits that changed between the frames lie this far along the line from those that did not.
@@ -31,34 +33,44 @@ def overlays(first: Array, second: Array) -> Array:
     known = ~grown(np.isnan(first + second), 4)
     a, b = (_detail(each) * known for each in (first, second))
     scale = np.float32(1 / (np.abs(a).mean() + np.abs(b).mean() + 1e-30))
-    common, change = (a + b) * scale, (a - b) * scale
+    a, b = a * scale, b * scale
+    still, faintly_still = _still(a, b, STILL, FAINTLY_STILL)
+    found = np.zeros_like(still)
+    if np.count_nonzero(still) < LEAST_PIXELS:
+        return found
+    joined = grown(faintly_still, REACH).view(np.uint8)
+    count, things, boxes, _ = cv2.connectedComponentsWithStats(joined)
+    sizes = np.bincount(things[still], minlength=count)
+    for thing in np.flatnonzero(sizes >= LEAST_PIXELS):
+        box = Window(*boxes[thing, :4].tolist())
+        around = box.grown(SURROUNDINGS).clipped(a.shape[::-1]).slices
+        if _nearly_still(a[around], b[around]) < PASSING * sizes[thing]:
+            line = np.ones((1, 2 * ALONG_TEXT * (box.width > 2 * box.height) + 1), np.uint8)
+            found |= cv2.dilate((things == thing).view(np.uint8), line).view(bool)
+    return found
+
+
+def _still(a: Array, b: Array, *factors: float) -> list[Array]:
     gx, gy, hx, hy = (
         cv2.Sobel(each, -1, *axis, ksize=1, scale=0.5)
-        for each in (common, change)
+        for each in (a + b, a - b)
         for axis in ((1, 0), (0, 1))
     )
-    xx, xy, yy = tensor = _mean(gx * gx), _mean(gx * gy), _mean(gy * gy)
-    noise = _mean(hx * hx), _mean(hx * hy), _mean(hy * hy)
+    common = _mean(gx * gx), _mean(gx * gy), _mean(gy * gy)
+    change = _mean(hx * hx), _mean(hx * hy), _mean(hy * hy)
+    found = []
+    for factor in factors:
+        xx, xy, yy = (whole - factor * part for whole, part in zip(common, change, strict=True))
+        found.append((np.minimum(xx, yy) > 0.01) & (xx * yy - xy * xy > 0.01 * common[0] * common[2]))
+    return found
 
-    def still(factor: float) -> Array:
-        exx, exy, eyy = (whole - factor * part for whole, part in zip(tensor, noise, strict=True))
-        return (np.minimum(exx, eyy) > 0.01) & (exx * eyy - exy * exy > 0.01 * xx * yy)
 
-    seeds = still(STILL)
-    if np.count_nonzero(seeds) < LEAST_PIXELS:
-        return np.zeros_like(seeds)
-    px, py = _mean(gx * change)[seeds], _mean(gy * change)[seeds]
-    sxx, sxy, syy = (each[seeds] for each in tensor)
-    u, v = np.array([syy * px - sxy * py, sxx * py - sxy * px]) / (sxx * syy - sxy * sxy)
-    explained = (u * px + v * py) / (_mean(change * change)[seeds] + 1e-30)
-    at_rest = (2 * np.hypot(u, v) < NO_FLOW) | (explained < CHANCE_FLOW)
-    joined = grown(still(FAINTLY_STILL), REACH).view(np.uint8)
-    count, things, boxes, _ = cv2.connectedComponentsWithStats(joined)
-    sizes, resting = (np.bincount(things[seeds], each, count) for each in (None, at_rest))
-    fixed = (sizes >= LEAST_PIXELS) & (resting > MOSTLY * sizes)
-    text = fixed & (boxes[:, cv2.CC_STAT_WIDTH] > 2 * boxes[:, cv2.CC_STAT_HEIGHT])
-    line = np.ones((1, 2 * ALONG_TEXT + 1), np.uint8)
-    return fixed[things] | cv2.dilate(text[things].view(np.uint8), line).view(bool)
+def _nearly_still(a: Array, b: Array) -> int:
+    """How many pixels would be still after one of the STEPS, and are not so now."""
+    moved = np.zeros(a.shape, bool)
+    for step in STEPS:
+        moved |= _still(a, np.roll(b, step, (0, 1)), STILL)[0]
+    return int(np.count_nonzero(moved & ~_still(a, b, STILL)[0]))
 
 
 def _detail(image: Array) -> Array:

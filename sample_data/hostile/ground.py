@@ -4,6 +4,7 @@ A kind gets the same random numbers for both sides.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -40,12 +41,13 @@ def moved_shadows(terrain: Terrain, side: int, random: Generator) -> Scene:
     gsd, turn = terrain.gsd, random.uniform(0, 2 * np.pi)
     move = side * gsd * random.uniform(2, 14) * np.array([np.cos(turn), 0.5 * np.sin(turn)])
     clouds = Terrain(extent=gsd * random.uniform(500, 1100), relief=1, seed=terrain.seed + 7)
-    shade, sharpness = random.uniform(0.2, 0.5), random.uniform(100, 400)
+    shade, sharpness = random.uniform(0.15, 0.45), random.uniform(30, 200)
+    terrain = replace(terrain, gsd=gsd * random.uniform(1, 4), contrast=random.uniform(6, 16))
 
     def scene(rays: Rays) -> Array:
         places = terrain.meet(rays)[:, :2] - terrain.centre[:2] - move
         lit = 0.5 + 0.5 * np.tanh(sharpness * (0.07 - clouds.heights(*places.T)))
-        return terrain(rays) * (shade + (1 - shade) * lit)[:, None]
+        return 1.3 * terrain(rays) * (shade + (1 - shade) * lit)[:, None]
 
     return scene
 

@@ -11,8 +11,9 @@ from relief_core.raster.windows import Window
 from stereo.matching.guesses import add_guesses
 from stereo.matching.pyramid import ScaledImage
 from stereo.matching.speckles import drop_islands, drop_speckles
+from stereo.matching.uniqueness import uniqueness
 from stereo.matching.warp import ImageWindows, reached
-from stereo.matching.windows import centred, mean
+from stereo.matching.windows import centred, mean, spread
 
 # The tolerance of the left-right check, in pixels.
 AGREEMENT = 1.0
@@ -33,6 +34,8 @@ CONFIRMING, CONFIRMED = 1.5, 0.15
 GUESS_CORRELATION, GUESS_AGREEMENT = 0.6, 3.0
 # Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
 BLANK, WIDE_WINDOW = 0.25, 21
+# Two disparities are on the same period of a pattern if they are within this share of it.
+SAME_PERIOD = 0.4
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,13 @@ class Direction:
         confirmed = None if coarse is None else np.abs(coarse - disparities) < CONFIRMING
         guessed = add_guesses(disparities, coarse)
         _left_right_check(disparities, self.back, window, GUESS_AGREEMENT)
-        images = ImageWindows.read(self.reference, self.target, window, disparities)
-        drop_speckles(disparities, _support(images, disparities, guessed, confirmed), EVIDENCE)
+        periods = self.reference.period(window)
+        reach = 0 if periods is None else int(periods.max()) + 1
+        images = ImageWindows.read(self.reference, self.target, window, disparities, reach)
+        support = _support(images, disparities, guessed, confirmed)
+        if periods is not None:
+            _discount_repeats(images, disparities, periods, coarse, support)
+        drop_speckles(disparities, support, EVIDENCE)
         drop_islands(disparities, images.reference)
         return Checked(disparities, images)
 
@@ -94,6 +102,19 @@ def _support(
         blank &= ~confirmed
     disparities[blank | flat | refuted | (both == 0)] = np.nan
     return support
+
+
+def _discount_repeats(
+    images: ImageWindows, disparities: Array, periods: Array, coarse: Array | None, support: Array
+) -> None:
+    """A match that fits as well a period away is evidence only if the coarser level agrees."""
+    verdict = uniqueness(images, disparities, periods)
+    ambiguous = (periods > 0) & (verdict < 1)
+    apart = np.nan if coarse is None else np.abs(disparities - coarse) / np.maximum(periods, 1)
+    np.minimum(support, np.where(apart < SAME_PERIOD, np.inf, 0), out=support, where=ambiguous)
+    # A ramp from one period to the next would join a false surface to a true one.
+    ramp = spread(disparities, 5, 5) > np.maximum((1 - SAME_PERIOD) * periods, 2)
+    disparities[ambiguous & ((verdict < 0) | (apart > 1 - SAME_PERIOD) | ramp)] = np.nan
 
 
 def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:

@@ -43,6 +43,10 @@ GRADIENT_SHARE = 0.4
 # than a false one, so that the surface runs on out of the overlap and is dropped there.
 OUTSIDE = 0.6
 FULL_COST = 250
+# On a repeating pattern, a disparity costs more if it is over LEEWAY pixels from the guide: by
+# UNGUIDED, which outweighs chance, and by OFF_GRID over the period, which outweighs what a false
+# match gains by lying nearer to a whole pixel.
+LEEWAY, UNGUIDED, OFF_GRID = 1.5, 30, 700
 
 
 @dataclass(frozen=True)
@@ -103,6 +107,26 @@ def cost_volume(
         *(ranges.highest - ranges.first, ranges.vectors, ranges.starts),
         *(terms, across, down, raw, rows, volume),
     )
+
+
+def favour(guide: Array, periods: Array, ranges: SearchRanges, volume: Array) -> None:
+    """Make disparities dearer that are far from `guide`, where it is known and there is a period."""
+    _favour(guide, periods, ranges.first, ranges.vectors, ranges.starts, volume)
+
+
+@kernel
+def _favour(guide: Array, periods: Array, first: Array, vectors: Array, starts: Array, volume: Array) -> None:
+    for y in range(guide.shape[0]):
+        for x in range(guide.shape[1]):
+            if np.isnan(guide[y, x]) or not periods[y, x]:
+                continue
+            block = y // BLOCK, x // BLOCK
+            count, at = vectors[block] * LANES, np.float32(first[block] - guide[y, x])
+            costs = volume[starts[block] + (y % BLOCK * BLOCK + x % BLOCK) * count :]
+            penalty = np.float32(UNGUIDED + OFF_GRID / periods[y, x])
+            for k in range(count):
+                away = min(max(abs(np.float32(k) - at) - np.float32(LEEWAY), 0), np.float32(1))
+                costs[k] = min(np.int32(costs[k]) + np.int32(away * penalty), 255)
 
 
 def _features(image: Array) -> Array:

@@ -12,9 +12,10 @@ from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
 from stereo.matching.checks import Direction
 from stereo.matching.disparity import no_match
-from stereo.matching.pyramid import ScaledImage, enlarged
+from stereo.matching.pyramid import ScaledImage, enlarged, halved
 from stereo.matching.quality import Quality
 from stereo.matching.ranges import Findings, narrow_ranges, whole_ranges
+from stereo.matching.repeats import TOO_FINE
 from stereo.matching.search import Search, Searcher
 from stereo.matching.y_parallax import YParallax, measured_squares, refitted, without_y_parallax
 
@@ -26,6 +27,8 @@ COARSEST_CELLS = 30_000_000
 SHORTEST_SIDE = 48
 # A long strip, which would otherwise take many times as long, may get as narrow as this.
 STRIP_SIDE = 12
+# With this share of the top level repeating, there are more levels, down to a side this short.
+PATTERNED, PATTERNED_SIDE = 0.1, 28
 TILE = 512
 MARGIN = 24
 TILE_BYTES = 60_000_000
@@ -89,6 +92,7 @@ def descend(
     search = Searcher(quality.radius, memory)
     if limits[1] <= -rights[0].size[0] or limits[0] >= lefts[0].size[0]:
         raise no_match(limits)
+    lefts, rights = _beyond_repeats(lefts, rights, memory)
     top = len(lefts) - 1
     sides, level, removed = _coarsest(lefts[top], rights[top], limits, top, search, memory)
     parallax = refitted(removed, level.squares, 2**top)
@@ -102,7 +106,9 @@ def descend(
         directions = 2 if index or math.prod(left.size) < LARGE else quality.directions
         if directions == 0:
             return Direction(left, right, coarse[0], None), parallax
-        tasks = _narrow_tasks(left, right, level, _scaled(limits, index), quality)
+        left = left.with_periods(sides[0].reference)
+        right = right.with_periods(sides[1].reference) if directions == 2 else right
+        tasks = _narrow_tasks(left, right, level, coarse, _scaled(limits, index), quality)
         if directions == 1:
             (forth,), half = search(tasks[0]), enlarged(sides[1].disparities, right.size)
             return Direction(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
@@ -116,6 +122,18 @@ def descend(
             level = _examined(sides, memory)
             parallax = refitted(parallax, level.squares, 2**index)
     return sides[0], removed
+
+
+def _beyond_repeats(
+    lefts: list[ScaledImage], rights: list[ScaledImage], memory: int
+) -> tuple[list[ScaledImage], list[ScaledImage]]:
+    """The pyramids, made higher while a pattern shows at the top. Above it, matches are unique."""
+    while True:
+        left, right = lefts[-1].with_periods(), rights[-1].with_periods()
+        share = np.mean(left.period(Window.whole(left.size)) is not None and left.periods > 0)
+        if share < PATTERNED or min(*left.size, *right.size) < 2 * PATTERNED_SIDE:
+            return [*lefts[:-1], left], [*rights[:-1], right]
+        lefts, rights = [*lefts, halved(left, memory)], [*rights, halved(right, memory)]
 
 
 def _coarsest(
@@ -148,12 +166,12 @@ def _coarsest(
 
 
 def _narrow_tasks(
-    left: ScaledImage, right: ScaledImage, coarse: CoarseLevel, limits: Span, quality: Quality
+    left: ScaledImage, right: ScaledImage, coarse: CoarseLevel, guides: tuple[Source, Source], limits: Span, quality: Quality
 ) -> tuple[Search, Search]:
     low, high = limits
     forth = narrow_ranges(left.size, right.size[0], coarse.findings[0], (low, high), quality)
     back = narrow_ranges(right.size, left.size[0], coarse.findings[1], (-high, -low), quality)
-    return Search(left, right, forth), Search(right, left, back)
+    return Search(left, right, forth, guides[0]), Search(right, left, back, guides[1])
 
 
 def _scaled(limits: Span, level: int) -> Span:
@@ -172,6 +190,7 @@ def _examined(sides: Directions, memory: int) -> CoarseLevel:
             match.disparities[tile.within(window)],
             match.images.reference[tile.within(window)],
         )
+        disparities = _across_repeats(disparities, sides[index], tile)
         stores[index].write(tile, disparities)
         findings[index].record(tile, disparities, image)
         if index:
@@ -183,6 +202,16 @@ def _examined(sides: Directions, memory: int) -> CoarseLevel:
     threads = threads_within(memory // 2, TILE_BYTES)
     squares, matched, valid = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
     return CoarseLevel(stores, findings, np.concatenate(squares), sum(matched), sum(valid))
+
+
+def _across_repeats(disparities: Array, side: Direction, tile: Window) -> Array:
+    """Where a pattern left this level unsure, or is too fine for it, the coarser answer goes on."""
+    period = side.reference.period(tile)
+    if period is None:
+        return disparities
+    coarse = np.nan if side.coarse is None else side.coarse.read(tile)[..., 0]
+    unsure = (period == TOO_FINE) | ((period > 0) & np.isnan(disparities))
+    return np.where(unsure, coarse, disparities)
 
 
 def _require_overlap(level: CoarseLevel, limits: Span) -> None:

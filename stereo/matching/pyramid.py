@@ -1,6 +1,7 @@
 """An image at full size and at every halving, in units that do not depend on the camera's."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -9,6 +10,8 @@ from relief_core.arrays import Array, Size
 from relief_core.raster.sources import LUMA, Computed, Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
+from stereo.matching.repeats import CELL, per_pixel, periods
+from stereo.matching.windows import known
 
 TILE = 512
 # Every so many rows are enough to measure the contrast.
@@ -21,6 +24,8 @@ class ScaledImage:
 
     brightness: Source
     step: float
+    periods: Array | None = None
+    """As `repeats.periods` gives them, once they have been sought."""
 
     @property
     def size(self) -> Size:
@@ -32,38 +37,59 @@ class ScaledImage:
         pixels *= np.float32(1 / (self.step or 1))
         return pixels
 
+    def period(self, window: Window) -> Array | None:
+        """Of the pattern at each pixel, or 0; None if nothing repeats in the window."""
+        if self.periods is None:
+            return None
+        cells = Window(window.x // CELL, window.y // CELL, *(n // CELL + 2 for n in window.size))
+        return per_pixel(self.periods, window) if per_pixel(self.periods, cells, 1).any() else None
+
+    def with_periods(self, coarser: "ScaledImage | None" = None) -> "ScaledImage":
+        return replace(self, periods=periods(self.brightness, self.step, coarser and coarser.periods))
+
 
 def pyramid(source: Source, levels: int, memory: int) -> list[ScaledImage]:
     """Views from the finest to the coarsest. A pixel is NaN if any that it covers is."""
-    width, height = source.size
-    sizes = [(width >> level, height >> level) for level in range(levels)]
-    stores = [Store(size, 1, memory) for size in sizes]
 
-    def work(tile: Window) -> Array:
-        pixels = source.read(tile)
+    def brightness(window: Window) -> Array:
+        pixels = source.read(window)
         plane = cv2.transform(pixels, LUMA[None]) if source.bands == 3 else pixels[..., 0]
         plane[np.isinf(plane)] = np.nan
-        sums = np.zeros((levels, 2))
-        for level, store in enumerate(stores):
-            part = Window(*(n >> level for n in tile))
-            if part.empty:
-                break
-            if level:
-                even = plane[: 2 * part.height, : 2 * part.width]
-                plane = cv2.resize(even, part.size, interpolation=cv2.INTER_AREA)
-            store.write(part, plane)
-            steps = np.abs(np.diff(plane[::ROW_STRIDE]))
-            steps = steps[steps > 0]  # neither nodata nor a flat fill tells of the contrast
-            sums[level] = steps.sum(dtype=np.float64), steps.size
-        return sums
+        return plane
 
-    side = max(TILE, 2 ** (levels - 1))
-    threads = threads_within(memory // 2, 40 * side**2)
-    sums = sum(in_parallel(work, tile_windows(source.size, side), "Reducing", threads))
-    return [
-        ScaledImage(store, float(total / count) if count else 0.0)
-        for store, (total, count) in zip(stores, np.asarray(sums), strict=True)
-    ]
+    views = [_level(source.size, brightness, memory)]
+    while len(views) < levels:
+        views.append(halved(views[-1], memory))
+    return views
+
+
+def halved(image: ScaledImage, memory: int) -> ScaledImage:
+    """By a binomial filter of six taps. Plain means would alias fine patterns into false ones."""
+
+    def means(window: Window) -> Array:
+        outer = window.grown(1)
+        plane = image.brightness.read(Window(*(2 * n for n in outer)))[..., 0]
+        present = known(plane)
+        smooth = cv2.GaussianBlur(cv2.patchNaNs(plane, 0), (5, 5), 0)
+        if not present.all():
+            smooth /= np.where(present, cv2.GaussianBlur(present, (5, 5), 0), np.nan)
+        return cv2.resize(smooth, outer.size, interpolation=cv2.INTER_AREA)[1:-1, 1:-1]
+
+    return _level((image.size[0] // 2, image.size[1] // 2), means, memory)
+
+
+def _level(size: Size, compute: Callable[[Window], Array], memory: int) -> ScaledImage:
+    store = Store(size, 1, memory)
+
+    def work(tile: Window) -> Array:
+        store.write(tile, plane := compute(tile))
+        steps = np.abs(np.diff(plane[::ROW_STRIDE]))
+        steps = steps[steps > 0]  # neither nodata nor a flat fill tells of the contrast
+        return np.array([steps.sum(dtype=np.float64), steps.size])
+
+    threads = threads_within(memory // 2, 80 * TILE**2)
+    total, count = np.sum(list(in_parallel(work, tile_windows(size, TILE), "Reducing", threads)), 0)
+    return ScaledImage(store, float(total / count) if count else 0.0)
 
 
 def enlarged(disparities: Source, size: Size) -> Source:

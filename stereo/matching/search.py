@@ -8,10 +8,10 @@ from queue import Empty, SimpleQueue
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import Store
+from relief_core.raster.sources import Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each, threads_within
-from stereo.matching.cost import BLOCK, RIM, SearchRanges, cost_volume
+from stereo.matching.cost import BLOCK, RIM, SearchRanges, cost_volume, favour
 from stereo.matching.pyramid import ScaledImage
 from stereo.matching.sgm import best_disparities
 
@@ -31,6 +31,8 @@ class Search:
     reference: ScaledImage
     target: ScaledImage
     ranges: SearchRanges
+    guide: Source | None = None
+    """The coarser level's disparities, which choose among the periods of a repeating pattern."""
 
 
 class Searcher:
@@ -73,6 +75,8 @@ class Searcher:
         )
         volume, sums = self._volumes(ranges.cells)
         cost_volume(reference, target, ranges, self._radius, volume)
+        if task.guide and (period := task.reference.period(area)) is not None:
+            favour(task.guide.read(area)[..., 0], period, ranges, volume)
         disparities = best_disparities(volume, reference, ranges, sums)
         self._spare.put((volume, sums))
         disparities[~present] = np.nan

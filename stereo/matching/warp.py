@@ -36,9 +36,10 @@ class ImageWindows:
 
     @staticmethod
     def read(
-        reference: ScaledImage, target: ScaledImage, window: Window, disparities: Array
+        reference: ScaledImage, target: ScaledImage, window: Window, disparities: Array, reach: int = 0
     ) -> "ImageWindows":
-        there = reached(window, disparities)
+        """With room to warp by `reach` pixels more or less than the disparities."""
+        there = reached(window, disparities).grown(reach, 0)
         return ImageWindows(reference.grey(window), target.grey(there), there.x - window.x)
 
     def warped(self, disparities: Array) -> Array:

@@ -173,7 +173,7 @@ def without_y_parallax(
     store = Store(size, 1, memory)
     threads = threads_within(memory // 2, 20_000_000)
     for_each(move, tile_windows(size, 1024, 256), "Registering", threads)
-    return ScaledImage(store, right.step)
+    return replace(right, brightness=store)
 
 
 @kernel
