@@ -61,7 +61,9 @@ def _still(a: Array, b: Array, *factors: float) -> list[Array]:
     found = []
     for factor in factors:
         xx, xy, yy = (whole - factor * part for whole, part in zip(common, change, strict=True))
-        found.append((np.minimum(xx, yy) > 0.01) & (xx * yy - xy * xy > 0.01 * common[0] * common[2]))
+        found.append(
+            (np.minimum(xx, yy) > 0.01) & (xx * yy - xy * xy > 0.01 * common[0] * common[2])
+        )
     return found
 
 

@@ -60,7 +60,7 @@ class HostilePair(AerialPair):
 
 
 def hostile_pair(kind: str, seed: int, size: Size = (640, 480)) -> HostilePair:
-    """One of KINDS. The seed varies the flight, the ground, the damage and the compression."""
+    """One of KINDS. The seed varies the flight, the ground, the damage and the camera."""
     random = np.random.default_rng([KINDS.index(kind), seed])
     focal = size[0] * random.uniform(0.9, 1.2)
     lens = Lens("pinhole", size, focal, focal, (size[0] - 1) / 2, (size[1] - 1) / 2)
@@ -72,6 +72,8 @@ def hostile_pair(kind: str, seed: int, size: Size = (640, 480)) -> HostilePair:
         terrain = replace(terrain, gsd=3 * terrain.gsd, extent=4 * FLYING_HEIGHT)
     wobble, noise = random.choice([0, 0.5, 2]), random.uniform(0.7, 2)
     compressed, details = random.random() < 0.3, random.integers(2**31)
+    x, y = np.meshgrid(*(np.linspace(-0.7, 0.7, side) for side in size))
+    light, exposure = 1 - random.choice([0, 0.3]) * (x * x + y * y), random.uniform(-0.1, 0.1)
     cameras, images, painted = [], [], []
     for side, name in enumerate(("left", "right")):
         angles = np.radians(random.normal((tilt, 0, 0), wobble))
@@ -83,7 +85,7 @@ def hostile_pair(kind: str, seed: int, size: Size = (640, 480)) -> HostilePair:
         image = photograph(
             scene, cameras[-1], supersample=rays, noise=noise, colour=False, seed=2 * seed + side
         )
-        opacity = np.zeros(image.shape)
+        opacity, image = np.zeros(image.shape), np.rint(image * light * (1 + side * exposure))
         if kind in PAINTERS:
             paint, opacity = PAINTERS[kind](size, side, alike)
             image = np.rint(image + opacity * (paint - image)).astype(np.float32)

@@ -11,16 +11,14 @@ from relief_core.raster.windows import Window
 from stereo.matching.guesses import add_guesses
 from stereo.matching.pyramid import ScaledImage
 from stereo.matching.speckles import drop_islands, drop_speckles
-from stereo.matching.uniqueness import uniqueness
+from stereo.matching.uniqueness import drop_false_periods
 from stereo.matching.warp import ImageWindows, reached
-from stereo.matching.windows import centred, mean, spread
+from stereo.matching.windows import correlation, mean
 
 # The tolerance of the left-right check, in pixels.
 AGREEMENT = 1.0
 # The side of the window in which the warped images are correlated.
 WINDOW = 7
-# A window whose two variances multiply to less than this is saturated or filled.
-FLAT = 1e-10
 # The search makes even unrelated images correlate about this well, by choosing among disparities.
 CHANCE = 0.45
 # A surface is kept if its pixels' correlations exceed chance by this much in all.
@@ -34,8 +32,6 @@ CONFIRMING, CONFIRMED = 1.5, 0.15
 GUESS_CORRELATION, GUESS_AGREEMENT = 0.6, 3.0
 # Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
 BLANK, WIDE_WINDOW = 0.25, 21
-# Two disparities are on the same period of a pattern if they are within this share of it.
-SAME_PERIOD = 0.4
 
 
 @dataclass(frozen=True)
@@ -76,7 +72,7 @@ class Direction:
         images = ImageWindows.read(self.reference, self.target, window, disparities, reach)
         support = _support(images, disparities, guessed, confirmed)
         if periods is not None:
-            _discount_repeats(images, disparities, periods, coarse, support)
+            drop_false_periods(images, disparities, periods, coarse, support, EVIDENCE)
         drop_speckles(disparities, support, EVIDENCE)
         drop_islands(disparities, images.reference)
         return Checked(disparities, images)
@@ -91,7 +87,7 @@ def _support(
     images: ImageWindows, disparities: Array, guessed: Array, confirmed: Array | None
 ) -> Array:
     """What each pixel adds to its surface's evidence. Those that fail outright become NaN."""
-    support, both, flat = _correlation(images.reference, images.warped(disparities))
+    support, both, flat = correlation(images.reference, images.warped(disparities), WINDOW)
     refuted = guessed & (support < GUESS_CORRELATION)
     blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
     support -= np.float32(CHANCE)
@@ -102,26 +98,6 @@ def _support(
         blank &= ~confirmed
     disparities[blank | flat | refuted | (both == 0)] = np.nan
     return support
-
-
-def _discount_repeats(
-    images: ImageWindows, disparities: Array, periods: Array, coarse: Array | None, support: Array
-) -> None:
-    """A match that fits as well a period away is evidence only if the coarser level agrees."""
-    verdict = uniqueness(images, disparities, periods)
-    ambiguous = (periods > 0) & (verdict < 1)
-    apart = np.nan if coarse is None else np.abs(disparities - coarse) / np.maximum(periods, 1)
-    np.minimum(support, np.where(apart < SAME_PERIOD, np.inf, 0), out=support, where=ambiguous)
-    # A ramp from one period to the next would join a false surface to a true one.
-    ramp = spread(disparities, 5, 5) > np.maximum((1 - SAME_PERIOD) * periods, 2)
-    disparities[ambiguous & ((verdict < 0) | (apart > 1 - SAME_PERIOD) | ramp)] = np.nan
-
-
-def _correlation(a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """The local correlation (0 where unknown), 1 where it is known, and where all is flat."""
-    a, b, both = centred(a, b, WINDOW)
-    power = np.abs(mean(a * a, WINDOW) * mean(b * b, WINDOW))
-    return both * mean(a * b, WINDOW) / np.sqrt(power + np.float32(FLAT)), both, power < FLAT
 
 
 @kernel

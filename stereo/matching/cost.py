@@ -8,6 +8,7 @@ and each has its own search range, in whole SIMD vectors of 16.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -110,12 +111,15 @@ def cost_volume(
 
 
 def favour(guide: Array, periods: Array, ranges: SearchRanges, volume: Array) -> None:
-    """Make disparities dearer that are far from `guide`, where it is known and there is a period."""
+    """Make disparities dearer that are far from `guide`, where there is a period."""
     _favour(guide, periods, ranges.first, ranges.vectors, ranges.starts, volume)
 
 
 @kernel
-def _favour(guide: Array, periods: Array, first: Array, vectors: Array, starts: Array, volume: Array) -> None:
+def _favour(
+    guide: Array, periods: Array, first: Array, vectors: Array, starts: Array, volume: Array
+) -> None:
+    leeway, none, whole = np.float32(LEEWAY), np.float32(0), np.float32(1)
     for y in range(guide.shape[0]):
         for x in range(guide.shape[1]):
             if np.isnan(guide[y, x]) or not periods[y, x]:
@@ -125,7 +129,7 @@ def _favour(guide: Array, periods: Array, first: Array, vectors: Array, starts: 
             costs = volume[starts[block] + (y % BLOCK * BLOCK + x % BLOCK) * count :]
             penalty = np.float32(UNGUIDED + OFF_GRID / periods[y, x])
             for k in range(count):
-                away = min(max(abs(np.float32(k) - at) - np.float32(LEEWAY), 0), np.float32(1))
+                away: Any = min(max(abs(np.float32(k) - at) - leeway, none), whole)
                 costs[k] = min(np.int32(costs[k]) + np.int32(away * penalty), 255)
 
 

@@ -55,5 +55,5 @@ def preview_disparity(left: Array, right: Array) -> Array:
         pyramid(from_array(each), 1, PREVIEW_MEMORY) for each in (left, right)
     )
     searcher = Searcher(QUALITIES["balanced"].radius, PREVIEW_MEMORY)
-    side, _ = search_everything(reference.with_periods(), target, EVERYTHING, searcher)
+    side, _ = search_everything(reference.with_periods(EVERYTHING), target, EVERYTHING, searcher)
     return side.checked(Window.whole(reference.size)).disparities

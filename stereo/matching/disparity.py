@@ -55,7 +55,12 @@ class MatchError(ReliefError):
     """A pair that gives no disparities. The message does not name the files."""
 
 
-def no_match(limits: tuple[float, float]) -> MatchError:
+def no_match(limits: tuple[float, float], repeating_share: float = 0.0) -> MatchError:
+    if repeating_share > 0.5:
+        return MatchError(
+            "The pattern repeats, and nothing tells one period from the next. Bound the search to "
+            "less than a period, with --heights or --range, or take in more of its surroundings."
+        )
     if math.isfinite(limits[0]):
         return MatchError(
             f"The images do not match at disparities from {limits[0]:g} to {limits[1]:g}. "

@@ -15,6 +15,7 @@ from stereo.matching.fill import fill_all
 from stereo.matching.gaps import bridge_small_gaps
 from stereo.matching.planes import FRAME
 from stereo.matching.refine import refined
+from stereo.matching.shadows import discount_shadows
 from stereo.matching.y_parallax import YParallax
 
 TILE = 512
@@ -67,6 +68,7 @@ def finished(
                 disparities > limits[1] + RANGE_TOLERANCE
             )
             disparities[beyond] = sigmas[beyond] = np.nan
+        discount_shadows(match.images, disparities, sigmas)
         bridged, sigmas = bridge_small_gaps(disparities, sigmas, match.images.reference)
         measured = np.isfinite(disparities[inside])
         gaps = np.isfinite(bridged[inside]) & ~measured
@@ -89,7 +91,7 @@ def finished(
     tallies = list(in_parallel(work, tile_windows(size, TILE), "Refining", threads))
     valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
     if measured <= LEAST_SHARE * valid:
-        raise no_match(limits)
+        raise no_match(limits, side.reference.repeating_share)
     sample = np.concatenate([each.sample for each in tallies])
     refuse_same_picture(sample[:, 0])
     if fill:

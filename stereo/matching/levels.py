@@ -92,23 +92,22 @@ def descend(
     search = Searcher(quality.radius, memory)
     if limits[1] <= -rights[0].size[0] or limits[0] >= lefts[0].size[0]:
         raise no_match(limits)
-    lefts, rights = _beyond_repeats(lefts, rights, memory)
-    top = len(lefts) - 1
-    sides, level, removed = _coarsest(lefts[top], rights[top], limits, top, search, memory)
+    top, (sides, level, removed) = _top(lefts, rights, limits, search, memory)
     parallax = refitted(removed, level.squares, 2**top)
     for index in reversed(range(top)):
-        _require_overlap(level, limits)
+        _require_overlap(level, sides[0].reference, limits)
         left, right = lefts[index], without_y_parallax(rights[index], parallax, 2**index, memory)
         coarse = (
             enlarged(level.disparities[0], left.size),
             enlarged(level.disparities[1], right.size),
         )
-        directions = 2 if index or math.prod(left.size) < LARGE else quality.directions
+        directions = 2 if index else _directions(left.size, sides[0].reference, quality)
         if directions == 0:
             return Direction(left, right, coarse[0], None), parallax
-        left = left.with_periods(sides[0].reference)
-        right = right.with_periods(sides[1].reference) if directions == 2 else right
-        tasks = _narrow_tasks(left, right, level, coarse, _scaled(limits, index), quality)
+        bounds = _scaled(limits, index)
+        left = left.with_periods(bounds, sides[0].reference)
+        right = right.with_periods(bounds, sides[1].reference) if directions == 2 else right
+        tasks = _narrow_tasks(left, right, level, coarse, bounds, quality)
         if directions == 1:
             (forth,), half = search(tasks[0]), enlarged(sides[1].disparities, right.size)
             return Direction(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
@@ -119,21 +118,43 @@ def descend(
         )
         removed = parallax
         if index:
-            level = _examined(sides, memory)
+            guides = index > 1 or _directions(lefts[0].size, left, quality) > 0
+            level = _examined(sides, memory, guides)
             parallax = refitted(parallax, level.squares, 2**index)
     return sides[0], removed
 
 
-def _beyond_repeats(
-    lefts: list[ScaledImage], rights: list[ScaledImage], memory: int
-) -> tuple[list[ScaledImage], list[ScaledImage]]:
-    """The pyramids, made higher while a pattern shows at the top. Above it, matches are unique."""
+def _directions(size: Size, half: ScaledImage, quality: Quality) -> int:
+    """Of the search at full size. The level above cannot stand in where a pattern is too fine."""
+    blind = half.periods is not None and np.mean(half.periods == TOO_FINE) > PATTERNED
+    return 2 if blind or math.prod(size) < LARGE else quality.directions
+
+
+def _top(
+    lefts: list[ScaledImage], rights: list[ScaledImage], limits: Span, search: Searcher, memory: int
+) -> tuple[int, tuple[Directions, CoarseLevel, YParallax]]:
+    """The level to start from, and what a search of everything finds there.
+
+    While a pattern shows at the top, the pyramids are made higher: above it, matches are unique.
+    If that finds too little, a finer level may tell the periods apart by their detail.
+    """
+    top = usual = len(lefts) - 1
+
+    def level(index: int) -> tuple[ScaledImage, ScaledImage]:
+        bounds = _scaled(limits, index)
+        return lefts[index].with_periods(bounds), rights[index].with_periods(bounds)
+
+    left, right = level(top)
+    while left.repeating_share > PATTERNED and min(*left.size, *right.size) >= 2 * PATTERNED_SIDE:
+        lefts.append(halved(lefts[top], memory))
+        rights.append(halved(rights[top], memory))
+        left, right = level(top := top + 1)
     while True:
-        left, right = lefts[-1].with_periods(), rights[-1].with_periods()
-        share = np.mean(left.period(Window.whole(left.size)) is not None and left.periods > 0)
-        if share < PATTERNED or min(*left.size, *right.size) < 2 * PATTERNED_SIDE:
-            return [*lefts[:-1], left], [*rights[:-1], right]
-        lefts, rights = [*lefts, halved(left, memory)], [*rights, halved(right, memory)]
+        found = _coarsest(left, right, limits, top, search, memory)
+        misled = top > usual or (top == usual and left.repeating_share > PATTERNED)
+        if found[1].matched >= THIN_SHARE * found[1].valid or not (misled and top):
+            return top, found
+        left, right = level(top := top - 1)
 
 
 def _coarsest(
@@ -166,7 +187,12 @@ def _coarsest(
 
 
 def _narrow_tasks(
-    left: ScaledImage, right: ScaledImage, coarse: CoarseLevel, guides: tuple[Source, Source], limits: Span, quality: Quality
+    left: ScaledImage,
+    right: ScaledImage,
+    coarse: CoarseLevel,
+    guides: tuple[Source, Source],
+    limits: Span,
+    quality: Quality,
 ) -> tuple[Search, Search]:
     low, high = limits
     forth = narrow_ranges(left.size, right.size[0], coarse.findings[0], (low, high), quality)
@@ -178,7 +204,8 @@ def _scaled(limits: Span, level: int) -> Span:
     return limits[0] / 2**level, limits[1] / 2**level
 
 
-def _examined(sides: Directions, memory: int) -> CoarseLevel:
+def _examined(sides: Directions, memory: int, guides: bool = True) -> CoarseLevel:
+    """`guides` says that the result will guide a finer search, and is not itself the last."""
     stores = (Store(sides[0].reference.size, 1, memory), Store(sides[1].reference.size, 1, memory))
     findings = (Findings.none(sides[0].disparities.size), Findings.none(sides[1].disparities.size))
 
@@ -190,7 +217,8 @@ def _examined(sides: Directions, memory: int) -> CoarseLevel:
             match.disparities[tile.within(window)],
             match.images.reference[tile.within(window)],
         )
-        disparities = _across_repeats(disparities, sides[index], tile)
+        if guides:
+            disparities = _across_repeats(disparities, sides[index], tile)
         stores[index].write(tile, disparities)
         findings[index].record(tile, disparities, image)
         if index:
@@ -214,8 +242,8 @@ def _across_repeats(disparities: Array, side: Direction, tile: Window) -> Array:
     return np.where(unsure, coarse, disparities)
 
 
-def _require_overlap(level: CoarseLevel, limits: Span) -> None:
+def _require_overlap(level: CoarseLevel, left: ScaledImage, limits: Span) -> None:
     found = all(math.isfinite(each.span[0]) for each in level.findings)
     if found and level.matched >= LEAST_SHARE * level.valid:
         return
-    raise no_match(limits)
+    raise no_match(limits, left.repeating_share)

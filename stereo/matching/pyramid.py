@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array, Size
+from relief_core.options import Span
 from relief_core.raster.sources import LUMA, Computed, Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
@@ -44,8 +45,14 @@ class ScaledImage:
         cells = Window(window.x // CELL, window.y // CELL, *(n // CELL + 2 for n in window.size))
         return per_pixel(self.periods, window) if per_pixel(self.periods, cells, 1).any() else None
 
-    def with_periods(self, coarser: "ScaledImage | None" = None) -> "ScaledImage":
-        return replace(self, periods=periods(self.brightness, self.step, coarser and coarser.periods))
+    def with_periods(self, limits: Span, coarser: "ScaledImage | None" = None) -> "ScaledImage":
+        """A pattern misleads only if two of its periods lie within the `limits` of the search."""
+        found = periods(self.brightness, self.step, coarser.periods if coarser else None)
+        return replace(self, periods=found * (found < limits[1] - limits[0]))
+
+    @property
+    def repeating_share(self) -> float:
+        return 0.0 if self.periods is None else float(np.mean(self.periods > 0))
 
 
 def pyramid(source: Source, levels: int, memory: int) -> list[ScaledImage]:

@@ -22,6 +22,8 @@ LONGEST = 3 * LANES
 # An image repeats where its autocorrelation has a peak this high. A pattern peaks at every
 # multiple of its period, so the first peak within NEARLY of the highest is taken.
 LEAST_PEAK, NEARLY = 0.75, 0.15
+# Before its peak it falls under this, as that of smooth shading does not.
+DIP = 0.25
 # A pattern that turns within this many pixels cannot be interpolated. It is given this period.
 TOO_FINE = 3.0
 TILE = 32
@@ -89,7 +91,10 @@ def _first_peaks(products: Array, powers: Array) -> Array:
     r = r[likely]
     before, here, after = r[:, 1:-2], r[:, 2:-1], r[:, 3:]
     shift = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-6)
-    heights = np.where((here >= before) & (here > after), here + (after - before) * shift / 4, 0)
+    dipped = np.minimum.accumulate(before, axis=1) < DIP
+    heights = np.where(
+        dipped & (here >= before) & (here > after), here + (after - before) * shift / 4, 0
+    )
     highest = heights.max(axis=1, initial=0)
     first = (heights > highest[:, None] - NEARLY).argmax(axis=1)
     period = 2 + first + shift[np.arange(len(r)), first]

@@ -9,8 +9,9 @@ import numpy as np
 
 from relief_core.arrays import Array
 from stereo.matching.repeats import TOO_FINE
+from stereo.matching.speckles import drop_speckles
 from stereo.matching.warp import ImageWindows
-from stereo.matching.windows import centred, mean
+from stereo.matching.windows import centred, mean, nearest_known, spread
 
 # The regression is made in the first window, and its residuals are pooled over the second.
 WINDOW, POOLED = 7, 15
@@ -18,9 +19,46 @@ WINDOW, POOLED = 7, 15
 CLEARLY = 1.5
 # Two views never agree better than this share of their variance.
 MODEL_NOISE = 0.003
+# Two disparities are on the same period of a pattern if they are within this share of it.
+SAME_PERIOD = 0.4
+# Chance makes a few ambiguous matches seem unique, so each of the rest counts this much against.
+DOUBT = 0.1
+# A surface within BESIDE pixels of another is whole periods off it, to within this share of one.
+BESIDE, WHOLE = 32, 0.17
 
 
-def uniqueness(images: ImageWindows, disparities: Array, periods: Array) -> Array:
+def drop_false_periods(
+    images: ImageWindows,
+    disparities: Array,
+    periods: Array,
+    coarse: Array | None,
+    support: Array,
+    evidence: float,
+) -> None:
+    """Drop the matches on a wrong period, and take `support` from those that may be on one.
+
+    An ambiguous match stands if it is joined to a surface with `evidence` of its own. Failing
+    that, the coarser level must agree, and it must not lie whole periods off such a surface.
+    """
+    verdict = _uniqueness(images, disparities, periods)
+    ambiguous, periods = (periods > 0) & (verdict < 1), np.maximum(periods, 1)
+    apart = np.nan if coarse is None else np.abs(disparities - coarse) / periods
+    # A ramp from one period to the next would join a false surface to a true one.
+    ramp = spread(disparities, 5, 5) > np.maximum((1 - SAME_PERIOD) * periods, 2)
+    disparities[ambiguous & ((verdict < 0) | (apart > 1 - SAME_PERIOD) | ramp)] = np.nan
+    sure = disparities.copy()
+    drop_speckles(sure, np.where(ambiguous, np.float32(-DOUBT), support), evidence)
+    np.minimum(support, np.where(apart < SAME_PERIOD, np.inf, 0), out=support, where=ambiguous)
+    unsure = np.isfinite(disparities) & np.isnan(sure) & ambiguous
+    if unsure.any() and np.isfinite(sure).any():
+        beside, distances = nearest_known(sure)
+        steps = np.abs(disparities - beside) / periods
+        whole = (steps > 0.5) & (np.abs(steps - steps.round()) < WHOLE)
+        votes = np.where(whole, np.float32(-1), np.float32(1)) * (unsure & (distances < BESIDE))
+        drop_speckles(disparities, votes, 0)
+
+
+def _uniqueness(images: ImageWindows, disparities: Array, periods: Array) -> Array:
     """1 where the match is clearly the best, -1 where a rival is, and 0 where neither is."""
     own = _residuals(images, disparities)
     leads = []
@@ -41,7 +79,8 @@ def _residuals(images: ImageWindows, disparities: Array) -> Array:
     g = cv2.patchNaNs(slope, 0) * both
     g -= mean(g, WINDOW) * both
     aa, ab, ag, bb, bg, gg = (
-        mean(first * second, WINDOW) for first, second in ((a, a), (a, b), (a, g), (b, b), (b, g), (g, g))
+        mean(first * second, WINDOW)
+        for first, second in ((a, a), (a, b), (a, g), (b, b), (b, g), (g, g))
     )
     bb, gg = bb + 1e-6, gg * 1.001 + 1e-6
     explained = (ab * ab * gg - 2 * ab * ag * bg + ag * ag * bb) / (bb * gg - bg * bg)

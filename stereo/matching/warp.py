@@ -36,7 +36,11 @@ class ImageWindows:
 
     @staticmethod
     def read(
-        reference: ScaledImage, target: ScaledImage, window: Window, disparities: Array, reach: int = 0
+        reference: ScaledImage,
+        target: ScaledImage,
+        window: Window,
+        disparities: Array,
+        reach: int = 0,
     ) -> "ImageWindows":
         """With room to warp by `reach` pixels more or less than the disparities."""
         there = reached(window, disparities).grown(reach, 0)

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from calib.cameras.pair import CameraPair, unexplained_parallax
@@ -16,6 +15,7 @@ from relief_core.raster.sources import sampled
 from restore.resampling.resample import sample
 from stereo.inputs.datum import Geoid
 from stereo.matching.disparity import Disparity
+from stereo.matching.windows import nearest_known
 from stereo.rectification.view import RectifiedView
 from stereo.surface.extent import LEAST_ANGLE, Extent, extent_of
 
@@ -101,7 +101,7 @@ def sample_grid(
         unexplained,
         extent,
         stride,
-        _filled_from_nearest(fields),
+        nearest_known(fields)[0],
     )
 
 
@@ -114,11 +114,3 @@ def _check_in_front(points: Array) -> None:
             "The matched rays intersect behind the cameras. Left and right may be swapped, or the "
             "poses belong to other images."
         )
-
-
-def _filled_from_nearest(fields: Array) -> Array:
-    void = np.isnan(fields[..., 0])
-    _, nearest = cv2.distanceTransformWithLabels(
-        void.astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
-    )
-    return fields[~void][nearest - 1]
