@@ -63,6 +63,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             pair.left,
             pair.right,
             pair.search,
+            pair.disparities(orientation.ties),
             orientation,
             names,
             options.quality,

@@ -18,6 +18,7 @@ from restore.correspondence.correlation import THRESHOLD, correlate
 from restore.correspondence.features import Pairs, consistent
 from restore.correspondence.interest_points import detailed_points
 from restore.correspondence.least_squares import inverse
+from restore.correspondence.rivals import unique
 from restore.correspondence.seeds import Overview, attempts, overviews, rescaled, scaled
 
 # About this many squares cover the reference, but none is so small that patches mostly overlap.
@@ -72,7 +73,7 @@ def find_correspondences(reference: Source, moving: Source) -> Correspondences:
         enough = min(ENOUGH_MATCHES, len(levels[-1].points) / 4)
         if seeds >= ENOUGH_SEEDS and len(pairs) >= enough:
             break
-    return _refined(pairs, levels[-1])
+    return _refined(levels[-1].unique(pairs), levels[-1])
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,10 @@ class _OverviewPair:
 
     def confirmed(self, pairs: Pairs) -> Pairs:
         return self._outwards(self._searched(self._inwards(pairs)))
+
+    def unique(self, pairs: Pairs) -> Pairs:
+        images = self.reference.pixels[..., 0], self.moving.pixels[..., 0]
+        return pairs[unique(self._inwards(pairs), *images)]
 
     def propagated(self, seeds: Pairs) -> Pairs:
         """Match the points outwards from the seeds; seeds that are left isolated stay.

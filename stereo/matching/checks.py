@@ -87,11 +87,15 @@ def _support(
     images: ImageWindows, disparities: Array, guessed: Array, confirmed: Array | None
 ) -> Array:
     """What each pixel adds to its surface's evidence. Those that fail outright become NaN."""
-    support, both, flat = correlation(images.reference, images.warped(disparities), WINDOW)
+    warped = images.warped(disparities)
+    support, both, flat = correlation(images.reference, warped, WINDOW)
     refuted = guessed & (support < GUESS_CORRELATION)
     blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
     support -= np.float32(CHANCE)
     if confirmed is None:
+        # Vignetting, and stripes along the rows, correlate at any disparity. Their slopes do not.
+        a, b = (np.diff(each, append=np.float32(np.nan)) for each in (images.reference, warped))
+        np.minimum(support, correlation(a, b, WINDOW)[0] - np.float32(CHANCE), out=support)
         support *= np.float32(1 / COARSEST_CAUTION)
     else:
         np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)

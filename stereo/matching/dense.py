@@ -19,6 +19,7 @@ EVERYTHING = (-math.inf, math.inf)
 # The least image in which a window of the correlation, and a surface, can be told from chance.
 LEAST_SIDE = 16
 PREVIEW_MEMORY = 2**30
+NO_TIES = np.empty((0, 3))
 
 
 def match_rectified(
@@ -27,13 +28,15 @@ def match_rectified(
     *,
     quality: str = "balanced",
     search: tuple[float, float] | None = None,
+    ties: Array = NO_TIES,
     fill: bool = False,
     memory: int,
 ) -> Disparity:
     """Match two images, of one or three bands, whose rows correspond. NaN is never matched.
 
-    `search` limits the disparities. The result depends neither on `memory` nor on the cores.
-    Raises MatchError if the pair gives no surface.
+    `search` limits the disparities, and `ties` are N x (x, y, disparity) to check them by.
+    The result depends neither on `memory` nor on the cores. Raises MatchError if the pair gives
+    no surface.
     """
     settings = QUALITIES[quality]
     limits = search or EVERYTHING
@@ -44,7 +47,7 @@ def match_rectified(
         lefts, rights = (pyramid(each, levels, memory) for each in (left, right))
         side, parallax = descend(lefts, rights, limits, settings, memory)
         del lefts, rights
-        return finished(side, parallax, limits, settings.rounds, fill, memory)
+        return finished(side, parallax, limits, ties, settings.rounds, fill, memory)
 
 
 def preview_disparity(left: Array, right: Array) -> Array:

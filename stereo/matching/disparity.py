@@ -55,9 +55,13 @@ class MatchError(ReliefError):
     """A pair that gives no disparities. The message does not name the files."""
 
 
+class AmbiguousError(MatchError):
+    """A pair that matches as well at several disparities."""
+
+
 def no_match(limits: tuple[float, float], repeating_share: float = 0.0) -> MatchError:
     if repeating_share > 0.5:
-        return MatchError(
+        return AmbiguousError(
             "The pattern repeats, and nothing tells one period from the next. Bound the search to "
             "less than a period, with --heights or --range, or take in more of its surroundings."
         )

@@ -8,7 +8,7 @@ from relief_core.arrays import Array
 from relief_core.raster.pairs import refuse_same_picture
 from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
-from relief_core.threads import in_parallel, threads_within
+from relief_core.threads import for_each, in_parallel, threads_within
 from stereo.matching.checks import Direction
 from stereo.matching.disparity import Disparity, no_match
 from stereo.matching.fill import fill_all
@@ -16,6 +16,7 @@ from stereo.matching.gaps import bridge_small_gaps
 from stereo.matching.planes import FRAME
 from stereo.matching.refine import refined
 from stereo.matching.shadows import discount_shadows
+from stereo.matching.strays import Strays
 from stereo.matching.y_parallax import YParallax
 
 TILE = 512
@@ -49,6 +50,7 @@ def finished(
     side: Direction,
     parallax: YParallax,
     limits: tuple[float, float],
+    ties: Array,
     rounds: int,
     fill: bool,
     memory: int,
@@ -58,7 +60,7 @@ def finished(
     interpolated = Store(size, 1, memory, np.uint8)
     stride = size[0] * size[1] // SAMPLE | 1
 
-    def work(tile: Window) -> _Tally:
+    def refine(tile: Window) -> None:
         window = tile.grown(MARGIN)
         inside = tile.within(window)
         match = side.checked(window)
@@ -70,25 +72,34 @@ def finished(
             disparities[beyond] = sigmas[beyond] = np.nan
         discount_shadows(match.images, disparities, sigmas)
         bridged, sigmas = bridge_small_gaps(disparities, sigmas, match.images.reference)
-        measured = np.isfinite(disparities[inside])
-        gaps = np.isfinite(bridged[inside]) & ~measured
         values.write(tile, bridged[inside])
         sigma.write(tile, sigmas[inside])
-        interpolated.write(tile, gaps)
-        found = disparities[inside][measured]
+        interpolated.write(tile, np.isfinite(bridged[inside]) & np.isnan(disparities[inside]))
+
+    def weed(tile: Window) -> _Tally:
+        disparities, sigmas = values.read(tile)[..., 0], sigma.read(tile)[..., 0]
+        gaps = interpolated.read_raw(tile)[..., 0] > 0
+        if (stray := strays.within(tile, disparities)).any():
+            disparities[stray], sigmas[stray], gaps[stray] = np.nan, np.nan, False
+            for store, kept in ((values, disparities), (sigma, sigmas), (interpolated, gaps)):
+                store.write(tile, kept)
+        measured = np.isfinite(disparities) & ~gaps
+        found = disparities[measured]
         bins = ((found - np.floor(found)) * (FRACTION_BINS * 0.99999)).astype(np.intp)
         return _Tally(
-            int(np.count_nonzero(np.isfinite(match.images.reference[inside]))),
+            int(np.count_nonzero(np.isfinite(side.reference.brightness.read(tile)))),
             found.size,
             int(np.count_nonzero(gaps)),
             float(found.min(initial=np.inf)),
             float(found.max(initial=-np.inf)),
             np.bincount(bins, minlength=FRACTION_BINS),
-            np.column_stack([found[::stride], sigmas[inside][measured][::stride]]),
+            np.column_stack([found[::stride], sigmas[measured][::stride]]),
         )
 
-    threads = threads_within(memory // 2, TILE_BYTES)
-    tallies = list(in_parallel(work, tile_windows(size, TILE), "Refining", threads))
+    threads, tiles = threads_within(memory // 2, TILE_BYTES), tile_windows(size, TILE)
+    for_each(refine, tiles, "Refining", threads)
+    strays = Strays(values, ties)
+    tallies = list(in_parallel(weed, tiles, "Checking surfaces", threads))
     valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
     if measured <= LEAST_SHARE * valid:
         raise no_match(limits, side.reference.repeating_share)

@@ -13,13 +13,17 @@ CONTINUITY = 1.5
 ISLAND, SETTLED_SHARE, SURROUNDINGS = 300, 0.45, 41
 
 
+def surfaces(disparities: Array, step: float = CONTINUITY) -> Array:
+    """For each pixel, the flat index of the first pixel of its connected surface."""
+    roots = np.empty(disparities.size, np.uint32)
+    _join(disparities.ravel(), disparities.shape[1], step, roots)
+    return roots.reshape(disparities.shape)
+
+
 def drop_speckles(disparities: Array, support: Array, least: float) -> None:
     """Set to NaN each connected surface whose `support` sums to less than `least`."""
-    roots = np.empty(disparities.size, np.uint32)
     totals = np.zeros(disparities.size, np.float32)
-    _drop(
-        disparities.ravel(), disparities.shape[1], support.ravel(), CONTINUITY, least, roots, totals
-    )
+    _drop(disparities.ravel(), surfaces(disparities).ravel(), support.ravel(), float(least), totals)
 
 
 def drop_islands(disparities: Array, image: Array) -> None:
@@ -31,15 +35,7 @@ def drop_islands(disparities: Array, image: Array) -> None:
 
 
 @kernel
-def _drop(
-    disparities: Array,
-    width: int,
-    support: Array,
-    step: float,
-    least: float,
-    roots: Array,
-    totals: Array,
-) -> None:
+def _join(disparities: Array, width: int, step: float, roots: Array) -> None:
     """Union-find, in which a pixel always points to an earlier one."""
     for row in range(0, disparities.size, width):
         for at in range(row, row + width):
@@ -58,6 +54,11 @@ def _drop(
                 roots[at] = roots[at - width] = roots[a] = roots[b] = min(a, b)
     for at in range(disparities.size):
         roots[at] = roots[roots[at]]
+
+
+@kernel
+def _drop(disparities: Array, roots: Array, support: Array, least: float, totals: Array) -> None:
+    for at in range(disparities.size):
         totals[roots[at]] += support[at]
     for at in range(disparities.size):
         if totals[roots[at]] < least:

@@ -5,11 +5,12 @@ import numpy as np
 from calib.cameras.pair import WIDEST_MATCH
 from calib.orientation.pair import OrientedPair
 from relief_core import progress
+from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source
 from relief_core.raster.windows import Window
 from stereo.matching.dense import match_rectified
-from stereo.matching.disparity import Disparity, MatchError
+from stereo.matching.disparity import AmbiguousError, Disparity, MatchError
 
 # Shares of the rectified left view. Under the first, a result is thin; under the second, and
 # with good reason to expect a failure, it is no more than chance gives.
@@ -24,6 +25,7 @@ def trusted_match(
     left: Source,
     right: Source,
     search: tuple[float, float] | None,
+    ties: Array,
     orientation: OrientedPair,
     names: str,
     quality: str,
@@ -32,10 +34,11 @@ def trusted_match(
 ) -> Disparity:
     try:
         disparity = match_rectified(
-            left, right, quality=quality, search=search, fill=fill, memory=memory
+            left, right, quality=quality, search=search, ties=ties, fill=fill, memory=memory
         )
     except MatchError as error:
-        raise ReliefError(f"Cannot match {names}. {_known_cause(orientation) or error}") from error
+        cause = None if isinstance(error, AmbiguousError) else _known_cause(orientation)
+        raise ReliefError(f"Cannot match {names}. {cause or error}") from error
     share = disparity.matched_share
     if share < CHANCE_SHARE and (cause := _known_cause(orientation)):
         raise ReliefError(f"Cannot match {names}. {cause}")

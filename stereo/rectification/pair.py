@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calib.cameras.pair import FramePair, SatellitePair
+from calib.control.ties import Ties
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
@@ -41,6 +42,14 @@ class RectifiedPair:
     right: Source
     colour: Source
     search: tuple[float, float] | None
+
+    def disparities(self, ties: Ties) -> Array:
+        """N x (x, y, disparity) in the left view, for the ties that both views hold."""
+        if not len(ties):
+            return np.empty((0, 3))
+        left, right = self.views[0].points(ties.left), self.views[1].points(ties.right)
+        rows = np.column_stack([left, left[:, 0] - right[:, 0]])
+        return rows[np.isfinite(rows[:, 2])]
 
 
 def rectify(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from calib.cameras.frame import Rays, pixel_grid, triangulate
 from calib.cameras.pose import Pose
@@ -11,6 +12,7 @@ from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 from relief_core.options import Span
 from relief_core.raster.windows import Window
+from restore.correspondence.least_squares import inverse
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,18 @@ class RectifiedView:
     def pixels(self, points: Array) -> Array:
         """The image's pixels at N x 2 points of this view; NaN where it has none."""
         return self.to_image(points + self.window[:2])
+
+    def points(self, pixels: Array) -> Array:
+        """The inverse of `pixels`, by Newton's method from the nearest node; NaN if that fails."""
+        nodes = pixel_grid(self.size, 17)
+        seen = np.nan_to_num(self.pixels(nodes), nan=1e12)
+        points = nodes[KDTree(seen).query(pixels)[1]]
+        for _ in range(4):
+            here = self.pixels(points)
+            slopes = np.stack([self.pixels(points + step) - here for step in np.eye(2)], axis=2)
+            points = points + np.nan_to_num(inverse(slopes) @ (pixels - here)[..., None])[..., 0]
+        points[~(np.hypot(*(self.pixels(points) - pixels).T) < 0.1)] = np.nan
+        return points
 
     def rays(self, points: Array) -> Rays:
         return self.to_rays(points + self.window[:2])
