@@ -11,7 +11,7 @@ from relief_core.raster.windows import Window
 from stereo.matching.guesses import add_guesses
 from stereo.matching.pyramid import ScaledImage
 from stereo.matching.speckles import drop_islands, drop_speckles
-from stereo.matching.uniqueness import drop_false_periods
+from stereo.matching.uniqueness import drop_false_periods, uniqueness
 from stereo.matching.warp import ImageWindows, reached
 from stereo.matching.windows import correlation, mean
 
@@ -54,6 +54,8 @@ class Direction:
     coarse: Source | None = None
     """The checked disparities of the coarser level."""
     agreement: float = AGREEMENT
+    runner_up: Source | None = None
+    """On a repeating pattern, what a search gives that is kept away from `disparities`."""
 
     def checked(self, window: Window) -> Checked:
         """Surfaces that cross the window's border are judged by the part inside."""
@@ -67,12 +69,14 @@ class Direction:
         confirmed = None if coarse is None else np.abs(coarse - disparities) < CONFIRMING
         guessed = add_guesses(disparities, coarse)
         _left_right_check(disparities, self.back, window, GUESS_AGREEMENT)
-        periods = self.reference.period(window)
-        reach = 0 if periods is None else int(periods.max()) + 1
-        images = ImageWindows.read(self.reference, self.target, window, disparities, reach)
+        images = ImageWindows.read(self.reference, self.target, window, disparities)
         support = _support(images, disparities, guessed, confirmed)
-        if periods is not None:
-            drop_false_periods(images, disparities, periods, coarse, support, EVIDENCE)
+        if (periods := self.reference.period(window)) is not None:
+            rivals = [disparities + periods, disparities - periods]
+            rivals += [self.runner_up.read(window)[..., 0]] if self.runner_up else []
+            wide = ImageWindows.read(self.reference, self.target, window, np.stack(rivals))
+            verdict = uniqueness(wide, disparities, rivals, periods)
+            drop_false_periods(disparities, verdict, periods, coarse, support)
         drop_speckles(disparities, support, EVIDENCE)
         drop_islands(disparities, images.reference)
         return Checked(disparities, images)

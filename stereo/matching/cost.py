@@ -110,14 +110,20 @@ def cost_volume(
     )
 
 
-def favour(guide: Array, periods: Array, ranges: SearchRanges, volume: Array) -> None:
-    """Make disparities dearer that are far from `guide`, where there is a period."""
-    _favour(guide, periods, ranges.first, ranges.vectors, ranges.starts, volume)
+def favour(guide: Array, periods: Array, shun: bool, ranges: SearchRanges, volume: Array) -> None:
+    """Where there is a period, make disparities dearer that are far from `guide`, or else near."""
+    _favour(guide, periods, shun, ranges.first, ranges.vectors, ranges.starts, volume)
 
 
 @kernel
 def _favour(
-    guide: Array, periods: Array, first: Array, vectors: Array, starts: Array, volume: Array
+    guide: Array,
+    periods: Array,
+    shun: bool,
+    first: Array,
+    vectors: Array,
+    starts: Array,
+    volume: Array,
 ) -> None:
     leeway, none, whole = np.float32(LEEWAY), np.float32(0), np.float32(1)
     for y in range(guide.shape[0]):
@@ -130,7 +136,8 @@ def _favour(
             penalty = np.float32(UNGUIDED + OFF_GRID / periods[y, x])
             for k in range(count):
                 away: Any = min(max(abs(np.float32(k) - at) - leeway, none), whole)
-                costs[k] = min(np.int32(costs[k]) + np.int32(away * penalty), 255)
+                extra = (whole - away) * FULL_COST if shun else away * penalty
+                costs[k] = min(np.int32(costs[k]) + np.int32(extra), 255)
 
 
 def _features(image: Array) -> Array:

@@ -8,6 +8,9 @@ from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source
 from stereo.matching.y_parallax import YParallax
 
+# With this share of its pixels on a repeating pattern, a scene may be ambiguous as a whole.
+MOSTLY_REPEATING = 0.5
+
 
 @dataclass(frozen=True)
 class Disparity:
@@ -60,7 +63,7 @@ class AmbiguousError(MatchError):
 
 
 def no_match(limits: tuple[float, float], repeating_share: float = 0.0) -> MatchError:
-    if repeating_share > 0.5:
+    if repeating_share > MOSTLY_REPEATING:
         return AmbiguousError(
             "The pattern repeats, and nothing tells one period from the next. Bound the search to "
             "less than a period, with --heights or --range, or take in more of its surroundings."

@@ -10,7 +10,7 @@ from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each, in_parallel, threads_within
 from stereo.matching.checks import Direction
-from stereo.matching.disparity import Disparity, no_match
+from stereo.matching.disparity import MOSTLY_REPEATING, Disparity, no_match
 from stereo.matching.fill import fill_all
 from stereo.matching.gaps import bridge_small_gaps
 from stereo.matching.planes import FRAME
@@ -30,6 +30,8 @@ SAMPLE = 200_000
 RANGE_TOLERANCE = 1.0
 # Less of the left image than this is no surface to speak of.
 LEAST_SHARE = 0.01
+# Chance matches this much of a pattern, and without ties nothing shows that it did not.
+CHANCE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -98,10 +100,11 @@ def finished(
 
     threads, tiles = threads_within(memory // 2, TILE_BYTES), tile_windows(size, TILE)
     for_each(refine, tiles, "Refining", threads)
-    strays = Strays(values, ties)
+    repeating = side.reference.repeating_share > MOSTLY_REPEATING
+    strays = Strays(values, ties, repeating)
     tallies = list(in_parallel(weed, tiles, "Checking surfaces", threads))
     valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
-    if measured <= LEAST_SHARE * valid:
+    if measured <= (CHANCE_SHARE if repeating and not len(ties) else LEAST_SHARE) * valid:
         raise no_match(limits, side.reference.repeating_share)
     sample = np.concatenate([each.sample for each in tallies])
     refuse_same_picture(sample[:, 0])

@@ -1,7 +1,7 @@
 """From the coarsest level, which searches everything, down to the search at full size."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,11 +78,16 @@ def search_everything(
 ) -> Directions:
     """Search every disparity within `limits` at which the images overlap."""
     low, high = max(limits[0], -right.size[0]), min(limits[1], left.size[0])
-    forth, back = search(
+    tasks = (
         Search(left, right, whole_ranges(left.size, right.size[0], (low, high))),
         Search(right, left, whole_ranges(right.size, left.size[0], (-high, -low))),
     )
-    return Direction(left, right, forth, back), Direction(right, left, back, forth)
+    forth, back = found = search(*tasks)
+    sides = Direction(left, right, forth, back), Direction(right, left, back, forth)
+    if left.repeating_share <= PATTERNED:
+        return sides
+    again = search(*(replace(t, guide=f, shun=True) for t, f in zip(tasks, found, strict=True)))
+    return replace(sides[0], runner_up=again[0]), replace(sides[1], runner_up=again[1])
 
 
 def descend(

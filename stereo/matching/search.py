@@ -33,6 +33,8 @@ class Search:
     ranges: SearchRanges
     guide: Source | None = None
     """The coarser level's disparities, which choose among the periods of a repeating pattern."""
+    shun: bool = False
+    """Whether the guide is rather to be kept away from, to find its best rival."""
 
 
 class Searcher:
@@ -76,7 +78,7 @@ class Searcher:
         volume, sums = self._volumes(ranges.cells)
         cost_volume(reference, target, ranges, self._radius, volume)
         if task.guide and (period := task.reference.period(area)) is not None:
-            favour(task.guide.read(area)[..., 0], period, ranges, volume)
+            favour(task.guide.read(area)[..., 0], period, task.shun, ranges, volume)
         disparities = best_disparities(volume, reference, ranges, sums)
         self._spare.put((volume, sums))
         disparities[~present] = np.nan

@@ -29,9 +29,12 @@ BEHIND, BEFORE = (8.0, 0.5), (64.0, 3.0)
 
 
 class Strays:
-    """The surfaces to drop. `ties` are N x (x, y, disparity), in the left view."""
+    """The surfaces to drop. `ties` are N x (x, y, disparity), in the left view.
 
-    def __init__(self, disparities: Source, ties: Array) -> None:
+    In a scene that is `repeating` for the most part, every lesser surface counts as an island.
+    """
+
+    def __init__(self, disparities: Source, ties: Array, repeating: bool) -> None:
         self._stride = math.ceil(math.sqrt(math.prod(disparities.size) / SAMPLES))
         self._step = CONTINUITY + SLOPE * (self._stride - 1)
         values = sampled(disparities, self._stride)[..., 0]
@@ -49,8 +52,9 @@ class Strays:
             )
         )
         refuted = (against >= LEAST_TIES) & (against > MOST_TIES * (against + behind))
-        islands = (sizes < ISLAND * sizes.sum()) & (behind == 0)
-        beyond = _beyond(values, np.where((refuted | islands)[labels], np.nan, values))
+        islands = (sizes < (sizes.max() if repeating else ISLAND * sizes.sum())) & (behind == 0)
+        trusted = np.where((refuted | islands)[labels], np.nan, values)
+        beyond = _beyond(values, trusted, BEHIND if repeating else BEFORE)
         islands &= 2 * np.bincount(labels[beyond], minlength=labels.size) > sizes
         dropped = (refuted | islands)[labels] & np.isfinite(values)
         self._dropped = np.where(dropped, values, np.nan) if dropped.any() else None
@@ -67,7 +71,7 @@ class Strays:
         return found
 
 
-def _beyond(values: Array, trusted: Array) -> Array:
+def _beyond(values: Array, trusted: Array, in_front: tuple[float, float]) -> Array:
     """Where values lie far outside the range of the trusted ones around, or else of them all."""
     if np.isnan(trusted).all():
         return np.zeros(values.shape, bool)
@@ -80,5 +84,7 @@ def _beyond(values: Array, trusted: Array) -> Array:
         around[around == -1e9] = np.nanmax(most)
         ends.append(sign * around.take(rows, 0, mode="clip").take(columns, 1, mode="clip"))
     low, high = ends
-    behind, before = (np.maximum(least, times * (high - low)) for least, times in (BEHIND, BEFORE))
+    behind, before = (
+        np.maximum(least, times * (high - low)) for least, times in (BEHIND, in_front)
+    )
     return (values < low - behind) | (values > high + before)

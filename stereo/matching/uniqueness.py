@@ -11,7 +11,7 @@ from relief_core.arrays import Array
 from stereo.matching.repeats import TOO_FINE
 from stereo.matching.speckles import drop_speckles
 from stereo.matching.warp import ImageWindows
-from stereo.matching.windows import centred, mean, nearest_known, spread
+from stereo.matching.windows import centred, known, mean, nearest_known, spread
 
 # The regression is made in the first window, and its residuals are pooled over the second.
 WINDOW, POOLED = 7, 15
@@ -23,33 +23,31 @@ MODEL_NOISE = 0.003
 SAME_PERIOD = 0.4
 # Chance makes a few ambiguous matches seem unique, so each of the rest counts this much against.
 DOUBT = 0.1
+# A surface is sure with this much support for each match in the window.
+SURE = 0.02
+# The support that the coarser level's agreement gives an ambiguous match.
+GUIDED = 0.03
 # A surface within BESIDE pixels of another is whole periods off it, to within this share of one.
 BESIDE, WHOLE = 32, 0.17
 
 
 def drop_false_periods(
-    images: ImageWindows,
-    disparities: Array,
-    periods: Array,
-    coarse: Array | None,
-    support: Array,
-    evidence: float,
+    disparities: Array, verdict: Array, periods: Array, coarse: Array | None, support: Array
 ) -> None:
     """Drop the matches on a wrong period, and take `support` from those that may be on one.
 
-    An ambiguous match stands if it is joined to a surface with `evidence` of its own. Failing
-    that, the coarser level must agree, and it must not lie whole periods off such a surface.
+    An ambiguous match stands if it is joined to a surface with evidence of its own. Failing that,
+    the coarser level must agree, and it must not lie whole periods off a surface that is sure.
     """
-    verdict = _uniqueness(images, disparities, periods)
-    ambiguous, periods = (periods > 0) & (verdict < 1), np.maximum(periods, 1)
+    repeating, periods = periods > 0, np.maximum(periods, 1)
+    ambiguous = repeating & (verdict < 1)
     apart = np.nan if coarse is None else np.abs(disparities - coarse) / periods
     # A ramp from one period to the next would join a false surface to a true one.
     ramp = spread(disparities, 5, 5) > np.maximum((1 - SAME_PERIOD) * periods, 2)
     disparities[ambiguous & ((verdict < 0) | (apart > 1 - SAME_PERIOD) | ramp)] = np.nan
-    sure = disparities.copy()
-    drop_speckles(sure, np.where(ambiguous, np.float32(-DOUBT), support), evidence)
-    np.minimum(support, np.where(apart < SAME_PERIOD, np.inf, 0), out=support, where=ambiguous)
-    unsure = np.isfinite(disparities) & np.isnan(sure) & ambiguous
+    sure = _sure(disparities, np.where(ambiguous, np.float32(-DOUBT), support))
+    np.minimum(support, np.where(apart < SAME_PERIOD, GUIDED, 0), out=support, where=ambiguous)
+    unsure = np.isfinite(disparities) & np.isnan(sure) & repeating
     if unsure.any() and np.isfinite(sure).any():
         beside, distances = nearest_known(sure)
         steps = np.abs(disparities - beside) / periods
@@ -58,17 +56,29 @@ def drop_false_periods(
         drop_speckles(disparities, votes, 0)
 
 
-def _uniqueness(images: ImageWindows, disparities: Array, periods: Array) -> Array:
+def _sure(disparities: Array, support: Array) -> Array:
+    """The surfaces with ample support, or else the one that has most of the matches."""
+    present = known(disparities)
+    for worth, share in ((support, SURE), (present, 0.5)):
+        sure = disparities.copy()
+        drop_speckles(sure, worth, share * present.sum())
+        if np.isfinite(sure).any():
+            break
+    return sure
+
+
+def uniqueness(
+    images: ImageWindows, disparities: Array, rivals: list[Array], periods: Array
+) -> Array:
     """1 where the match is clearly the best, -1 where a rival is, and 0 where neither is."""
     own = _residuals(images, disparities)
     leads = []
-    for sign in (1, -1):
-        rival = _residuals(images, disparities + sign * periods)
+    for rival in (_residuals(images, each) for each in rivals):
         both = np.isfinite(own + rival) & (periods > 0)
         ours, theirs = (mean(np.where(both, each, 0), POOLED) for each in (own, rival))
         with np.errstate(all="ignore"):
             leads.append(np.where(both, theirs / ours, np.nan))
-    lead = np.fmin(*leads)
+    lead = np.fmin.reduce(leads)
     return ((lead > CLEARLY).astype(np.int8) - (lead < 1 / CLEARLY)) * (periods != TOO_FINE)
 
 

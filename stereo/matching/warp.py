@@ -36,14 +36,9 @@ class ImageWindows:
 
     @staticmethod
     def read(
-        reference: ScaledImage,
-        target: ScaledImage,
-        window: Window,
-        disparities: Array,
-        reach: int = 0,
+        reference: ScaledImage, target: ScaledImage, window: Window, disparities: Array
     ) -> "ImageWindows":
-        """With room to warp by `reach` pixels more or less than the disparities."""
-        there = reached(window, disparities).grown(reach, 0)
+        there = reached(window, disparities)
         return ImageWindows(reference.grey(window), target.grey(there), there.x - window.x)
 
     def warped(self, disparities: Array) -> Array:
