@@ -30,7 +30,7 @@ SAMPLE = 200_000
 RANGE_TOLERANCE = 1.0
 # Less of the left image than this is no surface to speak of.
 LEAST_SHARE = 0.01
-# Chance matches this much of a pattern, and without ties nothing shows that it did not.
+# With no ties, a pattern was matched by chance if under this share is kept, or more is at odds.
 CHANCE_SHARE = 0.25
 
 
@@ -104,7 +104,8 @@ def finished(
     strays = Strays(values, ties, repeating)
     tallies = list(in_parallel(weed, tiles, "Checking surfaces", threads))
     valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
-    if measured <= (CHANCE_SHARE if repeating and not len(ties) else LEAST_SHARE) * valid:
+    by_chance = measured < CHANCE_SHARE * valid or strays.share > CHANCE_SHARE
+    if measured <= LEAST_SHARE * valid or (repeating and by_chance and not len(ties)):
         raise no_match(limits, side.reference.repeating_share)
     sample = np.concatenate([each.sample for each in tallies])
     refuse_same_picture(sample[:, 0])

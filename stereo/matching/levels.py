@@ -12,7 +12,7 @@ from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
 from stereo.matching.checks import Direction
 from stereo.matching.disparity import no_match
-from stereo.matching.pyramid import ScaledImage, enlarged, halved
+from stereo.matching.pyramid import ScaledImage, enlarged, halved, without_finest
 from stereo.matching.quality import Quality
 from stereo.matching.ranges import Findings, narrow_ranges, whole_ranges
 from stereo.matching.repeats import TOO_FINE
@@ -131,7 +131,7 @@ def descend(
 
 def _directions(size: Size, half: ScaledImage, quality: Quality) -> int:
     """Of the search at full size. The level above cannot stand in where a pattern is too fine."""
-    blind = half.periods is not None and np.mean(half.periods == TOO_FINE) > PATTERNED
+    blind = half.too_fine_share > PATTERNED
     return 2 if blind or math.prod(size) < LARGE else quality.directions
 
 
@@ -155,6 +155,9 @@ def _top(
         rights.append(halved(rights[top], memory))
         left, right = level(top := top + 1)
     while True:
+        if left.too_fine_share > PATTERNED:
+            bounds = _scaled(limits, top)
+            left, right = (without_finest(e, memory).with_periods(bounds) for e in (left, right))
         found = _coarsest(left, right, limits, top, search, memory)
         misled = top > usual or (top == usual and left.repeating_share > PATTERNED)
         if found[1].matched >= THIN_SHARE * found[1].valid or not (misled and top):

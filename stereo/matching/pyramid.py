@@ -11,7 +11,7 @@ from relief_core.options import Span
 from relief_core.raster.sources import LUMA, Computed, Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
-from stereo.matching.repeats import CELL, per_pixel, periods
+from stereo.matching.repeats import CELL, TOO_FINE, per_pixel, periods
 from stereo.matching.windows import known
 
 TILE = 512
@@ -54,6 +54,10 @@ class ScaledImage:
     def repeating_share(self) -> float:
         return 0.0 if self.periods is None else float(np.mean(self.periods > 0))
 
+    @property
+    def too_fine_share(self) -> float:
+        return 0.0 if self.periods is None else float(np.mean(self.periods == TOO_FINE))
+
 
 def pyramid(source: Source, levels: int, memory: int) -> list[ScaledImage]:
     """Views from the finest to the coarsest. A pixel is NaN if any that it covers is."""
@@ -75,14 +79,26 @@ def halved(image: ScaledImage, memory: int) -> ScaledImage:
 
     def means(window: Window) -> Array:
         outer = window.grown(1)
-        plane = image.brightness.read(Window(*(2 * n for n in outer)))[..., 0]
-        present = known(plane)
-        smooth = cv2.GaussianBlur(cv2.patchNaNs(plane, 0), (5, 5), 0)
-        if not present.all():
-            smooth /= np.where(present, cv2.GaussianBlur(present, (5, 5), 0), np.nan)
+        smooth = _binomial(image, Window(*(2 * n for n in outer)), (5, 5))
         return cv2.resize(smooth, outer.size, interpolation=cv2.INTER_AREA)[1:-1, 1:-1]
 
     return _level((image.size[0] // 2, image.size[1] // 2), means, memory)
+
+
+def without_finest(image: ScaledImage, memory: int) -> ScaledImage:
+    """Smoothed along its rows, which removes a pattern that turns within two or three pixels."""
+    return _level(
+        image.size, lambda part: _binomial(image, part.grown(2), (5, 1))[2:-2, 2:-2], memory
+    )
+
+
+def _binomial(image: ScaledImage, window: Window, size: Size) -> Array:
+    plane = image.brightness.read(window)[..., 0]
+    present = known(plane)
+    smooth = cv2.GaussianBlur(cv2.patchNaNs(plane, 0), size, 0)
+    if not present.all():
+        smooth /= np.where(present, cv2.GaussianBlur(present, size, 0), np.nan)
+    return smooth
 
 
 def _level(size: Size, compute: Callable[[Window], Array], memory: int) -> ScaledImage:

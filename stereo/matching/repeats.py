@@ -14,6 +14,7 @@ from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each
 from stereo.matching.cost import FAINT
 from stereo.matching.simd import LANES, item, load, repeated, store
+from stereo.matching.windows import known
 
 CELL = 8
 """Periods are kept for squares of this side. Each is judged with its eight neighbours."""
@@ -26,6 +27,8 @@ LEAST_PEAK, NEARLY = 0.75, 0.15
 DIP = 0.25
 # A pattern that turns within this many pixels cannot be interpolated. It is given this period.
 TOO_FINE = 3.0
+# Slow changes of the light, over this width and height, would hide a faint pattern.
+SHADING = (LONGEST // 2 + 1, 1)
 TILE = 32
 
 
@@ -40,7 +43,10 @@ def periods(image: Source, step: float, coarser: Array | None) -> Array:
     def work(cells: Window) -> None:
         window = Window(*(CELL * n for n in cells.grown(1))).grown(LONGEST, 0)
         pixels = image.read(window._replace(width=window.width + 1))[..., 0]
-        gradient = cv2.patchNaNs(np.diff(pixels[::2] + pixels[1::2]) / np.float32(2 * step or 1), 0)
+        gradient = np.diff(pixels[::2] + pixels[1::2]) / np.float32(2 * step or 1)
+        present, gradient = known(gradient), cv2.patchNaNs(gradient, 0)
+        shading = cv2.blur(gradient, SHADING) / np.maximum(cv2.blur(present, SHADING), 1e-3)
+        gradient -= shading * present
         # ZNCC takes no notice of contrast, so a faint pattern misleads as much as a bold one.
         gradient /= cv2.blur(np.abs(gradient), (2 * CELL + 1, 3)) + np.float32(FAINT)
         sums = np.empty((2, cells.height + 2, cells.width + 2, 2 * LONGEST), np.float32)

@@ -57,6 +57,8 @@ class Strays:
         beyond = _beyond(values, trusted, BEHIND if repeating else BEFORE)
         islands &= 2 * np.bincount(labels[beyond], minlength=labels.size) > sizes
         dropped = (refuted | islands)[labels] & np.isfinite(values)
+        self.share = np.count_nonzero(dropped) / max(sizes.sum(), 1)
+        """Of all the matches."""
         self._dropped = np.where(dropped, values, np.nan) if dropped.any() else None
 
     def within(self, window: Window, disparities: Array) -> Array:

@@ -19,6 +19,7 @@ LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
 # false; and a third and more are, if under this share is matched and one image is the sharper
 # by this factor. Two images that are equally soft still agree.
 VAGUE_SIGMA, VAGUE_SHARE, UNEQUAL = 0.5, 0.45, 1.3
+UNSHARP = "An image may be blurred, noisy or doubled: try --pre auto."
 
 
 def trusted_match(
@@ -38,18 +39,18 @@ def trusted_match(
         )
     except MatchError as error:
         cause = None if isinstance(error, AmbiguousError) else _known_cause(orientation)
-        raise ReliefError(f"Cannot match {names}. {cause or error}") from error
+        remedy = f" {UNSHARP}" * _unequally_sharp(left, right)
+        raise ReliefError(f"Cannot match {names}. {cause or error}{remedy}") from error
     share = disparity.matched_share
     if share < CHANCE_SHARE and (cause := _known_cause(orientation)):
         raise ReliefError(f"Cannot match {names}. {cause}")
     if disparity.median_sigma > VAGUE_SIGMA:
         vague = f"the matches are uncertain by {disparity.median_sigma:.1f} pixels"
-        remedy = "An image may be blurred, noisy or doubled: try --pre auto."
         if share < CHANCE_SHARE or (share < VAGUE_SHARE and _unequally_sharp(left, right)):
             raise ReliefError(
-                f"Cannot match {names}: only {share:.0%} agrees, and {vague}. {remedy}"
+                f"Cannot match {names}: only {share:.0%} agrees, and {vague}. {UNSHARP}"
             )
-        progress.warn(f"The surface is rough and may be partly wrong, since {vague}.", remedy)
+        progress.warn(f"The surface is rough and may be partly wrong, since {vague}.", UNSHARP)
     if share < LOW_SHARE:
         progress.warn(
             f"Only {share:.0%} of the overlap was matched.",

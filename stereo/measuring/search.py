@@ -139,7 +139,7 @@ CORE_RADIUS, CORE_AGREEMENT = 3, 0.75
 # Another surface beside the point is looked for this many pixels either way along the line.
 STEP_REACH = 32
 
-NOT_IN_LEFT = "outside the left image, or on its nodata"
+NOT_IN_LEFT = "outside the left image, or on nodata, a mask or fill, which have no texture"
 NOT_IN_RIGHT = "not in view of the right image"
 AT_EDGE = "too near an edge or nodata"
 FLAT = "too little texture"

@@ -8,12 +8,12 @@ import rasterio
 
 import stereo
 from calib.cameras.frame import pixel_grid
-from calib.cameras.rpc import RpcCamera
+from calib.cameras.rpc import Rpc, RpcCamera
 from relief_core import ReliefError
 from relief_core.arrays import nmad
 from relief_core.geodesy.crs import WGS84, reproject
 from relief_core.raster.windows import Window
-from sample_data.orbits import orbit_rpc, write_scene
+from sample_data.orbits import _fitted, orbit_rpc, write_scene
 from sample_data.render import photograph
 from sample_data.terrain import Terrain
 from stereo.rectification.satellite import rectify_satellites
@@ -152,3 +152,22 @@ def test_the_grid_holds_over_a_whole_pleiades_scene(data):
     models = [read_rpc(open_image(folder / f"{side}_image.tif")) for side in ("left", "right")]
     left, right = (RpcCamera(rpc, (20_000, 20_000), "EPSG:32631", rpc.heights) for rpc in models)
     assert row_errors(left, right, Window(0, 0, 20_000, 20_000))[0] < 0.1
+
+
+@pytest.mark.parametrize(("middle", "reach"), [(3500, 8000), (900, 100)])
+def test_heights_do_not_depend_on_the_range_that_a_model_declares(scene, tmp_path, middle, reach):
+    terrain, cameras, images = scene
+    ground = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
+    files = []
+    for name, camera, image in zip("ab", cameras, images, strict=True):
+        rpc = camera.rpc
+        offset = np.append(rpc.ground_offset[:2], middle)
+        scale = np.append(rpc.ground_scale[:2], reach)
+        pixels = (rpc.project(offset + ground * scale) - rpc.pixel_offset) / rpc.pixel_scale
+        declared = Rpc(offset, scale, rpc.pixel_offset, rpc.pixel_scale, _fitted(ground, pixels))
+        files.append(write_scene(tmp_path / f"{name}.tif", image, declared))
+    result = stereo.reconstruct(*files, heights=None if reach > 1000 else "250:350")
+    errors = errors_of(result, terrain)
+    assert np.isfinite(errors).sum() > 0.8 * SIDE**2
+    assert abs(np.nanmedian(errors)) < 0.05 and nmad(errors) < 0.1
+    assert abs(result.summary()["cameras"]["details"]["relative_pointing_px"]) < 0.05
