@@ -81,8 +81,8 @@ def test_black_borders_are_not_matched_with_each_other(pair):
 def test_stages_run_before_matching(pair):
     impulses = np.random.default_rng(0).random(pair.left.shape[:2]) < 0.2
     left = np.where(impulses[..., None], 255, pair.left).astype(np.uint8)
-    with pytest.raises(ReliefError, match="do not match"):
-        stereo.match(left, pair.right)
+    errors = np.abs(stereo.match(left, pair.right).disparity - pair.disparity)
+    assert np.mean(errors[pair.visible] < 1) < 0.6 and np.nanpercentile(errors, 99) < 1
     found = stereo.match(left, pair.right, pre_left="median").disparity
     assert np.mean(np.abs(found - pair.disparity)[pair.visible] < 1) > 0.9
 
