@@ -71,6 +71,7 @@ def terrain_files(folder):
         save(folder, images[n], f"{side}.jpg", quality=95)
         save(folder, images[n], f"DJI_000{n + 1}.JPG", quality=95, exif=drone_tags(camera))
         save(folder, images[n], f"{side}.tif images/{'ab'[n]}.png cam{n}/1.png")
+    save(folder, np.uint8(255 * (np.indices((300, 400))[0] < 250)), "mask.png")
     save(folder, pair.left[:128, :128], "before.tif noisy.tif soft.tif")
     save(folder, pair.left[3:131, 5:133], "after.tif")
     doubled = (pair.right + 0.8 * np.roll(pair.right, 9, axis=1)) / 1.8

@@ -22,10 +22,10 @@ BEST_SCORE = 0.998
 def unique(pairs: Pairs, reference: Array, moving: Array) -> Array:
     """Which pairs between two grey images fit clearly better than the look-alikes beside them."""
     kept = np.ones(len(pairs), bool)
-    tried = _look_alikes(moving, pairs.moving[:: len(pairs) // TRIED + 1])
+    tried = look_alikes(moving, pairs.moving[:: len(pairs) // TRIED + 1])
     if len(pairs) < NEIGHBOURS or np.isfinite(tried[:, 0]).mean() < COMMON:
         return kept
-    steps = _look_alikes(moving, pairs.moving)
+    steps = look_alikes(moving, pairs.moving)
     doubted = np.flatnonzero(np.isfinite(steps[:, 0]))
     some, images = pairs[doubted], (from_array(reference), from_array(moving))
     own, rival = (
@@ -39,7 +39,7 @@ def unique(pairs: Pairs, reference: Array, moving: Array) -> Array:
     return kept
 
 
-def _look_alikes(image: Array, points: Array) -> Array:
+def look_alikes(image: Array, points: Array) -> Array:
     """N x 2: the step from each point to the likest other peak of its patch's ZNCC, or NaN."""
     padded, steps = np.pad(np.nan_to_num(image), RADIUS + REACH), np.full(points.shape, np.nan)
     padded -= padded.mean()

@@ -11,6 +11,7 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.raster.windows import Window
+from restore.correspondence.rivals import look_alikes
 from restore.masking.margins import grown
 
 WINDOW = 9
@@ -22,6 +23,8 @@ LEAST_PIXELS = 120
 # It is ground if, within this many pixels, this share as many others move by one of these steps.
 SURROUNDINGS, PASSING = 40, 0.15
 STEPS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+# It is a pattern that moved by whole periods if this share of so many places have a look-alike.
+REPEATING, PROBES = 0.7, 24
 # Still pixels within twice this distance are one thing, which reaches this far beyond them.
 REACH = 6
 # Digits that changed between the frames lie this far along the line from those that did not.
@@ -44,7 +47,10 @@ def overlays(first: Array, second: Array) -> Array:
     for thing in np.flatnonzero(sizes >= LEAST_PIXELS):
         box = Window(*boxes[thing, :4].tolist())
         around = box.grown(SURROUNDINGS).clipped(a.shape[::-1]).slices
-        if _nearly_still(a[around], b[around]) < PASSING * sizes[thing]:
+        if _nearly_still(a[around], b[around]) >= PASSING * sizes[thing]:
+            continue
+        probes = np.argwhere(still & (things == thing))[:: sizes[thing] // PROBES, ::-1]
+        if np.isfinite(look_alikes(a, probes)).mean() < REPEATING:
             line = np.ones((1, 2 * ALONG_TEXT * (box.width > 2 * box.height) + 1), np.uint8)
             found |= cv2.dilate((things == thing).view(np.uint8), line).view(bool)
     return found

@@ -6,7 +6,7 @@ import pytest
 
 import stereo
 from benchmarks.matching_accuracy import middlebury_scene
-from relief_core import ReliefError, UsageError
+from relief_core import UsageError
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import read_all
 from sample_data.pairs import rectified_pair
