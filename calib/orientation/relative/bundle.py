@@ -54,10 +54,10 @@ def tie_problem(pair: Pair, lenses: Lenses, ties: Ties, points: Array | None = N
     )
 
 
-def with_unit_base(problem: Problem, right_prior: Prior | None = None) -> Problem:
+def with_unit_base(problem: Problem) -> Problem:
     """The datum of a relative orientation: the left camera and the length of the base."""
     left, right = (camera.pose for camera in problem.cameras)
-    cameras = (PoseUnknown(left, ()), PoseUnknown(right, prior=right_prior))
+    cameras = (PoseUnknown(left, ()), PoseUnknown(right))
     return replace(problem, cameras=cameras, fixed_base=True)
 
 

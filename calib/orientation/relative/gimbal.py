@@ -10,7 +10,9 @@ from relief_core.raster.images import Image
 
 # In degrees. A gimbal holds its attitude far better than it knows it: the mounting and the
 # horizon are out by about one degree, but by the same in both images unless the camera turned.
-MOUNTING_SIGMA, STEADINESS_SIGMA = 1.0, 0.15
+MOUNTING_SIGMA = 1.0
+# It wanders by the first of these in steady flight, and by the second for many seconds after a turn.
+STEADINESS_SIGMAS = (0.15, 0.6)
 # Tags that disagree with the images by more than this, in degrees, are of something else.
 MOST_DISAGREEMENT = 8.0
 
@@ -56,20 +58,24 @@ def turning_between(start: Array, end: Array) -> Array:
     return rotation_from_vector(unit(axis) * np.radians(degrees_between(start, end)))
 
 
-def attitude_prior(pair: Pair, readings: list[Ups]) -> Prior | None:
+def attitude_priors(pair: Pair, readings: list[Ups]) -> list[Prior]:
     """On the right camera of a pair in the left one's frame: that both have one zenith.
 
     Over flat ground the ties cannot tell distortion from cameras that lean towards each other,
-    and a wrong share of each makes a dome. This tells the lean. None if no reading is near.
+    and a wrong share of each makes a dome. This tells the lean. There is a prior for each of
+    STEADINESS_SIGMAS, or none if no reading is near.
     """
     apart = [disagreement(pair, ups) for ups in readings]
     if min(apart, default=np.inf) > 2 * MOST_DISAGREEMENT:
-        return None
+        return []
     ups = next(u for u, a in zip(readings, apart, strict=True) if a < min(apart) + MOUNTING_SIGMA)
     pose = pair[1].camera_from_world
     turned = 2 * np.sin(np.radians(rotation_angle(pose.rotation)) / 2)
-    sigma = np.radians(np.hypot(np.sqrt(2) * STEADINESS_SIGMA, turned * MOUNTING_SIGMA))
-    spread = np.diag([sigma**2] * 3 + [np.inf] * 3)
-    spread[:3, :3] += np.outer(ups[1], ups[1])  # a radian about the zenith: the yaw is unknown
-    levelled = turning_between(pose.rotation @ ups[0], ups[1]) @ pose.rotation
-    return Prior(Pose(levelled, pose.position), spread)
+    levelled = Pose(turning_between(pose.rotation @ ups[0], ups[1]) @ pose.rotation, pose.position)
+    priors = []
+    for steadiness in STEADINESS_SIGMAS:
+        sigma = np.radians(np.hypot(np.sqrt(2) * steadiness, turned * MOUNTING_SIGMA))
+        spread = np.diag([sigma**2] * 3 + [np.inf] * 3)
+        spread[:3, :3] += np.outer(ups[1], ups[1])  # a radian about the zenith: the yaw is unknown
+        priors.append(Prior(levelled, spread))
+    return priors

@@ -23,8 +23,10 @@ EXIF_FOCAL_SIGMA, UNKNOWN_SIZE_FOCAL_SIGMA = 0.03, 0.15
 # Calibrated still cameras have their principal point about this share of the side off centre.
 # A pair can barely tell it, so with a wider prior it follows the noise and tilts the surface.
 CENTRE_SIGMA = 0.005
-# Wide lenses reach a k1 of -0.3 where the camera does not correct them, and 0.02 where it does.
+# Wide lenses reach a k1 of -0.3 where the camera does not correct them.
 DISTORTION_SIGMA = (0.1, 0.1, 0.001, 0.001, 0.05)
+# Where it does, this share of the radial terms is left.
+CORRECTED_SHARE = 0.2
 # A calibration that states no error is taken to be this good: the focal length and the centre
 # as shares of the focal length, and k1.
 UNSTATED_SIGMA = (5e-4, 5e-4, 1e-3)
@@ -61,6 +63,10 @@ def lenses_of(left: Image, right: Image, rig: Rig | None) -> Lenses:
         shared = first == second and left.tags.model == right.tags.model
         cameras = (FrameCamera(left.name, first), FrameCamera(right.name, second))
         return Lenses(Rig(cameras, covariance=_joined(own, other, shared)), False, shared)
+    return calibrated_lenses(rig)
+
+
+def calibrated_lenses(rig: Rig) -> Lenses:
     bare = rig.with_poses([None, None])
     first, second = (camera.lens for camera in bare.cameras)
     if bare.covariance is None or not bare.covariance.any():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import pdist
 
 from calib.adjustment.problem import pose_change
 from calib.cameras.pair import STEP, root
@@ -44,7 +45,8 @@ class SurfaceError:
     range: float
     """Of its distance from the cameras, at a given length of the base."""
     bending: float
-    """Of what is left along the line of sight, once a shift, a tilt and a stretch are taken out."""
+    """Of a dome's depth, from its top to its rim: the largest difference between two points along
+    the line of sight, once a shift, a tilt and a stretch are taken out."""
 
 
 def surface_error(model: StereoModel) -> SurfaceError:
@@ -64,11 +66,13 @@ def surface_error(model: StereoModel) -> SurfaceError:
     along = (errors[..., :3] @ unit(unit(offsets).mean(axis=0))).T
     affine = np.column_stack([offsets, np.ones(len(offsets))])
     bent = along - affine @ np.linalg.lstsq(affine, along)[0]
+    sizes = np.linalg.norm(bent, axis=1)
+    bent = bent[sizes <= np.percentile(sizes, 99)]  # a stray far point is no rim
     return SurfaceError(
         float(np.median(np.linalg.norm(offsets, axis=1))),
         float(np.median(np.linalg.norm(errors[..., :3], axis=(0, 2)))),
         float(
             np.median(np.linalg.norm(errors[..., 3], axis=0)) * np.linalg.norm(base_of(model.pair))
         ),
-        float(np.percentile(np.linalg.norm(bent, axis=1), 90)),
+        float(pdist(bent).max()),
     )
