@@ -1,6 +1,6 @@
 """The GPS tags of a pair, as two positions on a map with their accuracy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,26 @@ NO_ALTITUDE_SIGMA = 1000.0
 # With a base of fewer sigmas than this, the fixes say nothing of scale or heading.
 LEAST_BASE = 4.0
 
+# A camera's own receiver gives a smoothed fix once a second, so a fix is older than its exposure.
+# Sigmas in seconds: of that age, and of its difference between two images.
+AGE_SIGMA, AGE_DIFFERENCE_SIGMA = 1.0, 0.6
+
+# Ages that differ by up to this, in seconds, are made up for at the speed between the fixes.
+MOST_CATCHING_UP = 2.0
+
+# The share of that difference which is real; the rest is the camera's clock, in whole seconds.
+REAL_AGE_SHARE = 0.7
+
+# A base that is uncertain by more than this share of it gives no scale worth having.
+MOST_SCALE_SIGMA = 0.5
+
+# No drone flies faster than the first, in metres a second, and no survey aircraft than the second.
+FASTEST_DRONE, FASTEST_AIRCRAFT = 70.0, 300.0
+
+SECONDS_IN_DAY = 86_400
+
+NOT_USED = "The GPS tags are not used, so the result is not georeferenced; --gcp would do that."
+
 
 @dataclass(frozen=True, eq=False)
 class Fixes:
@@ -37,6 +57,8 @@ class Fixes:
     crs: str
     across_sigma: float
     rise_sigma: float
+    shared_sigma: Array
+    """East, north and up: of the error that both have."""
     has_altitude: bool
     above_take_off: float | None
 
@@ -69,7 +91,7 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
     if not (_has_fix(first) and _has_fix(second)):
         if any(tags.latitude is not None for tags in (first, second)):
             without = " or ".join(i.name for i in (left, right) if not _has_fix(i.tags))
-            progress.warn(f"There is no GPS fix in {without}.", "The GPS tags are not used.")
+            progress.warn(f"There is no GPS fix in {without}.", NOT_USED)
         return None
     degrees = np.array([[tags.longitude, tags.latitude] for tags in (first, second)])
     crs, notices = world_crs(degrees[0], WGS84, wanted)
@@ -92,19 +114,48 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
         crs,
         across * metre,
         rise_sigma * metre,
+        np.array([*SHARED_SIGMA[:2], SHARED_SIGMA[2] if altitudes else NO_ALTITUDE_SIGMA]) * metre,
         bool(altitudes),
         float(np.mean(relative)) * metre if relative else None,
     )
-    if not fixes.run > LEAST_BASE * fixes.across_sigma:
-        progress.warn(
-            f"The GPS positions of {left.name} and {right.name} are {fixes.run / metre:.1f} m "
-            f"apart, too near for fixes that are good to {across:g} m.",
-            "The GPS tags are not used.",
-        )
+    exposures = _interval(first.exposure_time_of_day, second.exposure_time_of_day)
+    between_fixes = _interval(first.fix_time_of_day, second.fix_time_of_day)
+    run, timed = fixes.run / metre, fixes
+    if not drone and exposures and between_fixes and run:
+        timed = _at_exposures(fixes, exposures, between_fixes)
+    if not run > LEAST_BASE * across:
+        fault = f"are {run:.1f} m apart, too near for fixes that are good to {across:g} m"
+    elif exposures and run / (exposures + 1) > (FASTEST_DRONE if drone else FASTEST_AIRCRAFT):
+        fault = f"jump by {run:.0f} m in {exposures:.0f} s"
+    elif timed.across_sigma > MOST_SCALE_SIGMA * timed.run:
+        fault = f"are stale: {between_fixes:g} s apart, for exposures {exposures:g} s apart"
+    else:
+        for notice in notices:
+            progress.warn(notice.message, notice.remedy)
+        return timed
+    progress.warn(f"The GPS fixes {fault}.", NOT_USED)
+    return None
+
+
+def _interval(first: float | None, second: float | None) -> float | None:
+    """The seconds between two times of day, either side of midnight or not."""
+    if first is None or second is None:
         return None
-    for notice in notices:
-        progress.warn(notice.message, notice.remedy)
-    return fixes
+    return min((second - first) % SECONDS_IN_DAY, (first - second) % SECONDS_IN_DAY)
+
+
+def _at_exposures(fixes: Fixes, exposures: float, between_fixes: float) -> Fixes:
+    """A moving camera has left its last fix behind, by its speed times the fix's age."""
+    late = exposures - between_fixes
+    made_up = REAL_AGE_SHARE * late if abs(late) <= MOST_CATCHING_UP else 0.0
+    doubt = np.hypot(AGE_DIFFERENCE_SIGMA, late - made_up)
+    speed = fixes.run / between_fixes
+    return replace(
+        fixes,
+        base=fixes.base * (1 + made_up / between_fixes),
+        across_sigma=float(np.hypot(fixes.across_sigma, speed * doubt)),
+        shared_sigma=np.hypot(fixes.shared_sigma, AGE_SIGMA * fixes.base / between_fixes),
+    )
 
 
 def _is_drone(tags: CameraTags) -> bool:

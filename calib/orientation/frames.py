@@ -10,7 +10,7 @@ from calib.control.gps import Fixes, read_fixes
 from calib.control.points import control_readings
 from calib.control.ties import Ties
 from calib.orientation import verdict
-from calib.orientation.absolute import georeference, gps
+from calib.orientation.absolute import georeference, vertical
 from calib.orientation.absolute.control import on_control
 from calib.orientation.absolute.control_start import require_enough
 from calib.orientation.absolute.georeference import AbsoluteOrientation
@@ -82,8 +82,8 @@ def orient_pair(
                 doubts.append(Notice(message, "Calibrate the camera, or give control points."))
             if rig and given:
                 absolute = georeference.by_rig(relative.model, rig, length, crs)
-            elif fixes:
-                absolute = georeference.by_gps(relative.model, fixes, ups, length)
+            elif fixes and (on_map := georeference.by_gps(relative.model, fixes, ups, length)):
+                absolute = on_map
             elif length:
                 absolute = georeference.by_baseline(relative.model, length)
             else:
@@ -106,17 +106,17 @@ def _chosen(
         return min(solutions, key=lambda each: sum(difference(each.model.pair, given))), []
     if ups:
         solutions = [
-            s for s in solutions if gps.misfit(s.model.pair, fixes, ups[0]) < 1
+            s for s in solutions if vertical.misfit(s.model.pair, fixes, ups[0]) < 1
         ] or solutions
     first, *others = sorted(solutions, key=lambda each: forwardness(each.model))
     if not others:
         return first, []
-    cause = f"The tie points of {names} are nearly on one plane, and two orientations fit them."
+    cause = "Two orientations fit the tie points, which are nearly on one plane."
     remedy = "Give control points with --gcp, or use a pair with more overlap or more relief."
     if forwardness(others[0].model) - forwardness(first.model) < CLEARLY_SIDEWAYS:
-        raise ReliefError(f"{cause} {remedy}")
+        raise ReliefError(f"{names} cannot be oriented. {cause} {remedy}")
     choice = "The one in which the camera moved sideways, and not towards the scene, was taken."
-    return first, [Notice(f"{cause} {choice}", f"If that is wrong: {remedy.lower()}")]
+    return first, [Notice(cause, f"{choice} If that is wrong: {remedy.lower()}")]
 
 
 def _orientation(

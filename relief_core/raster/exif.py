@@ -30,6 +30,10 @@ class CameraTags:
     relative_altitude: float | None = None
     gimbal_pitch: float | None = None
     gimbal_roll: float | None = None
+    exposure_time_of_day: float | None = None
+    """In seconds, by the camera's clock."""
+    fix_time_of_day: float | None = None
+    """In seconds of UTC: when the receiver measured the position."""
 
 
 def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, str]) -> CameraTags:
@@ -63,6 +67,8 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
         relative_altitude=_from_xmp(packet, "RelativeAltitude"),
         gimbal_pitch=_from_xmp(packet, "GimbalPitchDegree"),
         gimbal_roll=_from_xmp(packet, "GimbalRollDegree"),
+        exposure_time_of_day=_time_of_day(exif.get("DateTimeOriginal")),
+        fix_time_of_day=_time_of_day(exif.get("GPSTimeStamp")),
     )
 
 
@@ -102,6 +108,11 @@ def _degrees(exif: Mapping[str, Any], name: str, negative: str) -> float | None:
         return None
     degrees = sum(part / 60**place for place, part in enumerate(parts))
     return -degrees if str(exif.get(name + "Ref", "")).upper().startswith(negative) else degrees
+
+
+def _time_of_day(value: Any) -> float | None:
+    parts = _numbers(value)[-3:]
+    return 3600 * parts[0] + 60 * parts[1] + parts[2] if len(parts) == 3 and any(parts) else None
 
 
 def _from_xmp(packet: str, name: str) -> float | None:

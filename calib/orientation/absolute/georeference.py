@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calib.cameras.rig import UNSCALED, Rig
+from calib.control.gps import NOT_USED, Fixes
 from calib.control.points import PointResidual
 from calib.orientation.absolute import datum, gps
+from calib.orientation.absolute.vertical import ImpossibleTagsError, Vertical, vertical_of
 from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.five_point import Pair, base_of, difference
 from calib.orientation.relative.gimbal import Ups
@@ -21,8 +23,8 @@ Length = tuple[float, str | None]
 # Poses that the images change by more than this, in degrees, have not merely drifted.
 MOST_DRIFT = 20.0
 LEVELLING = {
-    "gimbal": "comes from the gimbal's pitch and roll, and is good to about a degree",
-    "level ground": "assumes level ground, so any true slope across the base is lost",
+    "gimbal": "comes from the gimbal's pitch and roll",
+    "level ground": "assumes level ground, which loses any true slope across the base",
     "upright camera": "assumes that the camera was held upright",
 }
 
@@ -54,30 +56,53 @@ def by_baseline(model: StereoModel, baseline: Length) -> AbsoluteOrientation:
 
 
 def by_gps(
-    model: StereoModel, fixes: gps.Fixes, ups: list[Ups], baseline: Length | None
-) -> AbsoluteOrientation:
-    """A measured base sharpens the scale if the fixes agree with it; otherwise they prevail."""
+    model: StereoModel, fixes: Fixes, ups: list[Ups], baseline: Length | None
+) -> AbsoluteOrientation | None:
+    """None, with a warning, if the tags give an impossible result.
+
+    A measured base sharpens the scale if the fixes agree with it; otherwise they prevail.
+    """
     units = crs_units(fixes.crs)
     length = converted(baseline[0], baseline[1] or "m", units) if baseline else None
-    if length and abs(length - fixes.length) > 3 * fixes.across_sigma:
+    try:
+        vertical = vertical_of(model, fixes, ups)
+        apart = vertical.fixes.length
+        agreed = length if length and abs(length - apart) <= 3 * fixes.across_sigma else None
+        if not agreed:
+            vertical = gps.with_height_checked(model, vertical)
+    except ImpossibleTagsError as cause:
+        progress.warn(str(cause), NOT_USED)
+        return None
+    if length and abs(length - apart) <= 3 * vertical.fixes.across_sigma:
+        agreed = length  # the flying height has cast doubt on the fixes
+    elif length:
         progress.warn(
-            f"--baseline is {length:.4g} {units}, but the GPS positions are {fixes.length:.4g} "
-            f"{units} apart, and they were used.",
-            "If the GPS tags are wrong, remove them, or give control points with --gcp.",
+            f"--baseline is {length:.4g} {units}, but the GPS fixes are {apart:.4g} {units} apart.",
+            "The fixes were used. If they are wrong, remove the tags, or give --gcp.",
         )
-        length = None
-    on_map, source = gps.on_map(model, fixes, ups, length)
-    scale = "" if length else f", and the scale by {fixes.across_sigma / fixes.length:.1%}"
-    heights = f"all may be out by several metres{scale}"
-    if not fixes.has_altitude:
-        heights = "the images record no altitude, so their zero is arbitrary"
-    message = (
-        f"The pair was georeferenced by its GPS tags, so heights have a loose datum: {heights}. "
-        f"The roll about the base {LEVELLING[source]}."
+    return AbsoluteOrientation(
+        gps.on_map(model, vertical, agreed),
+        units,
+        fixes.crs,
+        "baseline" if agreed else "gps",
+        "gps",
+        vertical.source,
+        caveats=[*vertical.caveats, _loose_datum(vertical, bool(agreed))],
     )
-    caveat = Notice(message, "Give control points with --gcp for a firm datum.")
-    scaled_by = "baseline" if length else "gps"
-    return AbsoluteOrientation(on_map, units, fixes.crs, scaled_by, "gps", source, caveats=[caveat])
+
+
+def _loose_datum(vertical: Vertical, measured: bool) -> Notice:
+    fixes = vertical.fixes
+    shift = f"{fixes.shared_sigma[2] / fixes.metre:.0f} m"
+    shift = f"all may be out by {shift}" if fixes.has_altitude else "their zero is arbitrary"
+    scale = "" if measured else f", and the scale by {fixes.across_sigma / fixes.run:.0%}"
+    scale = scale if fixes.has_altitude else scale.replace(" by", " may be out by")
+    tilt = np.hypot(vertical.sigma, 0 if vertical.ups else np.degrees(fixes.climb_sigma))
+    return Notice(
+        f"Heights have a loose datum from GPS tags: {shift}{scale}.",
+        f"The tilt {LEVELLING[vertical.source]}, and may be out by {tilt:.0f}°. These figures are "
+        "one sigma. Give control points with --gcp for a firm datum.",
+    )
 
 
 def by_rig(

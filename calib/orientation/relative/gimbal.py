@@ -11,7 +11,7 @@ from relief_core.raster.images import Image
 # In degrees. A gimbal holds its attitude far better than it knows it: the mounting and the
 # horizon are out by about one degree, but by the same in both images unless the camera turned.
 MOUNTING_SIGMA = 1.0
-# It wanders by the first of these in steady flight, and by the second for many seconds after a turn.
+# It wanders by the first of these in steady flight, and by the second for a while after a turn.
 STEADINESS_SIGMAS = (0.15, 0.6)
 # Tags that disagree with the images by more than this, in degrees, are of something else.
 MOST_DISAGREEMENT = 8.0
