@@ -60,7 +60,7 @@ def differences(first: Surface, second: Surface) -> Array:
     """N x 2, for each cell that both have: the difference in height, and its sigma."""
     rows, columns = np.nonzero(np.isfinite(first.heights))
     at = np.floor((~second.transform * first.transform) * (columns + 0.5, rows + 0.5)).astype(int)
-    inside = ((at >= 0) & (at.T < second.heights.shape[::-1]).T).all(axis=0)
+    inside = ((at >= 0) & (at < np.flip(second.heights.shape)[:, None])).all(axis=0)
     own, other = (rows[inside], columns[inside]), (at[1, inside], at[0, inside])
     apart = first.heights[own] - second.heights[other]
     sigma = np.hypot(first.sigma[own], second.sigma[other])

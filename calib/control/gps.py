@@ -15,6 +15,9 @@ from relief_core.raster.images import Image
 # Sigmas in metres. Two fixes share most of their error, which moves the whole result.
 SHARED_SIGMA = (2.0, 2.0, 5.0)
 
+# A camera's own receiver has a small aerial and no barometer, and is often still settling.
+BUILT_IN_SHARED_SIGMA = (3.0, 3.0, 15.0)
+
 # Of their difference, across and up: a drone's fix is smoothed by its inertial sensors.
 DRONE_SIGMA, HANDHELD_SIGMA = (0.5, 0.7), (2.0, 4.0)
 
@@ -97,6 +100,8 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
     crs, notices = world_crs(degrees[0], WGS84, wanted)
     drone = all(_is_drone(tags) for tags in (first, second))
     across, rise_sigma = DRONE_SIGMA if drone else HANDHELD_SIGMA
+    built_in = not drone and first.fix_time_of_day is not None
+    shared = BUILT_IN_SHARED_SIGMA if built_in else SHARED_SIGMA
     altitudes = [tags.altitude for tags in (first, second) if tags.altitude is not None]
     relative = [t.relative_altitude for t in (first, second) if t.relative_altitude is not None]
     rise = altitudes[1] - altitudes[0] if len(altitudes) == 2 else None
@@ -114,14 +119,14 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
         crs,
         across * metre,
         rise_sigma * metre,
-        np.array([*SHARED_SIGMA[:2], SHARED_SIGMA[2] if altitudes else NO_ALTITUDE_SIGMA]) * metre,
+        np.array([*shared[:2], shared[2] if altitudes else NO_ALTITUDE_SIGMA]) * metre,
         bool(altitudes),
         float(np.mean(relative)) * metre if relative else None,
     )
     exposures = _interval(first.exposure_time_of_day, second.exposure_time_of_day)
     between_fixes = _interval(first.fix_time_of_day, second.fix_time_of_day)
     run, timed = fixes.run / metre, fixes
-    if not drone and exposures and between_fixes and run:
+    if built_in and exposures and between_fixes and run:
         timed = _at_exposures(fixes, exposures, between_fixes)
     if not run > LEAST_BASE * across:
         fault = f"are {run:.1f} m apart, too near for fixes that are good to {across:g} m"

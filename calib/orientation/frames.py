@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from calib.control.ties import Ties
 from calib.orientation import verdict
 from calib.orientation.absolute import georeference, vertical
 from calib.orientation.absolute.control import on_control
-from calib.orientation.absolute.control_start import require_enough
+from calib.orientation.absolute.control_checks import require_enough
 from calib.orientation.absolute.georeference import AbsoluteOrientation
+from calib.orientation.lens_check import LensChange, lens_change
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import Lenses, lenses_of
-from calib.orientation.relative.propagation import surface_error
+from calib.orientation.relative.lenses import lenses_of
+from calib.orientation.relative.propagation import SurfaceError, surface_error
+from calib.orientation.relative.refinement import refined
 from calib.orientation.relative.solutions import (
     RelativeOrientation,
     forwardness,
@@ -66,18 +69,21 @@ def orient_pair(
             readings = control_readings(gcp, left, right, crs=crs, sizes=calibrated_sizes)
             require_enough(readings[0])
         solutions = relative_orientations(names, lenses, ties, ups, given)
+        change = _lens_change(solutions, rig, given, ties) if rig else None
+        if change:
+            lenses = change.allowed_for(lenses, solutions[0].model.pair)
+            solutions = [
+                replace(each, model=refined(each.model, each.noise_px, lenses, [], [])[0])
+                for each in solutions
+            ]
         if gcp is not None:
-            fit = on_control(solutions, lenses, readings)
-            world = (fit.control.units, fit.control.crs, "control", "control")
-            absolute = AbsoluteOrientation(
-                fit.model, *world, points=fit.points, caveats=fit.caveats
-            )
+            absolute = on_control(solutions, lenses, readings, ups)
             if length:
                 progress.note("--baseline is not used: the control points give the scale.")
         else:
             fixes = None if given else read_fixes(left, right, crs)
             relative, doubts = _chosen(names, solutions, given, fixes, ups)
-            if ups and not (lenses.calibrated or relative.gimbal_used):
+            if ups and not (rig or relative.gimbal_used):
                 message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
                 doubts.append(Notice(message, "Calibrate the camera, or give control points."))
             if rig and given:
@@ -91,7 +97,24 @@ def orient_pair(
             absolute = replace(absolute, caveats=doubts + absolute.caveats)
         if crs and not absolute.crs:
             progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
-        return _orientation(names, absolute, lenses, len(ties))
+        error = surface_error(absolute.model)
+        if change and absolute.scaled_by != "control" and given and change.too_large(error):
+            raise change.refusal(names)
+        of_lens = [change.caveat(error)] if change else []
+        of_lens += [] if rig else verdict.lens_caveats(absolute, error)
+        of_poses = verdict.pose_caveats(names, absolute, error, len(ties)) + absolute.caveats
+        caveats = _caveats(absolute, lenses.rig, of_lens, of_poses)
+        return _orientation(absolute, lenses.rig, caveats, len(ties), rig is not None, error)
+
+
+def _lens_change(
+    solutions: list[RelativeOrientation], rig: Rig, given: Pair | None, ties: Ties
+) -> LensChange | None:
+    """Only poses that the images can have drifted from are evidence."""
+    model = solutions[0].model
+    if given and georeference.within_drift(model.pair, given):
+        return lens_change(given, rig, ties)
+    return lens_change(model.pair, rig.with_poses([None, None]), ties)
 
 
 def _chosen(
@@ -119,28 +142,40 @@ def _chosen(
     return first, [Notice(cause, f"{choice} If that is wrong: {remedy.lower()}")]
 
 
-def _orientation(
-    names: str, absolute: AbsoluteOrientation, lenses: Lenses, found: int
-) -> Orientation:
-    model, error = absolute.model, surface_error(absolute.model)
-    residuals = epipolar_errors(model.pair, model.ties)
-    of_lens = verdict.lens_caveats(absolute, lenses, error)
-    of_poses = verdict.pose_caveats(names, absolute, error, found) + absolute.caveats
+def _caveats(
+    absolute: AbsoluteOrientation, rig: Rig, of_lens: list[Notice], of_poses: list[Notice]
+) -> dict[str, Any]:
+    """Warns of them all, and gives them as the new rig's provenance keeps them."""
     # What the rig said of poses that it had before goes with them, unless their datum is kept.
-    stale = [] if absolute.placed_by == "rig" else lenses.rig.provenance.get("pose_caveats") or []
-    inherited = [each for each in lenses.rig.caveats if each.message not in stale]
+    stale = [] if absolute.placed_by == "rig" else rig.provenance.get("pose_caveats") or []
+    inherited = [each for each in rig.caveats if each.message not in stale]
     caveats = list(dict.fromkeys(inherited + of_lens + of_poses))
     for caveat in caveats:
         progress.warn(caveat.message, caveat.remedy)
+    return {
+        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
+        "pose_caveats": [each.message for each in of_poses],
+    }
+
+
+def _orientation(
+    absolute: AbsoluteOrientation,
+    lenses: Rig,
+    caveats: dict[str, Any],
+    found: int,
+    calibrated: bool,
+    error: SurfaceError,
+) -> Orientation:
+    model = absolute.model
+    residuals = epipolar_errors(model.pair, model.ties)
     provenance = {
         "method": "orient",
         "ties": len(model.ties),
         "scaled_by": absolute.scaled_by,
         "placed_by": absolute.placed_by,
-        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
-        "pose_caveats": [each.message for each in of_poses],
+        **caveats,
     }
-    named = zip(model.pair, lenses.rig.cameras, strict=True)
+    named = zip(model.pair, lenses.cameras, strict=True)
     cameras = tuple(replace(camera, name=own.name) for camera, own in named)
     rms_px = float(np.sqrt(np.mean(residuals**2)))
     return Orientation(
@@ -152,6 +187,6 @@ def _orientation(
         absolute.scaled_by,
         absolute.placed_by,
         absolute.levelled_by,
-        lenses.calibrated,
+        calibrated,
         error.position,
     )

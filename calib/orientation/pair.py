@@ -7,9 +7,9 @@ from calib.cameras.pair import FramePair, SatellitePair
 from calib.control.points import read_control
 from calib.control.ties import Ties
 from calib.orientation.frames import orient_pair
+from calib.orientation.given import checked_cameras
 from calib.orientation.known import Known
 from calib.orientation.satellite.pointing import on_control, tied_together
-from calib.orientation.verdict import agreeing_ties
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import UsageError
@@ -60,8 +60,7 @@ def oriented(
                 pointing = on_control(pointing, read_control(gcp, left, right, crs=given.crs))
             return OrientedPair(pointing.cameras, pointing.ties, "rpc", pointing.summary())
         if given and given.posed and not reorient and gcp is None and baseline is None:
-            cameras = FramePair.of(given)
-            return OrientedPair(cameras, agreeing_ties(cameras, ties, names), "given", {})
+            return OrientedPair(*checked_cameras(FramePair.of(given), ties, names), "given", {})
         found = orient_pair(
             left,
             right,

@@ -11,9 +11,9 @@ import numpy as np
 
 from calib.cameras.pair import CameraPair, FramePair, SatellitePair, unexplained_parallax
 from calib.control.ties import LEAST_TIES, Ties, find_ties
+from calib.orientation.given import checked_cameras
 from calib.orientation.known import posed_cameras
 from calib.orientation.satellite.pointing import tied_together
-from calib.orientation.verdict import agreeing_ties
 from relief_core import progress
 from relief_core.arrays import SIGMA_PER_MAD, Array
 from relief_core.errors import ReliefError, UsageError
@@ -166,7 +166,7 @@ def _checked(
             "Check that they are a pair."
         )
     if isinstance(cameras, FramePair):
-        return cameras, agreeing_ties(cameras, ties, names)
+        return checked_cameras(cameras, ties, names)
     pointing = tied_together(cameras, ties, names)
     return pointing.cameras, pointing.ties
 

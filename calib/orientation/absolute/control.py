@@ -1,22 +1,24 @@
 """Absolute orientation on control points: chooses how to read them, fits, and judges the fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from calib.cameras.frame import triangulate
 from calib.cameras.rig import Rig
 from calib.control.blunders import point_residuals
-from calib.control.points import Control, PointResidual
+from calib.control.points import Control
+from calib.orientation.absolute.control_checks import refuse_contradiction, shortcoming
 from calib.orientation.absolute.control_fit import ControlFit, fit_control, misclosures
 from calib.orientation.absolute.control_start import (
     ControlStart,
     first_similarity,
     mirrored,
-    shortcoming,
 )
-from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.absolute.georeference import AbsoluteOrientation
+from calib.orientation.relative.bundle import lens_rows
 from calib.orientation.relative.five_point import Pair
+from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
 from calib.orientation.relative.solutions import RelativeOrientation
 from relief_core import progress
@@ -32,17 +34,9 @@ MOST_MISFIT = 0.02
 POOR_CONTROL, FAILED_CHECK = 3.0, 5.0**2
 
 
-@dataclass(frozen=True, eq=False)
-class Controlled:
-    model: StereoModel
-    control: Control
-    points: tuple[PointResidual, ...]
-    caveats: list[Notice]
-
-
 def on_control(
-    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control]
-) -> Controlled:
+    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control], ups: list[Ups]
+) -> AbsoluteOrientation:
     start, relative = _best_start(solutions, readings)
     control = start.control
     if fault := shortcoming(control, start.sound):
@@ -54,11 +48,15 @@ def on_control(
     misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
     if not misfit < MOST_MISFIT * fit.model.pair[0].lens.fx:
         raise _no_fit(control)
+    refuse_contradiction(fit.model, control, fit.used, ups)
     for notice in control.assumed:
         progress.warn(notice.message, notice.remedy)
     offsets = _seen_at(fit.model.pair, control) - control.points
     points = point_residuals(control, fit.used, offsets, errors)
-    return Controlled(fit.model, control, points, _caveats(fit, start, misfit))
+    world = (control.units, control.crs, "control", "control")
+    return AbsoluteOrientation(
+        fit.model, *world, points=points, caveats=_caveats(fit, start, misfit)
+    )
 
 
 def _best_start(
@@ -92,8 +90,9 @@ def _best_start(
 
 
 def _as_refined(lenses: Lenses, relative: RelativeOrientation) -> Lenses:
-    """Keep what the gimbal told of the lens; at half weight, as the ties will count again."""
-    if not relative.gimbal_used:
+    """Keep what the relative orientation told of the lens; at half weight, as the ties will count
+    again."""
+    if lenses.calibrated:
         return lenses
     model, rows = relative.model, lens_rows(relative.model.pair)
     cameras = tuple(replace(camera, pose=None) for camera in model.pair)
@@ -111,7 +110,7 @@ def _caveats(fit: ControlFit, start: ControlStart, misfit: float) -> list[Notice
     control, caveats = start.control, []
     if fit.suspects:
         which = _listed(control, np.isin(np.arange(len(control)), fit.suspects), "or")
-        message = f"Control point {which} is wrong, and there are too few points to be sure which."
+        message = f"Control point {which} is wrong; there are too few points to be sure which."
         caveats.append(Notice(message, "All were kept. Check them, or add more points."))
     elif fit.sigma_factor > POOR_CONTROL:
         message = f"The control fits poorly, to {misfit:.1f} px, and the result is no better."

@@ -7,7 +7,8 @@ import numpy as np
 from calib.control.blunders import Tested, tested, without_blunders
 from calib.control.points import Control
 from calib.control.ties import PICKED_SIGMA, Ties
-from calib.orientation.absolute.control_start import ControlStart, shortcoming
+from calib.orientation.absolute.control_checks import shortcoming
+from calib.orientation.absolute.control_start import ControlStart
 from calib.orientation.relative.bundle import (
     StereoModel,
     full_covariance,

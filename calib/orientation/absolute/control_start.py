@@ -12,11 +12,7 @@ from calib.control.points import Control
 from calib.orientation.absolute.similarity import Similarity
 from calib.orientation.relative.five_point import Pair
 from relief_core.arrays import Array, unit
-from relief_core.errors import ReliefError
 
-LEAST_POINTS = 3
-# Points whose spread across their line is under this share of that along it are collinear.
-LEAST_BREADTH = 0.02
 # Angles between a ray and its point, in radians: what a rough lens explains, and a gross error.
 USUAL_ANGLE, GROSS_ANGLE = 0.005, 0.1
 MOST_SAMPLES = 150
@@ -43,37 +39,6 @@ class ControlStart:
     def from_below(self) -> bool:
         sights = self.control.points[self.sound] - self.pair[0].camera_from_world.position
         return bool(unit(sights)[:, 2].mean() > STEEPEST_UPWARD)
-
-
-def shortcoming(control: Control, used: Array) -> str | None:
-    """Why these points cannot georeference a pair, if they cannot."""
-    seen = np.isfinite([control.left[used, 0], control.right[used, 0]])
-    if used.sum() < LEAST_POINTS:
-        checks = f", besides {control.check.sum()} checks" if control.check.any() else ""
-        return (
-            f"has too few control points in these images: {used.sum()}{checks}. At least "
-            f"{LEAST_POINTS} are needed, and it takes 5 or 6 to find a blunder."
-        )
-    if not seen.any(axis=1).all():
-        return "has pixels in only one image, so the scale is undetermined. Add some in the other."
-    if seen.sum() == LEAST_POINTS:
-        return "has too few pixels: three points, each in one image. Add a point, or a pixel."
-    # One point that is far off makes any set look like a line, so the nearer ones may answer.
-    points = control.points[used]
-    order = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))
-    for part in (points, points[order[: max(len(points) * 3 // 4, LEAST_POINTS)]]):
-        spreads = np.linalg.svd(part - part.mean(axis=0), compute_uv=False)
-        if spreads[1] > LEAST_BREADTH * spreads[0]:
-            return None
-    return (
-        "has collinear control points: they lie along one line, so the tilt about it is "
-        "undetermined. Add a point well off that line."
-    )
-
-
-def require_enough(control: Control) -> None:
-    if fault := shortcoming(control, ~control.check):
-        raise ReliefError(f"{control.name} {fault}")
 
 
 def mirrored(control: Control) -> Control:

@@ -105,6 +105,11 @@ def _loose_datum(vertical: Vertical, measured: bool) -> Notice:
     )
 
 
+def within_drift(pair: Pair, given: Pair) -> bool:
+    turn, swing = difference(pair, given)
+    return bool(base_of(given).any()) and max(turn, swing / 2) <= MOST_DRIFT
+
+
 def by_rig(
     model: StereoModel, rig: Rig, baseline: Length | None, crs: str | None
 ) -> AbsoluteOrientation:
@@ -113,7 +118,7 @@ def by_rig(
         raise ReliefError("The rig has both cameras in one place. Remove its poses, or mend them.")
     turn, swing = difference(model.pair, given)
     change = f"the rig's rotation by {turn:.2f} degrees and its base's direction by {swing:.2f}"
-    if max(turn, swing / 2) > MOST_DRIFT:
+    if not within_drift(model.pair, given):
         raise ReliefError(
             f"The images would change {change}, too much for extrinsics that have drifted. Left "
             "and right may be exchanged, or the poses may be of other images; mend or remove them."

@@ -20,7 +20,7 @@ from calib.cameras.rig import Rig
 from calib.control.ties import Ties
 from calib.orientation.relative.five_point import Pair, base_of
 from calib.orientation.relative.propagation import pair_change, perturbed
-from relief_core.arrays import Array
+from relief_core.arrays import Array, nmad, unit
 
 SWEEPS = 6
 """An error has the columns of `Rig.covariance`, and then this many: the rotation vectors by which
@@ -34,6 +34,8 @@ UNMODELLED, UNMODELLED_DEGREE = 6e-5, 4
 # Even so, the lenses that a flight's pairs give scatter more than their sigmas. So evidence counts
 # for this many times less than its squared sigmas (a tempered likelihood).
 SCEPTICISM = 2.0
+# No ground is flatter than this share of its extent.
+LEAST_ROUGHNESS = 0.002
 # What a tie costs, in sigmas, when a lens folds short of it: enough to turn the step back.
 LOST = 30.0
 MOST_STEPS = 60
@@ -90,16 +92,42 @@ def explained(
         ftol=1e-6,
         max_nfev=MOST_STEPS,
     )
-    change, triangle = fit.x @ errors, np.linalg.qr(fit.jac, "r")
+    change, triangle = fit.x @ errors, _triangle(fit.jac)
     doubted = np.vstack([triangle, np.sqrt(SCEPTICISM - 1) * np.eye(len(errors))])
     scales = np.linalg.svd(prior.whitening, compute_uv=False) if prior else np.ones(1)
     return Explanation(
         perturbed(mean, change[:-SWEEPS]),
         change[-SWEEPS:],
-        np.sqrt(SCEPTICISM) * np.linalg.solve(np.linalg.qr(doubted, "r").T, errors),
+        np.sqrt(SCEPTICISM) * np.linalg.solve(_triangle(doubted).T, errors),
         2 * float(fit.cost),
         2 * float(np.log(np.abs(np.diag(triangle))).sum() - np.log(scales).sum()),
     )
+
+
+def _triangle(jacobian: Array) -> Array:
+    """R, with R' R the normal matrix."""
+    return np.asarray(np.linalg.qr(jacobian, "r"))
+
+
+def log_odds(fit: Explanation, ties: Ties) -> float:
+    """Up to a constant. Ground is seldom domed just as wrong cameras would make it, so a rough
+    surface pays for its three curvatures; where there is real relief, all pay alike."""
+    points = swept_points(fit.pair, fit.sweeps, ties)
+    points = points[np.isfinite(points[:, 0])]
+    cost, roughness = fit.cost + LOST * (len(ties) - len(points)), 1.0
+    if len(points) > 3:
+        offsets = points - np.median(points, axis=0)
+        off_plane = offsets @ np.linalg.svd(unit(offsets + 1e-12), full_matrices=False)[2][2]
+        roughness = nmad(off_plane) / float(np.median(np.linalg.norm(offsets, axis=1)))
+    return float(-cost / (2 * SCEPTICISM) - 3 * np.log(roughness + LEAST_ROUGHNESS))
+
+
+def smooth_patterns(pixels: Array) -> Array:
+    """N x K: the Legendre polynomials over the pixels' box, up to UNMODELLED_DEGREE."""
+    low, high = pixels.min(axis=0), pixels.max(axis=0)
+    x, y = ((2 * pixels - low - high) / (high - low + 1)).T
+    degrees = np.add.outer(*[np.arange(UNMODELLED_DEGREE + 1)] * 2).ravel()
+    return legvander2d(x, y, [UNMODELLED_DEGREE] * 2)[:, degrees <= UNMODELLED_DEGREE]
 
 
 def _unmodelled(ties: Ties, side: int) -> tuple[Array, Array]:
@@ -107,11 +135,7 @@ def _unmodelled(ties: Ties, side: int) -> tuple[Array, Array]:
 
     With B the polynomials at their sigma, over the ties', (I + B B')^(-1/2) = I - U diag(d) U'.
     """
-    low, high = ties.left.min(axis=0), ties.left.max(axis=0)
-    x, y = ((2 * ties.left - low - high) / (high - low + 1)).T
-    degrees = np.add.outer(*[np.arange(UNMODELLED_DEGREE + 1)] * 2).ravel()
-    terms = legvander2d(x, y, [UNMODELLED_DEGREE] * 2)[:, degrees <= UNMODELLED_DEGREE]
-    scaled = UNMODELLED * side * terms / ties.sigma[:, None]
+    scaled = UNMODELLED * side * smooth_patterns(ties.left) / ties.sigma[:, None]
     patterns, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
     return patterns, 1 - 1 / np.hypot(1, sizes)
 

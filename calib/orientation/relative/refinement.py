@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from calib.control.ties import Ties
 from calib.orientation.relative.bundle import (
     StereoModel,
     full_covariance,
@@ -13,7 +14,7 @@ from calib.orientation.relative.bundle import (
     tie_problem,
     with_unit_base,
 )
-from calib.orientation.relative.five_point import Pair, agreeing, epipolar_errors
+from calib.orientation.relative.five_point import Pair, agreeing, epipolar_errors, tie_points
 from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
 from calib.orientation.relative.parallax import design_effect
@@ -33,7 +34,7 @@ def refined(
     Over flat ground an unknown lens has several minima, each a dome of another depth. `others`
     are starts that may lead to them.
     """
-    ties = model.ties[~_spikes(model, noise_px)]
+    ties = model.ties[~spikes(model.pair, model.ties, noise_px)]
     effect = design_effect(epipolar_errors(model.pair, ties) / ties.sigma, ties.left)
     ties = replace(ties, sigma=ties.sigma * np.sqrt(effect))
     if not lenses.calibrated:
@@ -43,17 +44,17 @@ def refined(
     return StereoModel(pair, covariance, ties[agreeing(pair, ties, np.inf)]), False
 
 
-def _spikes(model: StereoModel, noise_px: float) -> Array:
+def spikes(pair: Pair, ties: Ties, noise_px: float) -> Array:
     """Ties whose parallax is unlike their neighbours'.
 
     A mismatch along its epipolar line has no residual. Over flat ground it passes for the only
     relief there is, and so decides the base's direction and the distortion nearly alone.
     """
-    pixels = model.ties.left
+    pixels = ties.left
     if len(pixels) < DENSE_TIES:
         return np.zeros(len(pixels), bool)
-    parallax = model.pair[0].lens.fx / np.linalg.norm(model.points, axis=1)
-    rays = model.pair[0].lens.directions(pixels)
+    parallax = pair[0].lens.fx / np.linalg.norm(tie_points(pair, ties), axis=1)
+    rays = pair[0].lens.directions(pixels)
     parallax -= rays @ np.linalg.lstsq(rays, parallax)[0]  # a plane's is linear in the ray
     around = parallax[KDTree(pixels).query(pixels, NEIGHBOURS + 1)[1][:, 1:]]
     usual = np.median(around, axis=1)

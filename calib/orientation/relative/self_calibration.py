@@ -19,12 +19,10 @@ from calib.orientation.relative.five_point import Pair, agreeing, base_of, thinn
 from calib.orientation.relative.lenses import CORRECTED_SHARE, Lenses
 from calib.orientation.relative.parallax import SWEEPS, Explanation, explained, swept_points
 from calib.orientation.relative.propagation import pair_change, perturbed
-from relief_core.arrays import Array, nmad, unit
+from relief_core.arrays import Array, unit
 
 # A gimbal that the ties can only agree with at this cost, in squared sigmas, is not believed.
 MOST_STRAIN = 6.0**2
-# No ground is flatter than this share of its extent.
-LEAST_ROUGHNESS = 0.002
 # An explanation with less of the probability than this is left out of the covariance.
 LEAST_PROBABILITY = 1e-3
 # The x-parallax that a rolling shutter leaves is imitated to this many pixels.
@@ -100,20 +98,8 @@ def _lens_errors(pair: Pair, lenses: Lenses, corrected: bool) -> Array:
 def _candidate(
     mean: Pair, errors: Array, ties: Ties, start: Pair, prior: Prior | None
 ) -> _Candidate:
-    """Ground is seldom domed just as a wrong lens would make it, so a rough surface pays for its
-    three curvatures; where there is real relief, all pay alike."""
     fit = explained(mean, errors, ties, start, prior)
-    points = swept_points(fit.pair, fit.sweeps, ties)
-    points = points[np.isfinite(points[:, 0])]
-    lost = parallax.LOST * (len(ties) - len(points))
-    roughness = 1.0
-    if len(points) > 3:
-        offsets = points - np.median(points, axis=0)
-        off_plane = offsets @ np.linalg.svd(unit(offsets + 1e-12), full_matrices=False)[2][2]
-        roughness = nmad(off_plane) / float(np.median(np.linalg.norm(offsets, axis=1)))
-    log_odds = -(fit.cost + lost) / (2 * parallax.SCEPTICISM)
-    log_odds -= 3 * np.log(roughness + LEAST_ROUGHNESS)
-    return _Candidate(mean, errors, fit, float(log_odds))
+    return _Candidate(mean, errors, fit, parallax.log_odds(fit, ties))
 
 
 def _likeliest(candidates: list[_Candidate]) -> _Candidate:
