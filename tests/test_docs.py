@@ -77,7 +77,7 @@ def terrain_files(folder):
     save(folder, doubled.astype(np.uint8), "doubled.tif")
     calib.write_rig(pair.rig.with_poses([None, None]).selected([0]), folder / "camera.json")
     calib.convert(folder / "rig.json", to="kalibr", output=folder / "camchain.yaml")
-    shutil.copy(folder / "rig.json", folder / "knocked.json")
+    shutil.copy(folder / "rig.json", folder / "drifted.json")
     poses = [(c.name, *c.pose.position, 0, 0, 0) for c in pair.rig.cameras]
     write_table(folder / "poses.csv", "filename,x,y,z,omega,phi,kappa", poses)
     points = pair.terrain.meet(

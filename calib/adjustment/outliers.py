@@ -10,6 +10,8 @@ from relief_core.arrays import Array
 # A residual is an outlier if noise would give it as rarely as a normal variable passes this
 # many sigmas: 3 in 100,000. Trimming so little leaves the variance unbiased.
 REJECTION = 4.0
+# However sharp the others are, a point that fits within this many pixels is no mistake.
+LEAST_OUTLIER_PX = 0.1
 # The soft weights halve at this share of the limit, so good points keep nearly all of theirs.
 SOFTENING = 0.5
 # Below this share of the stated sigma, residuals are rounding and not noise.
@@ -67,6 +69,8 @@ class OutlierTest:
     def excess(self, state: Linearized, scale: float) -> Array:
         """Each case's squared error over the limit for it: above 1 is an outlier."""
         squares = self._squares(state) / scale**2
+        in_pixels = self._sums(np.einsum("ij,ij->i", state.residuals, state.residuals))
+        squares = np.minimum(squares, self.limit * in_pixels / LEAST_OUTLIER_PX**2)
         squares[: self.points] += (state.departures**2).sum(axis=1)
         return np.where(self.testable, squares / self.limit, 0)
 

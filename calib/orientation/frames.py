@@ -16,17 +16,14 @@ from calib.orientation.absolute.control import on_control
 from calib.orientation.absolute.control_checks import require_enough
 from calib.orientation.absolute.georeference import AbsoluteOrientation
 from calib.orientation.lens_check import LensChange, lens_change
+from calib.orientation.relative.bundle import RelativeOrientation
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import lenses_of
+from calib.orientation.relative.lenses import Lenses, lenses_of
 from calib.orientation.relative.propagation import SurfaceError, surface_error
 from calib.orientation.relative.refinement import refined
-from calib.orientation.relative.solutions import (
-    RelativeOrientation,
-    forwardness,
-    relative_orientations,
-)
+from calib.orientation.relative.solutions import forwardness, relative_orientations
 from calib.orientation.result import Orientation
 from relief_core import progress
 from relief_core.arrays import Size
@@ -71,11 +68,7 @@ def orient_pair(
         solutions = relative_orientations(names, lenses, ties, ups, given)
         change = _lens_change(solutions, rig, given, ties) if rig else None
         if change:
-            lenses = change.allowed_for(lenses, solutions[0].model.pair)
-            solutions = [
-                replace(each, model=refined(each.model, each.noise_px, lenses, [], [])[0])
-                for each in solutions
-            ]
+            lenses, solutions = _allowing_for(change, lenses, solutions)
         if gcp is not None:
             absolute = on_control(solutions, lenses, readings, ups)
             if length:
@@ -97,7 +90,7 @@ def orient_pair(
             absolute = replace(absolute, caveats=doubts + absolute.caveats)
         if crs and not absolute.crs:
             progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
-        error = surface_error(absolute.model)
+        error = surface_error(absolute.model, absolute.crs is not None)
         if change and absolute.scaled_by != "control" and given and change.too_large(error):
             raise change.refusal(names)
         of_lens = [change.caveat(error)] if change else []
@@ -111,10 +104,22 @@ def _lens_change(
     solutions: list[RelativeOrientation], rig: Rig, given: Pair | None, ties: Ties
 ) -> LensChange | None:
     """Only poses that the images can have drifted from are evidence."""
-    model = solutions[0].model
-    if given and georeference.within_drift(model.pair, given):
+    if given and any(georeference.within_drift(each.model.pair, given) for each in solutions):
         return lens_change(given, rig, ties)
+    model = min((each.model for each in solutions), key=forwardness)
     return lens_change(model.pair, rig.with_poses([None, None]), ties)
+
+
+def _allowing_for(
+    change: LensChange, lenses: Lenses, solutions: list[RelativeOrientation]
+) -> tuple[Lenses, list[RelativeOrientation]]:
+    """Lenses that have surely changed are refined with the poses, lest those bend to hide it.
+    Otherwise they are held, with a wider error."""
+    if change.certain:
+        first = replace(solutions[0], model=change.likeliest(solutions[0].model.ties))
+        return replace(lenses, calibrated=False, shared=False), [first]
+    lenses = change.widened(lenses, solutions[0].model.pair)
+    return lenses, [refined(each, lenses, [], []) for each in solutions]
 
 
 def _chosen(

@@ -65,7 +65,7 @@ def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePa
 
 
 def _allowing_for(change: LensChange, cameras: FramePair, ties: Ties, names: str) -> FramePair:
-    covariance = change.errors.T @ change.errors
+    covariance = change.covariance((cameras.left, cameras.right))
     if cameras.covariance is not None:
         covariance += cameras.covariance
     error = surface_error(StereoModel((cameras.left, cameras.right), covariance, ties))

@@ -12,8 +12,9 @@ from calib.cameras.pair import root
 from calib.cameras.pose import cross_matrix
 from calib.cameras.rig import Rig
 from calib.control.ties import Ties
+from calib.orientation.absolute.similarity import Similarity, transformed
 from calib.orientation.relative import parallax
-from calib.orientation.relative.bundle import lens_rows
+from calib.orientation.relative.bundle import StereoModel, lens_rows
 from calib.orientation.relative.five_point import Pair, agreeing, base_of, epipolar_errors, thinned
 from calib.orientation.relative.lenses import Lenses, calibrated_lenses
 from calib.orientation.relative.parallax import SWEEPS, Explanation, explained, no_errors
@@ -50,24 +51,38 @@ ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class LensChange:
-    """Both arrays are independent errors of one sigma, in the layout of `Rig.covariance`."""
+    """`fits` are the ways in which the lenses may have changed, and `odds` their probabilities."""
 
     certain: bool
     """If not, cameras that toed in or out explain the ties nearly as well."""
-    errors: Array
-    """Those that the cameras have if they are left as they are."""
-    freedoms: Array
-    """How the lenses may have changed, before the ties are looked at."""
+    fits: tuple[Explanation, ...]
+    odds: Array
 
-    def allowed_for(self, lenses: Lenses, pair: Pair) -> Lenses:
-        """Lenses that are certain to have changed are refined; others only get a wider error."""
-        own = (self.freedoms if self.certain else self.errors)[:, lens_rows(pair)]
-        rig = replace(lenses.rig, covariance=own.T @ own)
-        return (
-            Lenses(rig, calibrated=False, shared=False)
-            if self.certain
-            else replace(lenses, rig=rig)
+    def covariance(self, pair: Pair) -> Array:
+        """Of these cameras, given the change: the scatter of the fits about them."""
+        errors = np.vstack(
+            [
+                np.sqrt(odds) * np.vstack([fit.errors[:, :-SWEEPS], pair_change(pair, fit.pair)])
+                for fit, odds in zip(self.fits, self.odds, strict=True)
+            ]
         )
+        return np.asarray(errors.T @ errors)
+
+    def likeliest(self, ties: Ties) -> StereoModel:
+        """The lenses and poses that explain the ties best, as a relative orientation."""
+        pair = self.fits[self.odds.argmax()].pair
+
+        def at_unit_base(pair: Pair, _: Array) -> Similarity:
+            pose, scale = pair[0].camera_from_world, 1 / float(np.linalg.norm(base_of(pair)))
+            return Similarity(scale, pose.rotation, -scale * pose.rotation @ pose.position)
+
+        model = StereoModel(pair, self.covariance(pair), ties[agreeing(pair, ties, np.inf)])
+        return transformed(model, at_unit_base, np.zeros((1, 1)))
+
+    def widened(self, lenses: Lenses, pair: Pair) -> Lenses:
+        """The lenses of `pair` as they were calibrated, with the error that the change gives."""
+        rows = np.ix_(lens_rows(pair), lens_rows(pair))
+        return replace(lenses, rig=replace(lenses.rig, covariance=self.covariance(pair)[rows]))
 
     def refusal(self, names: str) -> ReliefError:
         return ReliefError(
@@ -127,14 +142,7 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
     if not certain and alone < max(unchanged + DECISIVE, drifted + LIKELY):
         return None
     odds = np.exp(np.array(leads) - max(leads))
-    weights = np.sqrt(odds / odds.sum())
-    errors = [np.vstack([fit.errors[:, :-SWEEPS], pair_change(pair, fit.pair)]) for fit in fits]
-    freedoms = [usual, *(weight * each for weight, each in zip(weights, changes, strict=True))]
-    return LensChange(
-        certain,
-        np.vstack([weight * each for weight, each in zip(weights, errors, strict=True)]),
-        np.vstack(freedoms)[:, :-SWEEPS],
-    )
+    return LensChange(certain, fits, odds / odds.sum())
 
 
 def _without_mismatches(pair: Pair, ties: Ties) -> Ties:

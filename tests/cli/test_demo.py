@@ -7,6 +7,7 @@ import rasterio
 def test_the_demo_calibrates_reconstructs_and_tells_its_true_error(relief, tmp_path):
     run = relief("demo", "-o", tmp_path, "--json")
     assert run.exit_code == 0, run.stderr
+    assert "outlier" not in run.stderr  # its worst residual is 0.02 px
     told = json.loads(run.stdout)["against_truth"]
     assert np.abs(told["focal_errors"]).max() < 0.0015
     with rasterio.open(tmp_path / "dem.tif") as dem, rasterio.open(tmp_path / "truth.tif") as truth:

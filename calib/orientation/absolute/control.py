@@ -16,10 +16,18 @@ from calib.orientation.absolute.control_start import (
     mirrored,
 )
 from calib.orientation.absolute.georeference import AbsoluteOrientation
-from calib.orientation.relative.bundle import lens_rows
-from calib.orientation.relative.five_point import Pair
+from calib.orientation.absolute.similarity import Similarity, transformed
+from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.relative.five_point import (
+    Pair,
+    agreeing,
+    epipolar_errors,
+    thinned,
+    tie_points,
+)
 from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
+from calib.orientation.relative.refinement import without_pattern
 from calib.orientation.relative.solutions import RelativeOrientation
 from relief_core import progress
 from relief_core.arrays import Array
@@ -42,7 +50,7 @@ def on_control(
     if fault := shortcoming(control, start.sound):
         wrong = _listed(control, ~start.sound & ~control.check)
         raise ReliefError(f"Without {wrong}, which is far out, {control.name} {fault}")
-    fit = fit_control(start, _as_refined(lenses, relative), relative.model.ties)
+    fit = _fitted(start, lenses, relative.model)
     errors = misclosures(fit.model.pair, control)
     in_pixels = np.fmax.reduce(np.linalg.norm(errors.reshape(-1, 2, 2), axis=2), axis=1)
     misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
@@ -69,9 +77,7 @@ def _best_start(
 
     best: tuple[ControlStart, RelativeOrientation] | None = None
     for control in readings:
-        found = [
-            (s, each) for each in solutions if (s := first_similarity(each.model.pair, control))
-        ]
+        found = [(s, each) for each in solutions if (s := first_similarity(each.model, control))]
         own = min(found, key=lambda each: cost(each[0]), default=None)
         if own and (best is None or cost(own[0]) < cost(best[0]) - gain):
             best = own
@@ -80,7 +86,7 @@ def _best_start(
     start, relative = best
     # Flat control fits its mirror image too, from below. A frame with no CRS may well mean that.
     measure = cost if start.control.crs else lambda each: each.cost
-    other = first_similarity(relative.model.pair, mirrored(start.control))
+    other = first_similarity(relative.model, mirrored(start.control))
     if other and measure(other) < measure(start) - gain:
         raise ReliefError(
             f"The points in {start.control.name} are a mirror image of what the cameras see. "
@@ -89,14 +95,28 @@ def _best_start(
     return best
 
 
-def _as_refined(lenses: Lenses, relative: RelativeOrientation) -> Lenses:
-    """Keep what the relative orientation told of the lens; at half weight, as the ties will count
-    again."""
+def _fitted(start: ControlStart, lenses: Lenses, model: StereoModel) -> ControlFit:
+    """An uncalibrated lens keeps what the relative orientation told of it; at half weight, as the
+    ties will count again."""
     if lenses.calibrated:
-        return lenses
-    model, rows = relative.model, lens_rows(relative.model.pair)
+        return fit_control(start, lenses, model.ties)
+    rows = lens_rows(model.pair)
     cameras = tuple(replace(camera, pose=None) for camera in model.pair)
-    return replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
+    known = replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
+    if np.median(np.abs(epipolar_errors(model.pair, model.ties)) / model.ties.sigma) < 1:
+        return fit_control(start, known, model.ties)
+    # No lens fits the ties, as under a rolling shutter. The adjustment has no term for that, so
+    # what the model allows for it stays, less the similarity that the control takes out.
+    fit = fit_control(start, known, without_pattern(model))
+    ties = model.ties[agreeing(fit.model.pair, model.ties, np.inf)]
+    sample = thinned(ties, 200)
+    goal = tie_points(fit.model.pair, sample)
+
+    def to_world(pair: Pair, _: Array) -> Similarity:
+        return Similarity.fitted(tie_points(pair, sample), goal)
+
+    covariance = fit.model.covariance + transformed(model, to_world, np.zeros((1, 1))).covariance
+    return replace(fit, model=StereoModel(fit.model.pair, covariance, ties))
 
 
 def _no_fit(control: Control) -> ReliefError:

@@ -68,10 +68,8 @@ def refuse_contradiction(model: StereoModel, control: Control, used: Array, ups:
     """Of the model as adjusted to the `used` points."""
     for _, clash in _clashes(control, used):
         raise _undecided(control, clash)
-    seen = np.isfinite([control.left[:, 0], control.right[:, 0]]) & used
-    if seen.sum() <= FEW_OBSERVATIONS:
-        off = _off_the_scene(model, control.points) & used
-        for point in np.flatnonzero(off):
+    if is_scant(control, used):
+        for point in np.flatnonzero(off_the_scene(model, control.points) & used):
             place = f'point "{control.names[point]}" lies far off the surface that the images show'
             raise _undecided(control, place)
     if used.sum() == LEAST_POINTS and control.crs and (tilt := _tilt(model, ups)) > MOST_TILT:
@@ -105,7 +103,13 @@ def _clashes(control: Control, used: Array) -> Iterator[tuple[Array, str]]:
                 yield points, f"{both} have one position, but are marked {gap:.0f} px apart"
 
 
-def _off_the_scene(model: StereoModel, points: Array) -> Array:
+def is_scant(control: Control, used: Array) -> bool:
+    seen = np.isfinite([control.left[used, 0], control.right[used, 0]])
+    return bool(seen.sum() <= FEW_OBSERVATIONS)
+
+
+def off_the_scene(model: StereoModel, points: Array) -> Array:
+    """Which of N points, in the model's frame, lie far from the slab that holds its ties."""
     scene = model.points
     centre = np.median(scene, axis=0)
     normal = np.linalg.svd(scene - centre, full_matrices=False)[2][2]

@@ -9,13 +9,18 @@ import poselib
 
 from calib.cameras.frame import triangulate
 from calib.control.points import Control
+from calib.orientation.absolute.control_checks import is_scant, off_the_scene
 from calib.orientation.absolute.similarity import Similarity
+from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.five_point import Pair
 from relief_core.arrays import Array, unit
 
 # Angles between a ray and its point, in radians: what a rough lens explains, and a gross error.
 USUAL_ANGLE, GROSS_ANGLE = 0.005, 0.1
 MOST_SAMPLES = 150
+# Scant control fits several similarities. Each point that one leaves off the ties' surface costs as
+# much as one that is out by four usual angles.
+OFF_THE_SCENE_COST = 3.0
 # Cameras that look up at their control more steeply than this are under the ground.
 STEEPEST_UPWARD = np.sin(np.radians(45))
 
@@ -45,9 +50,9 @@ def mirrored(control: Control) -> Control:
     return replace(control, points=control.points[:, [1, 0, 2]])
 
 
-def first_similarity(pair: Pair, control: Control) -> ControlStart | None:
+def first_similarity(model: StereoModel, control: Control) -> ControlStart | None:
     """The best of the similarities that minimal sets of points give."""
-    pixels = np.stack([control.left, control.right])
+    pair, pixels = model.pair, np.stack([control.left, control.right])
     side, point = np.nonzero(np.isfinite(pixels[..., 0]))
     rays = [camera.rays(each) for camera, each in zip(pair, pixels, strict=True)]
     origins = np.stack([each.origins for each in rays])[side, point]
@@ -65,13 +70,14 @@ def first_similarity(pair: Pair, control: Control) -> ControlStart | None:
             similarities += _from_rays(origins[four], directions[four], world[point[four]])
     best = None
     for similarity in similarities:
-        sights = (
-            world[point] - similarity.shift
-        ) @ similarity.rotation - similarity.scale * origins
+        in_model = (world - similarity.shift) @ similarity.rotation / similarity.scale
+        sights = in_model[point] - origins
         angles = np.zeros(len(control))
         by_ray = np.linalg.norm(unit(sights) - directions, axis=1)
         np.maximum.at(angles, point, np.nan_to_num(by_ray, nan=2))
         cost = float(np.log1p((angles[used] / USUAL_ANGLE) ** 2).sum())
+        if is_scant(control, used):
+            cost += OFF_THE_SCENE_COST * off_the_scene(model, in_model[used]).sum()
         if best is None or cost < best[0]:
             best = cost, similarity, angles
     if best is None:

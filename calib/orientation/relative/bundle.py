@@ -29,6 +29,16 @@ class StereoModel:
         return tie_points(self.pair, self.ties)
 
 
+@dataclass(frozen=True, eq=False)
+class RelativeOrientation:
+    model: StereoModel
+    noise_px: float
+    gimbal_used: bool = False
+    """Whether the gimbal's angles took part."""
+    swept: bool = False
+    """Whether the ties show a rolling shutter, which the model's cameras cannot hold."""
+
+
 def tie_problem(pair: Pair, lenses: Lenses, ties: Ties, points: Array | None = None) -> Problem:
     """Both cameras are free, so the caller adds a datum. The ties must meet in front of them."""
     count = len(ties)

@@ -45,11 +45,11 @@ class SurfaceError:
     range: float
     """Of its distance from the cameras, at a given length of the base."""
     bending: float
-    """Of a dome's depth, from its top to its rim: the largest difference between two points along
-    the line of sight, once a shift, a tilt and a stretch are taken out."""
+    """Of a dome's depth, from its top to its rim: the largest difference between two points, in
+    height on a map or else along the line of sight, without a shift, a tilt and a stretch."""
 
 
-def surface_error(model: StereoModel) -> SurfaceError:
+def surface_error(model: StereoModel, on_map: bool = False) -> SurfaceError:
     ties = thinned(model.ties, 200)
     points, centre = tie_points(model.pair, ties), model.pair[0].camera_from_world.position
 
@@ -63,7 +63,7 @@ def surface_error(model: StereoModel) -> SurfaceError:
     if finite.sum() < len(ties) / 2:
         return SurfaceError(1.0, np.inf, np.inf, np.inf)
     errors, offsets = errors[:, finite], points[finite] - centre
-    along = (errors[..., :3] @ unit(unit(offsets).mean(axis=0))).T
+    along = (errors[..., :3] @ ((0, 0, 1) if on_map else unit(unit(offsets).mean(axis=0)))).T
     affine = np.column_stack([offsets, np.ones(len(offsets))])
     bent = along - affine @ np.linalg.lstsq(affine, along)[0]
     sizes = np.linalg.norm(bent, axis=1)

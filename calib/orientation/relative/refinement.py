@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from calib.control.ties import Ties
 from calib.orientation.relative.bundle import (
+    RelativeOrientation,
     StereoModel,
     full_covariance,
     least_squares,
@@ -17,7 +18,7 @@ from calib.orientation.relative.bundle import (
 from calib.orientation.relative.five_point import Pair, agreeing, epipolar_errors, tie_points
 from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
-from calib.orientation.relative.parallax import design_effect
+from calib.orientation.relative.parallax import design_effect, smooth_patterns
 from calib.orientation.relative.self_calibration import self_calibrated
 from relief_core.arrays import Array
 
@@ -27,21 +28,37 @@ DENSE_TIES, NEIGHBOURS, SPIKE = 100, 8, 6.0
 
 
 def refined(
-    model: StereoModel, noise_px: float, lenses: Lenses, others: list[Pair], ups: list[Ups]
-) -> tuple[StereoModel, bool]:
-    """The model at its best, and whether the gimbal's angles took part.
+    first: RelativeOrientation, lenses: Lenses, others: list[Pair], ups: list[Ups]
+) -> RelativeOrientation:
+    """The orientation at its best.
 
     Over flat ground an unknown lens has several minima, each a dome of another depth. `others`
     are starts that may lead to them.
     """
+    model, noise_px = first.model, first.noise_px
     ties = model.ties[~spikes(model.pair, model.ties, noise_px)]
     effect = design_effect(epipolar_errors(model.pair, ties) / ties.sigma, ties.left)
     ties = replace(ties, sigma=ties.sigma * np.sqrt(effect))
     if not lenses.calibrated:
-        return self_calibrated([model.pair, *others], lenses, ties, ups)
+        return self_calibrated([model.pair, *others], lenses, ties, noise_px, ups)
     adjustment = least_squares(with_unit_base(tie_problem(model.pair, lenses, ties)))
     pair, covariance = pair_of(adjustment), full_covariance(adjustment, lenses)
-    return StereoModel(pair, covariance, ties[agreeing(pair, ties, np.inf)]), False
+    return replace(first, model=StereoModel(pair, covariance, ties[agreeing(pair, ties, np.inf)]))
+
+
+def without_pattern(model: StereoModel) -> Ties:
+    """The ties less the smooth part of their reprojection errors, and weighed down for it.
+
+    The model declined to take that pattern for distortion, and a later adjustment must not either.
+    """
+    ties, terms = model.ties, smooth_patterns(model.ties.left)
+    effect = design_effect(epipolar_errors(model.pair, ties) / ties.sigma, ties.left)
+    if len(ties) < DENSE_TIES:
+        return ties
+    pixels = np.hstack([ties.left, ties.right])
+    errors = np.nan_to_num(pixels - np.hstack([each.project(model.points) for each in model.pair]))
+    pixels -= terms @ np.linalg.lstsq(terms, errors)[0]
+    return Ties(pixels[:, :2], pixels[:, 2:], ties.sigma * np.sqrt(effect))
 
 
 def spikes(pair: Pair, ties: Ties, noise_px: float) -> Array:

@@ -14,7 +14,7 @@ from calib.cameras.pair import STEP, root
 from calib.cameras.rig import Rig
 from calib.control.ties import Ties
 from calib.orientation.relative import gimbal, parallax
-from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
 from calib.orientation.relative.five_point import Pair, agreeing, base_of, thinned, tie_points
 from calib.orientation.relative.lenses import CORRECTED_SHARE, Lenses
 from calib.orientation.relative.parallax import SWEEPS, Explanation, explained, swept_points
@@ -42,9 +42,9 @@ class _Candidate:
 
 
 def self_calibrated(
-    starts: list[Pair], lenses: Lenses, ties: Ties, ups: list[gimbal.Ups]
-) -> tuple[StereoModel, bool]:
-    """The model, and whether the gimbal's angles took part. The first start is the best so far."""
+    starts: list[Pair], lenses: Lenses, ties: Ties, noise_px: float, ups: list[gimbal.Ups]
+) -> RelativeOrientation:
+    """The first start is the best so far."""
     every, ties = ties, thinned(ties, MOST_TIES)
     candidates = _candidates(starts, lenses, ties)
     best, gimbal_used = _likeliest(candidates), False
@@ -57,8 +57,8 @@ def self_calibrated(
         gimbal_used = _likeliest(held).fit.squares - best.fit.squares < MOST_STRAIN
         if gimbal_used:
             candidates, best = held, _likeliest(held)
-    pair = best.fit.pair
-    if best.fit.sweeps.any():  # a rig has no shutter, so its poses take up what they can of it
+    pair, swept = best.fit.pair, bool(best.fit.sweeps.any())
+    if swept:  # a rig has no shutter, so its poses take up what they can of it
         pair = explained(pair, parallax.free_pose(pair), ties).pair
     pair = _at_unit_base(pair)
     ties = every[agreeing(pair, every, np.inf)]
@@ -70,7 +70,8 @@ def self_calibrated(
             if probability > LEAST_PROBABILITY
         ]
     )
-    return StereoModel(pair, errors.T @ errors, ties), gimbal_used
+    model = StereoModel(pair, errors.T @ errors, ties)
+    return RelativeOrientation(model, noise_px, gimbal_used, swept)
 
 
 def _candidates(starts: list[Pair], lenses: Lenses, ties: Ties) -> list[_Candidate]:

@@ -1,6 +1,6 @@
 """Relative orientation: the right camera in the frame of the left, at a base of 1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +8,13 @@ from calib.adjustment.solve import adjust
 from calib.cameras.pose import Pose
 from calib.control.ties import LEAST_TIES, Ties
 from calib.orientation.relative import five_point, gimbal
-from calib.orientation.relative.bundle import StereoModel, pair_of, tie_problem, with_unit_base
+from calib.orientation.relative.bundle import (
+    RelativeOrientation,
+    StereoModel,
+    pair_of,
+    tie_problem,
+    with_unit_base,
+)
 from calib.orientation.relative.degenerate import refuse_pure_rotation
 from calib.orientation.relative.five_point import Pair, agreeing, base_of, epipolar_errors
 from calib.orientation.relative.lenses import Lenses
@@ -27,14 +33,6 @@ REJECTION, LEAST_NOISE_PX = 4.0, 0.01
 LEAST_SHARE = 0.5
 # Two solutions are as good as each other within this share of the ties.
 EQUAL_SUPPORT = 0.05
-
-
-@dataclass(frozen=True, eq=False)
-class RelativeOrientation:
-    model: StereoModel
-    noise_px: float
-    gimbal_used: bool = False
-    """Whether the gimbal's angles took part."""
 
 
 def relative_orientations(
@@ -60,12 +58,11 @@ def relative_orientations(
     margin = max(EQUAL_SUPPORT * max(scores), 0.5 * np.sqrt(len(ties)))
     kept: list[RelativeOrientation] = []
     for place in np.argsort(scores)[::-1]:
-        model, noise_px = fits[place].model, fits[place].noise_px
+        model = fits[place].model
         new = not any(five_point.alike(model.pair, each.model.pair) for each in kept)
         if new and scores[place] >= max(scores) - margin:
             others = [] if lenses.calibrated else _other_lenses(model, guesses, tolerance)
-            model, gimbal_used = refined(model, noise_px, lenses, others, ups)
-            kept.append(RelativeOrientation(model, noise_px, gimbal_used))
+            kept.append(refined(fits[place], lenses, others, ups))
     return kept
 
 

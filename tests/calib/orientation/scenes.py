@@ -62,6 +62,8 @@ class Scene:
         rig = self.lenses if rig == "lenses" else rig
         with progress.listening(progress.Journal()) as journal:
             result = orient_pair(*(images or self.images()), rig, self.ties, **options)
+        for warning in journal.warnings:  # each says what is wrong in one line
+            assert len(warning.message) <= 110 and ". " not in warning.message, warning
         return replace(result, warnings=journal.warnings)
 
     def seen_by(self, rig):
@@ -121,6 +123,12 @@ def scene(
     mismatched = random.random(len(seen)) < wrong
     right[mismatched] += random.normal(0, 20, (mismatched.sum(), 2))
     return Scene(cameras, points[seen], Ties(pixels[0][seen], right, np.full(len(seen), noise)))
+
+
+def retagged(images, *changes):
+    for each, change in zip(images, changes, strict=True):
+        each.tags = replace(each.tags, **change)
+    return images
 
 
 def write_control(path, rows, first=CRS, roles=None):

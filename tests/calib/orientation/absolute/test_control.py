@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from calib.cameras.pose import rotation_from_vector
 from calib.cameras.rig import Rig
 from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.propagation import effects
@@ -116,3 +117,46 @@ def test_stated_sigma_matches_the_scatter_from_noisy_control(orient, looseness):
         sigma = np.linalg.norm(effects(model, lambda pair, t=truth: t.seen_by(Rig(pair))), axis=0)
         scores.append(truth.errors(result) / sigma)
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.35
+
+
+def test_two_points_on_one_pixel_are_refused_unless_the_rest_show_the_wrong_one(orient):
+    rows = TRUTH.control()
+    rows[2, 3:5], rows[1:3, 5:] = rows[1, 3:5] + 0.4, np.nan
+    with pytest.raises(ReliefError, match=r'"P1" and "P2" are .* marked on one pixel'):
+        orient(rows[:3])
+    result = orient(rows)
+    assert blunders(result) == ["P2"]
+    assert worst(result) < 2 * PIXEL
+
+
+def test_one_position_marked_in_two_places_is_refused(orient):
+    rows = TRUTH.control(3)
+    rows[2, :3] = rows[0, :3]
+    with pytest.raises(ReliefError, match='"P0" and "P2" have one position'):
+        orient(rows)
+
+
+def test_scant_control_with_a_mark_on_the_wrong_target_is_refused(orient):
+    rows = TRUTH.control(3)
+    rows[1:, 5:] = np.nan
+    assert worst(orient(rows)) < 10 * PIXEL
+    rows[2, 3:5] = rows[1, 3:5] + 0.1 * (rows[2, 3:5] - rows[1, 3:5])
+    with pytest.raises(ReliefError, match="far off the surface"):
+        orient(rows)
+
+
+def test_three_points_that_stand_the_ground_on_end_are_belied_by_the_gimbal(tmp_path):
+    rows, images = TRUTH.control(3), TRUTH.images(gimbal=True)
+    assert worst(TRUTH.orient(images=images, gcp=write_control(tmp_path / "a.csv", rows))) < 0.3
+    centre = rows[:, :3].mean(axis=0)
+    rows[:, :3] = centre + (rows[:, :3] - centre) @ rotation_from_vector(np.array([1.0, 0, 0]))
+    with pytest.raises(ReliefError, match="degrees from the gimbal's level"):
+        TRUTH.orient(images=images, gcp=write_control(tmp_path / "b.csv", rows))
+
+
+def test_a_real_list_with_two_points_on_one_target_is_refused(data, relief, tmp_path):
+    folder = data / "blocks/copr"
+    images = sorted((folder / "images").glob("IMG_003[14].*"))
+    done = relief("reconstruct", *images, "--gcp", folder / "gcp_list.txt", "-o", tmp_path / "out")
+    assert done.exit_code == 1
+    assert '"gcp04" and "gcp00" are 20 m apart' in done.stderr
