@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.cameras.pair import root
+from calib.cameras.pair import MOST_EXPLAINED, root
 from calib.cameras.pose import cross_matrix
 from calib.cameras.rig import Rig
 from calib.control.ties import Ties
@@ -111,9 +111,7 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
     """None if the rig's lenses fit. `pair` are its own cameras if it has poses, or else those that
     the ties give."""
     ties = ties[agreeing(pair, ties, np.inf)]
-    if len(ties) < LEAST_TIES:
-        return None
-    if np.median(np.abs(epipolar_errors(pair, ties))) < LEAST_PATTERN * max(pair[1].size):
+    if len(ties) < LEAST_TIES or _as_expected(pair, rig, thinned(ties, MOST_TIES)):
         return None
     ties = thinned(_without_mismatches(pair, ties), MOST_TIES)
     usual = np.vstack([_stated(pair, rig), *(_changes(pair, [s], *WANDER) for s in (0, 1))])
@@ -143,6 +141,16 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
         return None
     odds = np.exp(np.array(leads) - max(leads))
     return LensChange(certain, fits, odds / odds.sum())
+
+
+def _as_expected(pair: Pair, rig: Rig, ties: Ties) -> bool:
+    """Whether the y-parallax is slight, or no more than the poses' stated error gives."""
+    errors, slopes = parallax.y_parallax(pair, np.zeros(SWEEPS), ties)
+    expected = LEAST_PATTERN * max(pair[1].size)
+    if rig.posed and rig.covariance is not None:
+        stated = np.linalg.norm(slopes[:, :-SWEEPS] @ root(rig.covariance).T, axis=1)
+        expected = max(expected, MOST_EXPLAINED * float(np.nanmedian(stated)))
+    return bool(np.nanmedian(np.abs(errors)) < expected)
 
 
 def _without_mismatches(pair: Pair, ties: Ties) -> Ties:

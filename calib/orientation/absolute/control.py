@@ -17,18 +17,16 @@ from calib.orientation.absolute.control_start import (
 )
 from calib.orientation.absolute.georeference import AbsoluteOrientation
 from calib.orientation.absolute.similarity import Similarity, transformed
-from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
 from calib.orientation.relative.five_point import (
     Pair,
     agreeing,
-    epipolar_errors,
     thinned,
     tie_points,
 )
 from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
 from calib.orientation.relative.refinement import without_pattern
-from calib.orientation.relative.solutions import RelativeOrientation
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
@@ -50,7 +48,7 @@ def on_control(
     if fault := shortcoming(control, start.sound):
         wrong = _listed(control, ~start.sound & ~control.check)
         raise ReliefError(f"Without {wrong}, which is far out, {control.name} {fault}")
-    fit = _fitted(start, lenses, relative.model)
+    fit = _fitted(start, lenses, relative)
     errors = misclosures(fit.model.pair, control)
     in_pixels = np.fmax.reduce(np.linalg.norm(errors.reshape(-1, 2, 2), axis=2), axis=1)
     misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
@@ -95,18 +93,19 @@ def _best_start(
     return best
 
 
-def _fitted(start: ControlStart, lenses: Lenses, model: StereoModel) -> ControlFit:
+def _fitted(start: ControlStart, lenses: Lenses, relative: RelativeOrientation) -> ControlFit:
     """An uncalibrated lens keeps what the relative orientation told of it; at half weight, as the
     ties will count again."""
+    model = relative.model
     if lenses.calibrated:
         return fit_control(start, lenses, model.ties)
     rows = lens_rows(model.pair)
     cameras = tuple(replace(camera, pose=None) for camera in model.pair)
     known = replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
-    if np.median(np.abs(epipolar_errors(model.pair, model.ties)) / model.ties.sigma) < 1:
+    if not relative.swept:
         return fit_control(start, known, model.ties)
-    # No lens fits the ties, as under a rolling shutter. The adjustment has no term for that, so
-    # what the model allows for it stays, less the similarity that the control takes out.
+    # The adjustment has no term for a rolling shutter, so what the model allows for one stays,
+    # less the similarity that the control takes out.
     fit = fit_control(start, known, without_pattern(model))
     ties = model.ties[agreeing(fit.model.pair, model.ties, np.inf)]
     sample = thinned(ties, 200)
