@@ -23,6 +23,10 @@ from relief_core.arrays import Array, unit
 
 # A gimbal that the ties can only agree with at this cost, in squared sigmas, is not believed.
 MOST_STRAIN = 6.0**2
+# Most cameras turn too slowly, or have too quick a shutter, for its sweep to show.
+SHUTTER_ODDS = 0.25
+# The ties prove a rolling shutter if it explains them better by this much, in squared sigmas.
+PROVEN = 12.0
 # An explanation with less of the probability than this is left out of the covariance.
 LEAST_PROBABILITY = 1e-3
 # The x-parallax that a rolling shutter leaves is imitated to this many pixels.
@@ -57,8 +61,9 @@ def self_calibrated(
         gimbal_used = _likeliest(held).fit.squares - best.fit.squares < MOST_STRAIN
         if gimbal_used:
             candidates, best = held, _likeliest(held)
-    pair, swept = best.fit.pair, bool(best.fit.sweeps.any())
-    if swept:  # a rig has no shutter, so its poses take up what they can of it
+    still = min(each.fit.cost for each in candidates if not each.fit.sweeps.any())
+    pair, swept = best.fit.pair, best.fit.cost < still - PROVEN
+    if best.fit.sweeps.any():  # a rig has no shutter, so its poses take up what they can of it
         pair = explained(pair, parallax.free_pose(pair), ties).pair
     pair = _at_unit_base(pair)
     ties = every[agreeing(pair, every, np.inf)]
@@ -100,7 +105,8 @@ def _candidate(
     mean: Pair, errors: Array, ties: Ties, start: Pair, prior: Prior | None
 ) -> _Candidate:
     fit = explained(mean, errors, ties, start, prior)
-    return _Candidate(mean, errors, fit, parallax.log_odds(fit, ties))
+    odds = SHUTTER_ODDS if errors[:, -SWEEPS:].any() else 1.0
+    return _Candidate(mean, errors, fit, parallax.log_odds(fit, ties) + np.log(odds))
 
 
 def _likeliest(candidates: list[_Candidate]) -> _Candidate:
