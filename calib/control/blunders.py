@@ -149,9 +149,9 @@ def point_residuals(
     for point in np.flatnonzero(~control.check & ~used):
         distance = f"{np.linalg.norm(offsets[point]):.3g} {control.units or ''}".strip()
         progress.warn(
-            f'Control point "{control.names[point]}" is a blunder, and was left out: it is '
-            f"{distance} from where the others put it.",
-            f"Check its coordinates and its pixels in {control.name}.",
+            f'Control point "{control.names[point]}" is a blunder: it is {distance} from where the '
+            "others put it.",
+            f"It was left out. Check its coordinates and its pixels in {control.name}.",
         )
     columns = [
         [None if pixels and np.isnan(row[0]) else tuple(row) for row in values.tolist()]
