@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import COEFFICIENTS
 from calib.cameras.pose import Pose
 from relief_core.arrays import Array, Size
 from relief_core.progress import Notice
@@ -69,6 +70,18 @@ class Rig:
         for index, camera in enumerate(cameras):
             count = len(camera.lens.parameter_names)
             rows += [*self.span(index)[:count], *[-1] * (len(camera.parameter_names) - count)]
+        return self._remade(cameras, np.array(rows))
+
+    def with_distortion_terms(self) -> "Rig":
+        """The same rig, with each pinhole lens as a Brown lens whose coefficients are all 0."""
+        cameras, rows = [], []
+        for index, camera in enumerate(self.cameras):
+            own, zeros = list(self.span(index)), (0.0,) * len(COEFFICIENTS["brown"])
+            if camera.lens.model == "pinhole":
+                camera = replace(camera, lens=replace(camera.lens, model="brown", distortion=zeros))
+                own[4:4] = [-1] * len(zeros)
+            cameras.append(camera)
+            rows += own
         return self._remade(cameras, np.array(rows))
 
     def resized(self, sizes: Sequence[Size]) -> "Rig":

@@ -20,9 +20,8 @@ from calib.orientation.relative.bundle import RelativeOrientation
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import Lenses, lenses_of
+from calib.orientation.relative.lenses import lenses_of
 from calib.orientation.relative.propagation import SurfaceError, surface_error
-from calib.orientation.relative.refinement import refined
 from calib.orientation.relative.solutions import forwardness, relative_orientations
 from calib.orientation.result import Orientation
 from relief_core import progress
@@ -68,7 +67,7 @@ def orient_pair(
         solutions = relative_orientations(names, lenses, ties, ups, given)
         change = _lens_change(solutions, rig, given, ties) if rig else None
         if change:
-            lenses, solutions = _allowing_for(change, lenses, solutions)
+            lenses, solutions = change.reoriented(solutions)
         if gcp is not None:
             absolute = on_control(solutions, lenses, readings, ups)
             if length:
@@ -108,18 +107,6 @@ def _lens_change(
         return lens_change(given, rig, ties)
     model = min((each.model for each in solutions), key=forwardness)
     return lens_change(model.pair, rig.with_poses([None, None]), ties)
-
-
-def _allowing_for(
-    change: LensChange, lenses: Lenses, solutions: list[RelativeOrientation]
-) -> tuple[Lenses, list[RelativeOrientation]]:
-    """Lenses that have surely changed are refined with the poses, lest those bend to hide it.
-    Otherwise they are held, with a wider error."""
-    if change.certain:
-        first = replace(solutions[0], model=change.likeliest(solutions[0].model.ties))
-        return replace(lenses, calibrated=False, shared=False), [first]
-    lenses = change.widened(lenses, solutions[0].model.pair)
-    return lenses, [refined(each, lenses, [], []) for each in solutions]
 
 
 def _chosen(

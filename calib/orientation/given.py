@@ -48,7 +48,7 @@ def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePa
     if change := lens_change((cameras.left, cameras.right), cameras.rig, ties):
         if error > WRONG_ERROR * scale:
             raise change.refusal(names)
-        return _allowing_for(change, cameras, agreeing, names), agreeing
+        return _allowing_for(change, agreeing, names), agreeing
     if error > WRONG_ERROR * scale:
         how = f"epipolar error is {error:.1f} px" if error < 1e9 else "rays meet behind them"
         raise ReliefError(
@@ -64,7 +64,8 @@ def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePa
     return cameras, agreeing
 
 
-def _allowing_for(change: LensChange, cameras: FramePair, ties: Ties, names: str) -> FramePair:
+def _allowing_for(change: LensChange, ties: Ties, names: str) -> FramePair:
+    cameras = FramePair.of(change.rig)
     covariance = change.covariance((cameras.left, cameras.right))
     if cameras.covariance is not None:
         covariance += cameras.covariance

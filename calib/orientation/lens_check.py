@@ -14,12 +14,12 @@ from calib.cameras.rig import Rig
 from calib.control.ties import Ties
 from calib.orientation.absolute.similarity import Similarity, transformed
 from calib.orientation.relative import parallax
-from calib.orientation.relative.bundle import StereoModel, lens_rows
+from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
 from calib.orientation.relative.five_point import Pair, agreeing, base_of, epipolar_errors, thinned
 from calib.orientation.relative.lenses import Lenses, calibrated_lenses
 from calib.orientation.relative.parallax import SWEEPS, Explanation, explained, no_errors
 from calib.orientation.relative.propagation import SurfaceError, pair_change
-from calib.orientation.relative.refinement import spikes
+from calib.orientation.relative.refinement import refined, spikes
 from relief_core.arrays import SIGMA_PER_MAD, Array, nmad
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
@@ -55,6 +55,8 @@ class LensChange:
 
     certain: bool
     """If not, cameras that toed in or out explain the ties nearly as well."""
+    rig: Rig
+    """The one that was checked, with terms for distortion; the fits have its layout."""
     fits: tuple[Explanation, ...]
     odds: Array
 
@@ -68,21 +70,25 @@ class LensChange:
         )
         return np.asarray(errors.T @ errors)
 
-    def likeliest(self, ties: Ties) -> StereoModel:
-        """The lenses and poses that explain the ties best, as a relative orientation."""
-        pair = self.fits[self.odds.argmax()].pair
-
-        def at_unit_base(pair: Pair, _: Array) -> Similarity:
-            pose, scale = pair[0].camera_from_world, 1 / float(np.linalg.norm(base_of(pair)))
-            return Similarity(scale, pose.rotation, -scale * pose.rotation @ pose.position)
-
-        model = StereoModel(pair, self.covariance(pair), ties[agreeing(pair, ties, np.inf)])
-        return transformed(model, at_unit_base, np.zeros((1, 1)))
-
-    def widened(self, lenses: Lenses, pair: Pair) -> Lenses:
-        """The lenses of `pair` as they were calibrated, with the error that the change gives."""
-        rows = np.ix_(lens_rows(pair), lens_rows(pair))
-        return replace(lenses, rig=replace(lenses.rig, covariance=self.covariance(pair)[rows]))
+    def reoriented(
+        self, solutions: list[RelativeOrientation]
+    ) -> tuple[Lenses, list[RelativeOrientation]]:
+        """Lenses that have surely changed are refined with the poses, lest those bend to hide it.
+        Otherwise they are held, with a wider error."""
+        lenses, likeliest = calibrated_lenses(self.rig), self.fits[self.odds.argmax()].pair
+        if self.certain:
+            ties = solutions[0].model.ties
+            ties = ties[agreeing(likeliest, ties, np.inf)]
+            model = StereoModel(likeliest, self.covariance(likeliest), ties)
+            model = transformed(model, _to_unit_base, np.zeros((1, 1)))
+            return Lenses(lenses.rig, False, False), [replace(solutions[0], model=model)]
+        held, rows = _with_lenses(likeliest, self.rig), lens_rows(likeliest)
+        covariance = self.covariance(held)[np.ix_(rows, rows)]
+        lenses, again = replace(lenses, rig=replace(lenses.rig, covariance=covariance)), []
+        for each in solutions:
+            model = replace(each.model, pair=_with_lenses(each.model.pair, self.rig))
+            again.append(refined(replace(each, model=model), lenses, [], []))
+        return lenses, again
 
     def refusal(self, names: str) -> ReliefError:
         return ReliefError(
@@ -114,6 +120,8 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
     if len(ties) < LEAST_TIES or _as_expected(pair, rig, thinned(ties, MOST_TIES)):
         return None
     ties = thinned(_without_mismatches(pair, ties), MOST_TIES)
+    rig = rig.with_distortion_terms()
+    pair = _with_lenses(pair, rig)
     usual = np.vstack([_stated(pair, rig), *(_changes(pair, [s], *WANDER) for s in (0, 1))])
     changes = [
         _changes(pair, sides, *size) for sides in ([0, 1], [0], [1]) for size in (REFOCUSED, ZOOMED)
@@ -140,7 +148,16 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
     if not certain and alone < max(unchanged + DECISIVE, drifted + LIKELY):
         return None
     odds = np.exp(np.array(leads) - max(leads))
-    return LensChange(certain, fits, odds / odds.sum())
+    return LensChange(certain, rig, fits, odds / odds.sum())
+
+
+def _to_unit_base(pair: Pair, _: Array) -> Similarity:
+    pose, scale = pair[0].camera_from_world, 1 / float(np.linalg.norm(base_of(pair)))
+    return Similarity(scale, pose.rotation, -scale * pose.rotation @ pose.position)
+
+
+def _with_lenses(pair: Pair, rig: Rig) -> Pair:
+    return replace(pair[0], lens=rig.cameras[0].lens), replace(pair[1], lens=rig.cameras[1].lens)
 
 
 def _as_expected(pair: Pair, rig: Rig, ties: Ties) -> bool:

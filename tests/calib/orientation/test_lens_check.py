@@ -10,6 +10,7 @@ from calib.cameras.pair import FramePair
 from calib.cameras.rig import Rig
 from calib.orientation.given import checked_cameras
 from relief_core import progress
+from relief_core.arrays import unit
 from relief_core.errors import ReliefError
 from tests.calib.orientation.scenes import HEIGHT, scene, told
 
@@ -58,6 +59,20 @@ def test_changed_lenses_are_named_and_not_hidden_by_reorienting(settings):
         with pytest.raises(ReliefError, match="lenses no longer fit") as refusal:
             attempt()
         assert "--reorient" not in str(refusal.value)
+
+
+def test_a_pinhole_rig_behind_a_flat_port_is_no_different():
+    truth, _ = rig_pair(relief=5)
+    pinhole = replace(IN_AIR, model="pinhole", distortion=())
+    rig = Rig(tuple(replace(camera, lens=pinhole) for camera in truth.cameras), "m")
+    pixels = []
+    for camera in truth.cameras:
+        sines = 1.333 * unit(camera.pose.apply(truth.points))[:, :2]  # Snell's law
+        pixels.append(pinhole.project(np.column_stack([sines, np.sqrt(1 - (sines**2).sum(1))])))
+    truth.ties = replace(truth.ties, left=pixels[0], right=pixels[1])
+    truth.ties = truth.ties[((np.hstack(pixels) > 0) & (np.hstack(pixels) < (640, 480) * 2)).all(1)]
+    with pytest.raises(ReliefError, match="lenses no longer fit"):
+        checked(truth, rig)
 
 
 def test_a_refocused_lens_is_covered_by_the_sigma_and_refined_by_reorienting():
