@@ -23,8 +23,9 @@ from relief_core.arrays import Array, unit
 
 # A gimbal that the ties can only agree with at this cost, in squared sigmas, is not believed.
 MOST_STRAIN = 6.0**2
-# Most cameras turn too slowly, or have too quick a shutter, for its sweep to show.
-SHUTTER_ODDS = 0.25
+# A rig cannot hold a rolling shutter, so a fit with one gives the lens only if it leads by this
+# much, in log odds.
+SHUTTER_LEAD = 1.4
 # The ties prove a rolling shutter if it explains them better by this much, in squared sigmas.
 PROVEN = 12.0
 # An explanation with less of the probability than this is left out of the covariance.
@@ -105,12 +106,11 @@ def _candidate(
     mean: Pair, errors: Array, ties: Ties, start: Pair, prior: Prior | None
 ) -> _Candidate:
     fit = explained(mean, errors, ties, start, prior)
-    odds = SHUTTER_ODDS if errors[:, -SWEEPS:].any() else 1.0
-    return _Candidate(mean, errors, fit, parallax.log_odds(fit, ties) + np.log(odds))
+    return _Candidate(mean, errors, fit, parallax.log_odds(fit, ties))
 
 
 def _likeliest(candidates: list[_Candidate]) -> _Candidate:
-    return max(candidates, key=lambda each: each.log_odds)
+    return max(candidates, key=lambda each: each.log_odds - SHUTTER_LEAD * each.fit.sweeps.any())
 
 
 def _at_unit_base(pair: Pair) -> Pair:

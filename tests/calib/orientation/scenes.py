@@ -1,5 +1,6 @@
 """Pairs with exact truth and no pixels: ties, tags and control are made by projection."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -142,3 +143,7 @@ def write_control(path, rows, first=CRS, roles=None):
 
 def told(result):
     return " ".join(map(str, result.warnings))
+
+
+def stated_dome(result):
+    return float(re.search(r"a bowl by ([\d.]+) m", told(result))[1])

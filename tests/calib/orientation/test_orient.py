@@ -11,7 +11,7 @@ from relief_core.arrays import nmad
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import read_all
 from sample_data.pairs import aerial_pair
-from tests.calib.orientation.scenes import write_control
+from tests.calib.orientation.scenes import stated_dome, write_control
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,9 @@ def test_flat_real_ground_is_not_domed_with_or_without_the_gimbal(data):
     images = [open_image(data / f"terrain/brighton/DJI_00{n}.JPG") for n in (33, 34)]
     ties = find_ties(*images)[::2]
     surface = open_image(data / "terrain/brighton/model_grid_25cm.tif")
-    assert nmad(above(surface, calib.orient(*images, ties=ties))) < 0.7
+    result = calib.orient(*images, ties=ties)
+    assert nmad(above(surface, result)) < 0.7
+    assert 0.25 < stated_dome(result) < 1  # against the reference, its dome is 0.25 m or more
     for image in images:
         image.tags = replace(image.tags, gimbal_pitch=None)
     levelled = calib.orient(*images, ties=ties)

@@ -1,6 +1,5 @@
 """A lens from EXIF is refined only as far as two views can tell it."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +10,9 @@ import calib
 from calib.orientation.relative.five_point import epipolar_errors, tie_points
 from calib.orientation.relative.parallax import SWEEPS, y_parallax
 from calib.orientation.relative.propagation import perturbed
-from tests.calib.orientation.scenes import HEIGHT, LENS, SIZE, scene, told, write_control
+from tests.calib.orientation.scenes import HEIGHT, LENS, SIZE, scene, stated_dome, write_control
 
 BARREL = replace(LENS, distortion=(-0.1, 0.03, 0.001, -0.002, 0.0))
-
-
-def stated_dome(result):
-    return float(re.search(r"a bowl by ([\d.]+) m", told(result))[1])
 
 
 def off_plane(points):
