@@ -72,18 +72,6 @@ class Rig:
             rows += [*self.span(index)[:count], *[-1] * (len(camera.parameter_names) - count)]
         return self._remade(cameras, np.array(rows))
 
-    def with_distortion_terms(self) -> "Rig":
-        """The same rig, with each pinhole lens as a Brown lens whose coefficients are all 0."""
-        cameras, rows = [], []
-        for index, camera in enumerate(self.cameras):
-            own, zeros = list(self.span(index)), (0.0,) * len(COEFFICIENTS["brown"])
-            if camera.lens.model == "pinhole":
-                camera = replace(camera, lens=replace(camera.lens, model="brown", distortion=zeros))
-                own[4:4] = [-1] * len(zeros)
-            cameras.append(camera)
-            rows += own
-        return self._remade(cameras, np.array(rows))
-
     def resized(self, sizes: Sequence[Size]) -> "Rig":
         """The rig for the same pictures resampled to `sizes`."""
         cameras, scales = [], []
@@ -100,3 +88,16 @@ class Rig:
             return replace(self, cameras=tuple(cameras))
         covariance = np.pad(self.covariance, (0, 1))[np.ix_(rows, rows)]
         return replace(self, cameras=tuple(cameras), covariance=covariance)
+
+
+def with_distortion_terms(rig: Rig) -> Rig:
+    """The same rig, with each pinhole lens as a Brown lens whose coefficients are all 0."""
+    cameras, rows = [], []
+    for index, camera in enumerate(rig.cameras):
+        own, zeros = list(rig.span(index)), (0.0,) * len(COEFFICIENTS["brown"])
+        if camera.lens.model == "pinhole":
+            camera = replace(camera, lens=replace(camera.lens, model="brown", distortion=zeros))
+            own[4:4] = [-1] * len(zeros)
+        cameras.append(camera)
+        rows += own
+    return rig._remade(cameras, np.array(rows))

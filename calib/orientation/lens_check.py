@@ -10,7 +10,7 @@ import numpy as np
 
 from calib.cameras.pair import MOST_EXPLAINED, root
 from calib.cameras.pose import cross_matrix
-from calib.cameras.rig import Rig
+from calib.cameras.rig import Rig, with_distortion_terms
 from calib.control.ties import Ties
 from calib.orientation.absolute.similarity import Similarity, transformed
 from calib.orientation.relative import parallax
@@ -120,7 +120,7 @@ def lens_change(pair: Pair, rig: Rig, ties: Ties) -> LensChange | None:
     if len(ties) < LEAST_TIES or _as_expected(pair, rig, thinned(ties, MOST_TIES)):
         return None
     ties = thinned(_without_mismatches(pair, ties), MOST_TIES)
-    rig = rig.with_distortion_terms()
+    rig = with_distortion_terms(rig)
     pair = _with_lenses(pair, rig)
     usual = np.vstack([_stated(pair, rig), *(_changes(pair, [s], *WANDER) for s in (0, 1))])
     changes = [
