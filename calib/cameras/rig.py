@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.frame import FrameCamera
+from calib.cameras.lens import COEFFICIENTS
 from calib.cameras.pose import Pose
 from relief_core.arrays import Array, Size
 from relief_core.progress import Notice
@@ -87,3 +88,16 @@ class Rig:
             return replace(self, cameras=tuple(cameras))
         covariance = np.pad(self.covariance, (0, 1))[np.ix_(rows, rows)]
         return replace(self, cameras=tuple(cameras), covariance=covariance)
+
+
+def with_distortion_terms(rig: Rig) -> Rig:
+    """The same rig, with each pinhole lens as a Brown lens whose coefficients are all 0."""
+    cameras, rows = [], []
+    for index, camera in enumerate(rig.cameras):
+        own, zeros = list(rig.span(index)), (0.0,) * len(COEFFICIENTS["brown"])
+        if camera.lens.model == "pinhole":
+            camera = replace(camera, lens=replace(camera.lens, model="brown", distortion=zeros))
+            own[4:4] = [-1] * len(zeros)
+        cameras.append(camera)
+        rows += own
+    return rig._remade(cameras, np.array(rows))

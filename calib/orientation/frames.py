@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +11,18 @@ from calib.control.gps import Fixes, read_fixes
 from calib.control.points import control_readings
 from calib.control.ties import Ties
 from calib.orientation import verdict
-from calib.orientation.absolute import georeference, gps
+from calib.orientation.absolute import georeference, vertical
 from calib.orientation.absolute.control import on_control
-from calib.orientation.absolute.control_start import require_enough
+from calib.orientation.absolute.control_checks import require_enough
 from calib.orientation.absolute.georeference import AbsoluteOrientation
+from calib.orientation.lens_check import LensChange, lens_change
+from calib.orientation.relative.bundle import RelativeOrientation
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import Lenses, lenses_of
-from calib.orientation.relative.propagation import surface_error
-from calib.orientation.relative.solutions import (
-    RelativeOrientation,
-    forwardness,
-    relative_orientations,
-)
+from calib.orientation.relative.lenses import lenses_of
+from calib.orientation.relative.propagation import SurfaceError, surface_error
+from calib.orientation.relative.solutions import forwardness, relative_orientations
 from calib.orientation.result import Orientation
 from relief_core import progress
 from relief_core.arrays import Size
@@ -66,24 +65,23 @@ def orient_pair(
             readings = control_readings(gcp, left, right, crs=crs, sizes=calibrated_sizes)
             require_enough(readings[0])
         solutions = relative_orientations(names, lenses, ties, ups, given)
+        change = _lens_change(solutions, rig, given, ties) if rig else None
+        if change:
+            lenses, solutions = change.reoriented(solutions)
         if gcp is not None:
-            fit = on_control(solutions, lenses, readings)
-            world = (fit.control.units, fit.control.crs, "control", "control")
-            absolute = AbsoluteOrientation(
-                fit.model, *world, points=fit.points, caveats=fit.caveats
-            )
+            absolute = on_control(solutions, lenses, readings, ups)
             if length:
                 progress.note("--baseline is not used: the control points give the scale.")
         else:
             fixes = None if given else read_fixes(left, right, crs)
             relative, doubts = _chosen(names, solutions, given, fixes, ups)
-            if ups and not (lenses.calibrated or relative.gimbal_used):
+            if ups and not (rig or relative.gimbal_used):
                 message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
                 doubts.append(Notice(message, "Calibrate the camera, or give control points."))
             if rig and given:
                 absolute = georeference.by_rig(relative.model, rig, length, crs)
-            elif fixes:
-                absolute = georeference.by_gps(relative.model, fixes, ups, length)
+            elif fixes and (on_map := georeference.by_gps(relative.model, fixes, ups, length)):
+                absolute = on_map
             elif length:
                 absolute = georeference.by_baseline(relative.model, length)
             else:
@@ -91,7 +89,24 @@ def orient_pair(
             absolute = replace(absolute, caveats=doubts + absolute.caveats)
         if crs and not absolute.crs:
             progress.warn("--crs is not used: nothing puts this pair on the map.", "Give --gcp.")
-        return _orientation(names, absolute, lenses, len(ties))
+        error = surface_error(absolute.model, absolute.crs is not None)
+        if change and absolute.scaled_by != "control" and given and change.too_large(error):
+            raise change.refusal(names)
+        of_lens = [change.caveat(error)] if change else []
+        of_lens += [] if rig else verdict.lens_caveats(absolute, error)
+        of_poses = verdict.pose_caveats(names, absolute, error, len(ties)) + absolute.caveats
+        caveats = _caveats(absolute, lenses.rig, of_lens, of_poses)
+        return _orientation(absolute, lenses.rig, caveats, len(ties), rig is not None, error)
+
+
+def _lens_change(
+    solutions: list[RelativeOrientation], rig: Rig, given: Pair | None, ties: Ties
+) -> LensChange | None:
+    """Only poses that the images can have drifted from are evidence."""
+    if given and any(georeference.within_drift(each.model.pair, given) for each in solutions):
+        return lens_change(given, rig, ties)
+    model = min((each.model for each in solutions), key=forwardness)
+    return lens_change(model.pair, rig.with_poses([None, None]), ties)
 
 
 def _chosen(
@@ -106,41 +121,53 @@ def _chosen(
         return min(solutions, key=lambda each: sum(difference(each.model.pair, given))), []
     if ups:
         solutions = [
-            s for s in solutions if gps.misfit(s.model.pair, fixes, ups[0]) < 1
+            s for s in solutions if vertical.misfit(s.model.pair, fixes, ups[0]) < 1
         ] or solutions
     first, *others = sorted(solutions, key=lambda each: forwardness(each.model))
     if not others:
         return first, []
-    cause = f"The tie points of {names} are nearly on one plane, and two orientations fit them."
+    cause = "Two orientations fit the tie points, which are nearly on one plane."
     remedy = "Give control points with --gcp, or use a pair with more overlap or more relief."
     if forwardness(others[0].model) - forwardness(first.model) < CLEARLY_SIDEWAYS:
-        raise ReliefError(f"{cause} {remedy}")
+        raise ReliefError(f"{names} cannot be oriented. {cause} {remedy}")
     choice = "The one in which the camera moved sideways, and not towards the scene, was taken."
-    return first, [Notice(f"{cause} {choice}", f"If that is wrong: {remedy.lower()}")]
+    return first, [Notice(cause, f"{choice} If that is wrong: {remedy.lower()}")]
 
 
-def _orientation(
-    names: str, absolute: AbsoluteOrientation, lenses: Lenses, found: int
-) -> Orientation:
-    model, error = absolute.model, surface_error(absolute.model)
-    residuals = epipolar_errors(model.pair, model.ties)
-    of_lens = verdict.lens_caveats(absolute, lenses, error)
-    of_poses = verdict.pose_caveats(names, absolute, error, found) + absolute.caveats
+def _caveats(
+    absolute: AbsoluteOrientation, rig: Rig, of_lens: list[Notice], of_poses: list[Notice]
+) -> dict[str, Any]:
+    """Warns of them all, and gives them as the new rig's provenance keeps them."""
     # What the rig said of poses that it had before goes with them, unless their datum is kept.
-    stale = [] if absolute.placed_by == "rig" else lenses.rig.provenance.get("pose_caveats") or []
-    inherited = [each for each in lenses.rig.caveats if each.message not in stale]
+    stale = [] if absolute.placed_by == "rig" else rig.provenance.get("pose_caveats") or []
+    inherited = [each for each in rig.caveats if each.message not in stale]
     caveats = list(dict.fromkeys(inherited + of_lens + of_poses))
     for caveat in caveats:
         progress.warn(caveat.message, caveat.remedy)
+    return {
+        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
+        "pose_caveats": [each.message for each in of_poses],
+    }
+
+
+def _orientation(
+    absolute: AbsoluteOrientation,
+    lenses: Rig,
+    caveats: dict[str, Any],
+    found: int,
+    calibrated: bool,
+    error: SurfaceError,
+) -> Orientation:
+    model = absolute.model
+    residuals = epipolar_errors(model.pair, model.ties)
     provenance = {
         "method": "orient",
         "ties": len(model.ties),
         "scaled_by": absolute.scaled_by,
         "placed_by": absolute.placed_by,
-        "caveats": [{"message": each.message, "remedy": each.remedy} for each in caveats],
-        "pose_caveats": [each.message for each in of_poses],
+        **caveats,
     }
-    named = zip(model.pair, lenses.rig.cameras, strict=True)
+    named = zip(model.pair, lenses.cameras, strict=True)
     cameras = tuple(replace(camera, name=own.name) for camera, own in named)
     rms_px = float(np.sqrt(np.mean(residuals**2)))
     return Orientation(
@@ -152,6 +179,6 @@ def _orientation(
         absolute.scaled_by,
         absolute.placed_by,
         absolute.levelled_by,
-        lenses.calibrated,
+        calibrated,
         error.position,
     )

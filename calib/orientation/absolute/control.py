@@ -1,24 +1,32 @@
 """Absolute orientation on control points: chooses how to read them, fits, and judges the fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from calib.cameras.frame import triangulate
 from calib.cameras.rig import Rig
 from calib.control.blunders import point_residuals
-from calib.control.points import Control, PointResidual
+from calib.control.points import Control
+from calib.orientation.absolute.control_checks import refuse_contradiction, shortcoming
 from calib.orientation.absolute.control_fit import ControlFit, fit_control, misclosures
 from calib.orientation.absolute.control_start import (
     ControlStart,
     first_similarity,
     mirrored,
-    shortcoming,
 )
-from calib.orientation.relative.bundle import StereoModel, lens_rows
-from calib.orientation.relative.five_point import Pair
+from calib.orientation.absolute.georeference import AbsoluteOrientation
+from calib.orientation.absolute.similarity import Similarity, transformed
+from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
+from calib.orientation.relative.five_point import (
+    Pair,
+    agreeing,
+    thinned,
+    tie_points,
+)
+from calib.orientation.relative.gimbal import Ups
 from calib.orientation.relative.lenses import Lenses
-from calib.orientation.relative.solutions import RelativeOrientation
+from calib.orientation.relative.refinement import without_pattern
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
@@ -32,33 +40,29 @@ MOST_MISFIT = 0.02
 POOR_CONTROL, FAILED_CHECK = 3.0, 5.0**2
 
 
-@dataclass(frozen=True, eq=False)
-class Controlled:
-    model: StereoModel
-    control: Control
-    points: tuple[PointResidual, ...]
-    caveats: list[Notice]
-
-
 def on_control(
-    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control]
-) -> Controlled:
+    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control], ups: list[Ups]
+) -> AbsoluteOrientation:
     start, relative = _best_start(solutions, readings)
     control = start.control
     if fault := shortcoming(control, start.sound):
         wrong = _listed(control, ~start.sound & ~control.check)
         raise ReliefError(f"Without {wrong}, which is far out, {control.name} {fault}")
-    fit = fit_control(start, _as_refined(lenses, relative), relative.model.ties)
+    fit = _fitted(start, lenses, relative)
     errors = misclosures(fit.model.pair, control)
     in_pixels = np.fmax.reduce(np.linalg.norm(errors.reshape(-1, 2, 2), axis=2), axis=1)
     misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
     if not misfit < MOST_MISFIT * fit.model.pair[0].lens.fx:
         raise _no_fit(control)
+    refuse_contradiction(fit.model, control, fit.used, ups)
     for notice in control.assumed:
         progress.warn(notice.message, notice.remedy)
     offsets = _seen_at(fit.model.pair, control) - control.points
     points = point_residuals(control, fit.used, offsets, errors)
-    return Controlled(fit.model, control, points, _caveats(fit, start, misfit))
+    world = (control.units, control.crs, "control", "control")
+    return AbsoluteOrientation(
+        fit.model, *world, points=points, caveats=_caveats(fit, start, misfit)
+    )
 
 
 def _best_start(
@@ -71,9 +75,7 @@ def _best_start(
 
     best: tuple[ControlStart, RelativeOrientation] | None = None
     for control in readings:
-        found = [
-            (s, each) for each in solutions if (s := first_similarity(each.model.pair, control))
-        ]
+        found = [(s, each) for each in solutions if (s := first_similarity(each.model, control))]
         own = min(found, key=lambda each: cost(each[0]), default=None)
         if own and (best is None or cost(own[0]) < cost(best[0]) - gain):
             best = own
@@ -82,7 +84,7 @@ def _best_start(
     start, relative = best
     # Flat control fits its mirror image too, from below. A frame with no CRS may well mean that.
     measure = cost if start.control.crs else lambda each: each.cost
-    other = first_similarity(relative.model.pair, mirrored(start.control))
+    other = first_similarity(relative.model, mirrored(start.control))
     if other and measure(other) < measure(start) - gain:
         raise ReliefError(
             f"The points in {start.control.name} are a mirror image of what the cameras see. "
@@ -91,13 +93,29 @@ def _best_start(
     return best
 
 
-def _as_refined(lenses: Lenses, relative: RelativeOrientation) -> Lenses:
-    """Keep what the gimbal told of the lens; at half weight, as the ties will count again."""
-    if not relative.gimbal_used:
-        return lenses
-    model, rows = relative.model, lens_rows(relative.model.pair)
+def _fitted(start: ControlStart, lenses: Lenses, relative: RelativeOrientation) -> ControlFit:
+    """An uncalibrated lens keeps what the relative orientation told of it; at half weight, as the
+    ties will count again."""
+    model = relative.model
+    if lenses.calibrated:
+        return fit_control(start, lenses, model.ties)
+    rows = lens_rows(model.pair)
     cameras = tuple(replace(camera, pose=None) for camera in model.pair)
-    return replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
+    known = replace(lenses, rig=Rig(cameras, covariance=2 * model.covariance[np.ix_(rows, rows)]))
+    if not relative.swept:
+        return fit_control(start, known, model.ties)
+    # The adjustment has no term for a rolling shutter, so what the model allows for one stays,
+    # less the similarity that the control takes out.
+    fit = fit_control(start, known, without_pattern(model))
+    ties = model.ties[agreeing(fit.model.pair, model.ties, np.inf)]
+    sample = thinned(ties, 200)
+    goal = tie_points(fit.model.pair, sample)
+
+    def to_world(pair: Pair, _: Array) -> Similarity:
+        return Similarity.fitted(tie_points(pair, sample), goal)
+
+    covariance = fit.model.covariance + transformed(model, to_world, np.zeros((1, 1))).covariance
+    return replace(fit, model=StereoModel(fit.model.pair, covariance, ties))
 
 
 def _no_fit(control: Control) -> ReliefError:
@@ -111,7 +129,7 @@ def _caveats(fit: ControlFit, start: ControlStart, misfit: float) -> list[Notice
     control, caveats = start.control, []
     if fit.suspects:
         which = _listed(control, np.isin(np.arange(len(control)), fit.suspects), "or")
-        message = f"Control point {which} is wrong, and there are too few points to be sure which."
+        message = f"Control point {which} is wrong; there are too few points to be sure which."
         caveats.append(Notice(message, "All were kept. Check them, or add more points."))
     elif fit.sigma_factor > POOR_CONTROL:
         message = f"The control fits poorly, to {misfit:.1f} px, and the result is no better."

@@ -1,5 +1,6 @@
 """Pairs with exact truth and no pixels: ties, tags and control are made by projection."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,6 +63,8 @@ class Scene:
         rig = self.lenses if rig == "lenses" else rig
         with progress.listening(progress.Journal()) as journal:
             result = orient_pair(*(images or self.images()), rig, self.ties, **options)
+        for warning in journal.warnings:  # each says what is wrong in one line
+            assert len(warning.message) <= 110 and ". " not in warning.message, warning
         return replace(result, warnings=journal.warnings)
 
     def seen_by(self, rig):
@@ -123,6 +126,12 @@ def scene(
     return Scene(cameras, points[seen], Ties(pixels[0][seen], right, np.full(len(seen), noise)))
 
 
+def retagged(images, *changes):
+    for each, change in zip(images, changes, strict=True):
+        each.tags = replace(each.tags, **change)
+    return images
+
+
 def write_control(path, rows, first=CRS, roles=None):
     lines = [first, "name,x,y,z,left_x,left_y,right_x,right_y,role"]
     for place, row in enumerate(rows):
@@ -134,3 +143,7 @@ def write_control(path, rows, first=CRS, roles=None):
 
 def told(result):
     return " ".join(map(str, result.warnings))
+
+
+def stated_dome(result):
+    return float(re.search(r"a bowl by ([\d.]+) m", told(result))[1])
