@@ -60,8 +60,8 @@ def warn_if_drowned(image: Subject) -> None:
     # In a clean image too, noise is all that there is in a blank sky.
     if texture < DROWNED * noise and noise > FAINT * np.ptp(np.percentile(image.sample, [1, 99])):
         progress.warn(
-            f"In most of {image.name} the noise is stronger than the texture. Filtering lets more "
-            "of it be matched, but lets wrong matches through as well.",
+            f"In most of {image.name} the noise is stronger than the texture.",
+            "Filtering lets more of it be matched, but lets wrong matches through as well. "
             "Check the result against something known before you rely on it.",
         )
 

@@ -130,9 +130,9 @@ def _warn_of_doubts(found: Disparity) -> None:
         )
     if found.y_parallax.maximum > LARGE_PARALLAX:
         progress.warn(
-            f"The rows of the pair are up to {found.y_parallax.maximum:.1f} pixels apart. That was "
-            "removed, but the same fault may have shifted the disparities.",
-            "Check the calibration that the pair was rectified with.",
+            f"The rows of the pair are up to {found.y_parallax.maximum:.1f} pixels apart.",
+            "That was removed, but the same fault may have shifted the disparities. Check the "
+            "calibration that the pair was rectified with.",
         )
 
 
