@@ -64,7 +64,8 @@ class Scene:
         with progress.listening(progress.Journal()) as journal:
             result = orient_pair(*(images or self.images()), rig, self.ties, **options)
         for warning in journal.warnings:  # each says what is wrong in one line
-            assert len(warning.message) <= 110 and ". " not in warning.message, warning
+            line = re.sub(r"\S*[/\\]", "", warning.message)  # a file's folder may be any length
+            assert len(line) <= 110 and ". " not in line, warning
         return replace(result, warnings=journal.warnings)
 
     def seen_by(self, rig):
