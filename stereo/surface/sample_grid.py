@@ -23,6 +23,8 @@ SIDE = 72
 LEAST_POINTS = 12
 # Matches behind the cameras are rare flukes, unless the cameras are wrong.
 MOST_BEHIND = 0.5
+# Fewer far points than this share are strays, which no user would miss.
+WORTH_A_NOTE = 0.002
 UPPER_TRIANGLE = np.triu_indices(3)
 
 
@@ -81,7 +83,7 @@ def sample_grid(
     local = dem_from_world.apply(points)
     distances = np.linalg.norm(points - rays[0].origins, axis=1)
     extent = extent_of(local[kept], distances[kept], angles[kept], heights)
-    if (far := distances > extent.distance).any():
+    if (far := distances > extent.distance).mean() > WORTH_A_NOTE:
         progress.note(
             f"{far.mean():.1%} of the matches are left out as too far for this base: they lie "
             f"beyond {extent.distance:.3g} from the camera. Give --roi to reconstruct them alone."
