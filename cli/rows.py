@@ -141,6 +141,7 @@ def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
     parts = "matching {median_matching_sigma:.2g}, cameras {median_camera_sigma:.2g}"
     level = parts.format(**surface)
     yield "Median sigma", f"{dem.median_sigma:.2g} {units} (on level ground: {level})"
+    yield "Local sigma", f"{dem.median_local_sigma:.2g} {units}, for slopes and volumes"
     if result.warnings:
         yield "Warnings", f"{len(result.warnings)}, shown above and kept in summary.json"
     yield "Wrote", f"{result.output}: {', '.join([*summary['products'], 'summary.json'])}"

@@ -154,5 +154,6 @@ def _dem(dem: Dem, frame: Pose) -> dict[str, Any]:
         "cells": dem.cells,
         "height_range": dem.height_range,
         "median_sigma": dem.median_sigma,
+        "median_local_sigma": dem.median_local_sigma,
         "dem_from_world": {"rotation": frame.rotation, "position": frame.position},
     }

@@ -3,7 +3,7 @@
 import errno
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,7 @@ def write_raster(
     overviews: bool = True,
     compress: bool = True,
     metadata: Mapping[str | None, Mapping[str, str]] | None = None,
+    band_names: Sequence[str] = (),
 ) -> None:
     """Write `source` to a path that `relief_core.output` gave. A failure is an OSError.
 
@@ -67,6 +68,8 @@ def write_raster(
             with rasterio.open(path.resolve(), "w", **profile) as file:
                 for domain, items in (metadata or {}).items():
                     file.update_tags(ns=domain, **items)
+                for band, name in enumerate(band_names, 1):
+                    file.set_band_description(band, name)
                 for window, values in in_parallel(encode, tiles, f"Writing {path.name}"):
                     file.write(values, window=GdalWindow(*window))
             _check_whole(path, 0)

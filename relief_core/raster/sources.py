@@ -135,6 +135,12 @@ def cropped(source: Source, area: Window) -> Source:
     return Computed(area.size, source.bands, lambda part: source.read(part.moved(area.x, area.y)))
 
 
+def stacked(*sources: Source) -> Source:
+    """The bands of several sources of one size, in order."""
+    bands = sum(each.bands for each in sources)
+    return Computed(sources[0].size, bands, lambda w: np.dstack([each.read(w) for each in sources]))
+
+
 def grey(source: Source) -> Source:
     """One band: the luma of three bands, or the mean of any other number."""
     if source.bands == 1:

@@ -10,6 +10,7 @@ from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.output import check_output
 from relief_core.raster.geotiff import write_raster
+from relief_core.raster.sources import Source, stacked
 from relief_core.threads import in_parallel, threads_within
 from stereo.options import PRODUCTS
 from stereo.products import mesh_files
@@ -21,6 +22,7 @@ OWNED = (*PRODUCTS.values(), "mesh.mtl", mesh_files.TEXTURE_NAME, RIG, SUMMARY)
 """Every file that relief may write. The summary comes last, and so marks a whole result."""
 
 MESH_PRODUCTS = {"mesh", "obj", "glb", "stl"}
+SIGMA_BANDS = ("sigma", "local_sigma")
 WRITER_BYTES = 300_000_000
 
 
@@ -47,14 +49,15 @@ def write_surface(surface: Surface, products: Sequence[str], folder: Path, memor
 
 def _write_rasters(surface: Surface, paths: dict[str, Path]) -> Written:
     dem, units = surface.dem, {"UNITS": surface.units or "not stated"}
-    layers: dict[str, tuple[str, dict[str, Any]]] = {
-        "dem": ("heights", {"metadata": {None: {"HEIGHTS": surface.height_datum} | units}}),
-        "sigma": ("sigma", {"metadata": {None: units}}),
-        "ortho": ("ortho", {"dtype": np.uint8, "alpha": True}),
+    heights, sigmas = dem.sources["heights"], stacked(*(dem.sources[name] for name in SIGMA_BANDS))
+    layers: dict[str, tuple[Source, dict[str, Any]]] = {
+        "dem": (heights, {"metadata": {None: {"HEIGHTS": surface.height_datum} | units}}),
+        "sigma": (sigmas, {"metadata": {None: units}, "band_names": SIGMA_BANDS}),
+        "ortho": (dem.sources["ortho"], {"dtype": np.uint8, "alpha": True}),
     }
     chosen = {paths[product]: layer for product, layer in layers.items() if product in paths}
     for path, (layer, settings) in chosen.items():
-        write_raster(path, dem.sources[layer], transform=dem.transform, crs=dem.crs, **settings)
+        write_raster(path, layer, transform=dem.transform, crs=dem.crs, **settings)
     return {path.name: {} for path in chosen}
 
 

@@ -120,7 +120,7 @@ def _cloud(path: Path) -> Any:
 
 def _dem(path: Path) -> Any:
     dem = open_image(path)
-    if dem.bands != 1:
+    if dem.bands > 1 and dem.dtype.kind != "f":
         raise ReliefError(f"{path} is a picture, not a DEM. Give dem.tif, or the result's folder.")
     stride = int(np.sqrt(np.prod(dem.size) / MOST_POINTS)) + 1
     heights, cell = sampled(dem, stride)[..., 0], stride * (dem.transform.a if dem.transform else 1)

@@ -34,7 +34,7 @@ def render(result: Reconstruction) -> str:
     wide, known = Sheet.of(*grid, WIDE_MAP), np.isfinite(previews.heights)
     scales = {
         "heights": Scale.fitting(previews.heights, maps.HEIGHT_COLOURS),
-        "sigma": Scale.fitting(previews.sigma, maps.SIGMA_COLOURS),
+        "sigma": Scale.fitting(previews.local_sigma, maps.SIGMA_COLOURS),
         "disparity": Scale.fitting(previews.disparity, maps.DISPARITY_COLOURS),
     }
     relief = scales["heights"].paint(
@@ -43,7 +43,7 @@ def render(result: Reconstruction) -> str:
     lines, interval = maps.contours(previews.heights, scales["heights"], wide)
     pictures = {
         "relief": relief,
-        "sigma": scales["sigma"].paint(previews.sigma),
+        "sigma": scales["sigma"].paint(previews.local_sigma),
         "ortho": maps.on_white(previews.ortho, known),
         "disparity": scales["disparity"].paint(previews.disparity),
         "anaglyph": previews.anaglyph,

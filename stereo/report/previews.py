@@ -35,7 +35,7 @@ class Previews:
     anaglyph: Array
     disparity: Array
     heights: Array
-    sigma: Array
+    local_sigma: Array
     ortho: Array
     cell_size: float
     """Of the last three, which start at the DEM's own corner."""
@@ -58,7 +58,7 @@ def make_previews(result: Reconstruction) -> Previews:
 
     left, right = in_parallel(photograph, (0, 1), "Reducing the pair")
     stride = math.ceil(max(dem.size) / MAP_SIDE)
-    layers = [(dem.sources[name], stride) for name in ("heights", "sigma", "ortho")]
+    layers = [(dem.sources[name], stride) for name in ("heights", "local_sigma", "ortho")]
     layers.append((evidence.disparity.values, factor))
     heights, sigma, ortho, disparity = in_parallel(
         lambda layer: sampled(*layer), layers, "Reducing the maps"

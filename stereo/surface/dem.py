@@ -5,8 +5,10 @@ in the orthophoto, rather than the colour of what hid it.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from affine import Affine
@@ -23,7 +25,7 @@ from stereo.surface.points import BLOCK, PointGrid
 
 ROUND_CELLS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 TILE = 512
-TILE_BYTES = 30_000_000
+TILE_BYTES = 35_000_000
 # A cell is the mean of at most this many nodes a side, and is known if half of them are.
 MOST_NODES = 256
 # A near object before a far background would make a vast, empty grid at the object's own detail.
@@ -32,7 +34,7 @@ CELLS_PER_PIXEL = 4
 
 @dataclass(frozen=True, eq=False)
 class Dem:
-    """Three rasters on one north-up grid, with NaN where unknown. Each is read when first used."""
+    """Rasters on one north-up grid, with NaN where unknown. Each is read when first used."""
 
     size: Size
     cell_size: float
@@ -44,7 +46,8 @@ class Dem:
     height_range: tuple[float, float]
     median_sigma: float
     sources: dict[str, Source] = field(repr=False)
-    """"heights", "sigma" and "ortho", for reading a window at a time."""
+    """"heights", "sigma", "local_sigma" and "ortho", for reading a window at a time."""
+    median_local_sigma: float = math.nan
 
     @cached_property
     def heights(self) -> Array:
@@ -56,6 +59,19 @@ class Dem:
         return read_all(self.sources["sigma"])[..., 0]
 
     @cached_property
+    def local_sigma(self) -> Array:
+        """The part of `sigma` that slopes and volumes depend on: all but the cameras' error.
+
+        Of a DEM that was made without that source, it is the whole `sigma`.
+        """
+        return read_all(self.sources.get("local_sigma", self.sources["sigma"]))[..., 0]
+
+    @cached_property
+    def shared_sigma(self) -> Array:
+        """The cameras' part, which moves cells together: sigma² = local² + shared²."""
+        return shared_part(self.sigma, self.local_sigma)
+
+    @cached_property
     def ortho(self) -> Array:
         """Rows x columns x 3, from 0 to 255."""
         return read_all(self.sources["ortho"])
@@ -64,6 +80,62 @@ class Dem:
         """x and y of every cell's centre."""
         columns, rows = np.meshgrid(*(np.arange(side) + 0.5 for side in self.size))
         return self.transform.c + self.cell_size * columns, self.transform.f - self.cell_size * rows
+
+
+def shared_part(sigma: Array, local_sigma: Array) -> Array:
+    return np.sqrt(np.maximum((sigma - local_sigma) * (sigma + local_sigma), 0))
+
+
+class Figures(NamedTuple):
+    """Of one tile: its cells with a height, their range, and a sample of (sigma, local sigma)."""
+
+    cells: int
+    low: float
+    high: float
+    sigmas: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """The stores behind a DEM."""
+
+    heights: Store
+    sigma: Store
+    local_sigma: Store
+    colours: Store
+
+    @staticmethod
+    def empty(size: Size, memory: int) -> "Layers":
+        heights, sigma, local_sigma = (Store(size, 1, memory) for _ in range(3))
+        return Layers(heights, sigma, local_sigma, Store(size, 3, memory, np.uint8))
+
+    def write(self, tile: Window, values: Array) -> Figures:
+        """`values` are height, sigma, local sigma, red, green and blue."""
+        height = values[..., 0].astype(np.float32)
+        self.heights.write(tile, height)
+        self.sigma.write(tile, values[..., 1])
+        self.local_sigma.write(tile, values[..., 2])
+        self.colours.write(tile, np.fmax(values[..., 3:] + 0.5, 0))
+        known = np.flatnonzero(np.isfinite(height))
+        low, high = (float(most.reduce(height, axis=None)) for most in (np.fmin, np.fmax))
+        return Figures(len(known), low, high, values.reshape(-1, 6)[known[::101], 1:3])
+
+    def dem(self, transform: Affine, crs: str | None, tiles: Sequence[Figures]) -> Dem:
+        def ortho(window: Window) -> Array:
+            return self.colours.read(window) + 0 * self.heights.read(window)  # NaN with no height
+
+        size, (counts, lows, highs, sigmas) = self.heights.size, zip(*tiles, strict=True)
+        sigma, local_sigma = np.median(np.concatenate(sigmas), axis=0).tolist()
+        sources: dict[str, Source] = {
+            "heights": self.heights,
+            "sigma": self.sigma,
+            "local_sigma": self.local_sigma,
+            "ortho": Computed(size, 3, ortho),
+        }
+        span = float(np.nanmin(lows)), float(np.nanmax(highs))
+        return Dem(
+            size, transform.a, transform, crs, sum(counts), span, sigma, sources, local_sigma
+        )
 
 
 def check_cell_size(cell_size: float | None, gsd: float) -> None:
@@ -83,41 +155,22 @@ def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: 
     cell = cell_size or _round_up(max(grid.gsd, affordable))
     west, north, size = _grid(np.array([np.nanmin(bounds, 0), np.nanmax(bounds, 0)]), cell)
     nodes = min(max(round(cell / max(grid.gsd, affordable)), 1), MOST_NODES)
-    heights, sigma = Store(size, 1, memory), Store(size, 1, memory)
-    colours = Store(size, 3, memory, np.uint8)
+    layers = Layers.empty(size, memory)
     corner = west - grid.origin[0], north - grid.origin[1]
 
-    def work(tile: Window) -> tuple[int, float, float, Array]:
+    def work(tile: Window) -> Figures:
         x, y = corner[0] + tile.x * cell, corner[1] - tile.y * cell
         drawn = _drawn(grid, x, y, cell / nodes, (tile.width * nodes, tile.height * nodes))
         values = _means(drawn, nodes)
-        height = (values[..., 0] + grid.origin[2]).astype(np.float32)
-        heights.write(tile, height)
-        sigma.write(tile, values[..., 1])
-        colours.write(tile, np.fmax(values[..., 2:] + 0.5, 0))
-        known = np.isfinite(height)
-        low, high = (most.reduce(height, axis=None) for most in (np.fmin, np.fmax))
-        return int(known.sum()), float(low), float(high), values[..., 1][known][::101]
+        values[..., 0] = values[..., 0] + grid.origin[2]
+        return layers.write(tile, values)
 
     tiles, threads = tile_windows(size, TILE // nodes), threads_within(memory // 2, TILE_BYTES)
-    counts, lows, highs, sigmas = zip(*in_parallel(work, tiles, "Gridding", threads), strict=True)
-    if not sum(counts):
+    figures = list(in_parallel(work, tiles, "Gridding", threads))
+    if not any(each.cells for each in figures):
         remedy = "Give a smaller --cell-size." if cell_size else "Check that the images overlap."
         raise ReliefError(f"The surface does not cover half of any cell of {cell:g}. {remedy}")
-
-    def ortho(window: Window) -> Array:
-        return colours.read(window) + 0 * heights.read(window)  # NaN where there is no height
-
-    return Dem(
-        size,
-        cell,
-        Affine(cell, 0, west, 0, -cell, north),
-        crs,
-        sum(counts),
-        (float(np.nanmin(lows)), float(np.nanmax(highs))),
-        float(np.median(np.concatenate(sigmas))),
-        {"heights": heights, "sigma": sigma, "ortho": Computed(size, 3, ortho)},
-    )
+    return layers.dem(Affine(cell, 0, west, 0, -cell, north), crs, figures)
 
 
 def _round_up(length: float) -> float:
@@ -138,8 +191,8 @@ def _grid(box: Array, cell: float) -> tuple[float, float, Size]:
 
 
 def _drawn(grid: PointGrid, west: float, north: float, spacing: float, size: Size) -> Array:
-    """Height, sigma and colour at the centres of a grid with this outer corner."""
-    drawn = np.full((size[1], size[0], 5), np.nan, np.float32)
+    """Height, both sigmas and colour at the centres of a grid with this outer corner."""
+    drawn = np.full((size[1], size[0], 6), np.nan, np.float32)
     low, high = grid.bounds[:, :, 0], grid.bounds[:, :, 1]
     near = (high[..., 0] >= west) & (low[..., 0] <= west + size[0] * spacing)
     near &= (low[..., 1] <= north) & (high[..., 1] >= north - size[1] * spacing)

@@ -15,8 +15,8 @@ def draw(
 ) -> None:
     """Draw each whole square of pixels, as two triangles, where it is the highest thing so far.
 
-    `out` holds height, sigma, red, green and blue at nodes `cell` apart; the first is at
-    (`west`, `north`), and a height of NaN is nothing yet. `joined` is the flag of a whole square.
+    `out` holds height, sigma, local sigma, red, green and blue at nodes `cell` apart; the first is
+    at (`west`, `north`), and a height of NaN is nothing yet. `joined` flags a whole square.
     """
     scale = 1 / cell
     for y in range(points.shape[0] - 1):
@@ -60,8 +60,9 @@ def _draw_node(
         height = w * points[y + far, x + far, 2] + u * points[y, x + 1, 2] + v * points[y + 1, x, 2]
         if not height <= out[row, column, 0]:
             out[row, column, 0] = height
-            sides = u * points[y, x + 1, 3] + v * points[y + 1, x, 3]
-            out[row, column, 1] = w * points[y + far, x + far, 3] + sides
+            for band in range(3, 5):
+                sides = u * points[y, x + 1, band] + v * points[y + 1, x, band]
+                out[row, column, band - 2] = w * points[y + far, x + far, band] + sides
             for band in range(3):
                 sides = u * colours[y, x + 1, band] + v * colours[y + 1, x, band]
-                out[row, column, 2 + band] = w * colours[y + far, x + far, band] + sides
+                out[row, column, 3 + band] = w * colours[y + far, x + far, band] + sides

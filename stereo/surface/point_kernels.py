@@ -116,7 +116,10 @@ def join_and_propagate(
     points: Array,
     flags: Array,
 ) -> None:
-    """Fill `points` (x, y, z, sigma of height) and `flags`, which lack the others' rim of REACH.
+    """Fill `points` (x, y, z, sigma, local sigma) and `flags`, which lack the rim of REACH.
+
+    The height's variance is local² + shared², with local = |n · dX/dd| sigma_d from matching and
+    shared² = n' C n from the cameras.
 
     A point that errs sideways on a slope gives its cell a wrong height too, so errors are taken
     along the surface's normal. `cameras` is the lattice of their covariance, and `floor` the
@@ -127,7 +130,7 @@ def join_and_propagate(
         for column in range(points.shape[1]):
             y, x = row + REACH, column + REACH
             if np.isnan(raw[y, x, 0]):
-                for n in range(4):
+                for n in range(5):
                     points[row, column, n] = np.nan
                 continue
             if (
@@ -154,3 +157,4 @@ def join_and_propagate(
             for axis in range(3):
                 points[row, column, axis] = raw[y, x, axis]
             points[row, column, 3] = np.sqrt(variance + rise * sigma[y, x] ** 2)
+            points[row, column, 4] = np.sqrt(rise * sigma[y, x] ** 2)

@@ -33,7 +33,7 @@ class PointGrid:
     """A point for each matched pixel of the left view, in the DEM's frame about `origin`."""
 
     points: Store
-    """x, y, z and the standard deviation of the height; NaN where there is no point."""
+    """x, y, z, the height's sigma and its local sigma; NaN where there is no point."""
     colours: Store
     """Red, green, blue, and the flags of `point_kernels`."""
     bounds: Array
@@ -62,7 +62,7 @@ class PointGrid:
     def tiles(self) -> Iterator[tuple[Array, Array]]:
         """The points, in the world, and their `colours`, a tile at a time."""
         for tile in tile_windows(self.size, TILE):
-            points = self.points.read_raw(tile).reshape(-1, 4)
+            points = self.points.read_raw(tile).reshape(-1, 5)
             known = np.flatnonzero(np.isfinite(points[:, 0]))
             if known.size:
                 colours = self.colours.read_raw(tile).reshape(-1, 4).take(known, axis=0)
@@ -78,7 +78,7 @@ def triangulate_points(
     memory: int,
 ) -> PointGrid:
     left, right = pair.views
-    points, colours = Store(left.size, 4, memory), Store(left.size, 4, memory, np.uint8)
+    points, colours = Store(left.size, 5, memory), Store(left.size, 4, memory, np.uint8)
     columns, rows = (math.ceil(side / BLOCK) for side in left.size)
     bounds = np.full((rows, columns, 2, 3), np.nan)
     dem_from_world, step = dem_frame(cameras), left.smooth
@@ -93,7 +93,7 @@ def triangulate_points(
         kept = tile._replace(width=tile.width + 1, height=tile.height + 1)
         window = kept.grown(REACH)
         values = disparity.values.read(window)[..., 0]
-        found = np.full((kept.height, kept.width, 4), np.nan, np.float32)
+        found = np.full((kept.height, kept.width, 5), np.nan, np.float32)
         if np.isfinite(values).any():
             nodes = _nodes(window, step)
             flat = nodes.reshape(-1, 2)

@@ -47,6 +47,15 @@ def test_rasters_are_georeferenced_tiled_and_compressed_with_overviews(result, n
         assert file.dtypes[0] == ("uint8" if name == "ortho.tif" else "float32")
 
 
+def test_the_sigma_file_has_the_whole_error_and_then_the_local_one(result):
+    path = result.output / "dem_sigma.tif"
+    with rasterio.open(path) as file:
+        assert file.descriptions == ("sigma", "local_sigma")
+        np.testing.assert_array_equal(file.read(), [result.dem.sigma, result.dem.local_sigma])
+    assert len(load_geometry(path).points) == result.dem.cells
+    assert stereo.compare(path, path).fill == 0
+
+
 def test_the_orthophoto_has_the_grounds_colour_and_none_where_it_was_hidden(pair, result):
     x, y = result.dem.centres()
     with rasterio.open(result.output / "ortho.tif") as file:
