@@ -163,6 +163,7 @@ def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: 
         drawn = _drawn(grid, x, y, cell / nodes, (tile.width * nodes, tile.height * nodes))
         values = _means(drawn, nodes)
         values[..., 0] = values[..., 0] + grid.origin[2]
+        values[..., 1] = np.hypot(values[..., 1], values[..., 2])
         return layers.write(tile, values)
 
     tiles, threads = tile_windows(size, TILE // nodes), threads_within(memory // 2, TILE_BYTES)
@@ -191,7 +192,7 @@ def _grid(box: Array, cell: float) -> tuple[float, float, Size]:
 
 
 def _drawn(grid: PointGrid, west: float, north: float, spacing: float, size: Size) -> Array:
-    """Height, both sigmas and colour at the centres of a grid with this outer corner."""
+    """Height, shared sigma, local sigma and colour at the centres of a grid with this corner."""
     drawn = np.full((size[1], size[0], 6), np.nan, np.float32)
     low, high = grid.bounds[:, :, 0], grid.bounds[:, :, 1]
     near = (high[..., 0] >= west) & (low[..., 0] <= west + size[0] * spacing)

@@ -15,7 +15,7 @@ def draw(
 ) -> None:
     """Draw each whole square of pixels, as two triangles, where it is the highest thing so far.
 
-    `out` holds height, sigma, local sigma, red, green and blue at nodes `cell` apart; the first is
+    `out` holds height, both sigmas, red, green and blue at nodes `cell` apart; the first is
     at (`west`, `north`), and a height of NaN is nothing yet. `joined` flags a whole square.
     """
     scale = 1 / cell

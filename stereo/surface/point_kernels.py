@@ -116,7 +116,7 @@ def join_and_propagate(
     points: Array,
     flags: Array,
 ) -> None:
-    """Fill `points` (x, y, z, sigma, local sigma) and `flags`, which lack the rim of REACH.
+    """Fill `points` (x, y, z, shared and local sigma) and `flags`, which lack the rim of REACH.
 
     The height's variance is local² + shared², with local = |n · dX/dd| sigma_d from matching and
     shared² = n' C n from the cameras.
@@ -156,5 +156,5 @@ def join_and_propagate(
             variance = max(spread * (mx * mx + my * my + mz * mz), floor * rise)
             for axis in range(3):
                 points[row, column, axis] = raw[y, x, axis]
-            points[row, column, 3] = np.sqrt(variance + rise * sigma[y, x] ** 2)
+            points[row, column, 3] = np.sqrt(variance)
             points[row, column, 4] = np.sqrt(rise * sigma[y, x] ** 2)

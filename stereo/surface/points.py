@@ -33,7 +33,7 @@ class PointGrid:
     """A point for each matched pixel of the left view, in the DEM's frame about `origin`."""
 
     points: Store
-    """x, y, z, the height's sigma and its local sigma; NaN where there is no point."""
+    """x, y, z, the height's shared and its local sigma; NaN where there is no point."""
     colours: Store
     """Red, green, blue, and the flags of `point_kernels`."""
     bounds: Array
