@@ -6,6 +6,7 @@ The kernels' names are in `restore.resampling.kernels`.
 """
 
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
@@ -42,6 +43,27 @@ def sample(pixels: Array, x: Array, y: Array, kernel: str = "cubic") -> Array:
     values = np.empty((x.size, image.shape[2]), np.float32)
     _gather(image, x.flatten(), y.flatten(), 0, 0, _table(_kernel(kernel)), values)
     return values.reshape(x.shape + pixels.shape[2:])
+
+
+def values_at(source: Source, pixels: Array, kernel: Literal["nearest", "bilinear"]) -> Array:
+    """A source at N x 2 positions, however far apart, read in windows of a bounded size."""
+    values = np.full((len(pixels), source.bands), np.nan, np.float32)
+    x, y = pixels.T
+    inside = (x >= -0.5) & (x < source.size[0] - 0.5) & (y >= -0.5) & (y < source.size[1] - 0.5)
+    groups = [np.flatnonzero(inside)] if inside.any() else []
+    while groups:
+        group = groups.pop()
+        xs, ys = x[group], y[group]
+        left, top = int(xs.min()), int(ys.min())
+        window = Window(left, top, int(xs.max()) - left + 2, int(ys.max()) - top + 2)
+        if window.width * window.height > BLOCK_PIXELS:
+            along = xs if window.width > window.height else ys
+            near = along < (along.min() + along.max()) / 2
+            groups += [group[near], group[~near]]
+        else:
+            part = source.read(window.clipped(source.size))
+            values[group] = sample(part, xs - left, ys - top, kernel)
+    return values
 
 
 def warped(

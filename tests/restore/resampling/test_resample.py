@@ -5,7 +5,7 @@ from scipy import ndimage
 from relief_core.errors import UsageError
 from relief_core.raster.sources import Computed, from_array, read_all
 from relief_core.raster.windows import Window, tile_windows
-from restore.resampling.resample import sample, warped
+from restore.resampling.resample import sample, values_at, warped
 
 
 def noise(height=60, width=80, bands=2):
@@ -132,3 +132,17 @@ def test_a_great_reduction_of_a_huge_image_reads_it_in_small_blocks():
 def test_a_wrong_kernel_is_a_wrong_call(name):
     with pytest.raises(UsageError, match="cubic"):
         sample(noise(), 1.0, 1.0, name)
+
+
+def test_scattered_positions_are_read_from_a_vast_source_in_small_windows():
+    source, areas = ramps((100_000, 50_000)), []
+
+    def compute(window):
+        areas.append(window.width * window.height)
+        return source.read(window)
+
+    inside = np.random.default_rng(0).uniform(0, (99_999, 49_999), (40, 2))
+    outside = [[-1, 5], [5, 50_000], [np.nan, 5]]
+    found = values_at(Computed(source.size, 2, compute), np.vstack([inside, outside]), "bilinear")
+    np.testing.assert_allclose(found[:40], inside, atol=0.02, rtol=0)
+    assert np.isnan(found[40:]).all() and max(areas) <= 2_000_000
