@@ -1,6 +1,6 @@
 """The DEM, its sigma and the orthophoto: the highest surface over each cell of one grid.
 
-All three come from the same triangles, so ground that the cameras could not see has no colour
+All come from the same triangles, so ground that the cameras could not see has no colour
 in the orthophoto, rather than the colour of what hid it.
 """
 
@@ -30,6 +30,7 @@ TILE_BYTES = 35_000_000
 MOST_NODES = 256
 # A near object before a far background would make a vast, empty grid at the object's own detail.
 CELLS_PER_PIXEL = 4
+LAYERS = ("heights", "sigma", "local_sigma", "ortho")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,10 @@ class Dem:
     height_range: tuple[float, float]
     median_sigma: float
     sources: dict[str, Source] = field(repr=False)
-    """"heights", "sigma", "local_sigma" and "ortho", for reading a window at a time."""
+    """The LAYERS and any "filled", for reading a window at a time."""
     median_local_sigma: float = math.nan
+    filled_cells: int = 0
+    """How many of `cells` were not measured, but filled."""
 
     @cached_property
     def heights(self) -> Array:
@@ -69,21 +72,34 @@ class Dem:
     @cached_property
     def shared_sigma(self) -> Array:
         """The cameras' part, which moves cells together: sigma² = local² + shared²."""
-        return shared_part(self.sigma, self.local_sigma)
+        whole, local = self.sigma, self.local_sigma
+        return np.sqrt(np.maximum((whole - local) * (whole + local), 0))
 
     @cached_property
     def ortho(self) -> Array:
         """Rows x columns x 3, from 0 to 255."""
         return read_all(self.sources["ortho"])
 
+    @cached_property
+    def filled(self) -> Array:
+        """True at each cell whose height `fill` gave."""
+        if "filled" not in self.sources:
+            return np.zeros(self.size[::-1], bool)
+        return read_all(self.sources["filled"])[..., 0] > 0
+
     def centres(self) -> tuple[Array, Array]:
         """x and y of every cell's centre."""
-        columns, rows = np.meshgrid(*(np.arange(side) + 0.5 for side in self.size))
-        return self.transform.c + self.cell_size * columns, self.transform.f - self.cell_size * rows
+        return cell_centres(self, *np.meshgrid(*map(np.arange, self.size)))
 
 
-def shared_part(sigma: Array, local_sigma: Array) -> Array:
-    return np.sqrt(np.maximum((sigma - local_sigma) * (sigma + local_sigma), 0))
+def cell_centres(dem: Dem, columns: Array, rows: Array) -> tuple[Array, Array]:
+    west, north, cell = dem.transform.c, dem.transform.f, dem.cell_size
+    return west + cell * (columns + 0.5), north - cell * (rows + 0.5)
+
+
+def cells_under(dem: Dem, points: Array) -> Array:
+    """The column and row of N points of the DEM's frame; a cell's centre has whole numbers."""
+    return (points[:, :2] - (dem.transform.c, dem.transform.f)) * (1, -1) / dem.cell_size - 0.5
 
 
 class Figures(NamedTuple):
@@ -110,7 +126,7 @@ class Layers:
         return Layers(heights, sigma, local_sigma, Store(size, 3, memory, np.uint8))
 
     def write(self, tile: Window, values: Array) -> Figures:
-        """`values` are height, sigma, local sigma, red, green and blue."""
+        """`values` are the six bands of the LAYERS."""
         height = values[..., 0].astype(np.float32)
         self.heights.write(tile, height)
         self.sigma.write(tile, values[..., 1])
