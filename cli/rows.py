@@ -133,9 +133,15 @@ def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
     error = cameras["median_miss_px"]
     fit = f", with an epipolar error of {error:.2f} px" if cameras["ties"] else ""
     yield "Cameras", f"{cameras['method']}; {cameras['ties']:,} tie points{fit}"
-    yield "Matched", f"{surface['points']:,} points, {matching['matched_share']:.0%} of the view"
+    guessed = surface["interpolated_points"]
+    measured = (
+        f"{surface['points'] - guessed:,} points, {matching['matched_share']:.0%} of the view"
+    )
+    yield "Matched", f"{measured}; {guessed:,} more interpolated"
     place = f", in {crs_name(dem.crs)}" if dem.crs else ""
     yield "DEM", f"{dem.size[0]} x {dem.size[1]} cells of {dem.cell_size:g} {units}{place}"
+    if dem.filled_cells:
+        yield "Filled", f"{dem.filled_cells:,} cells, {dem.filled_cells / dem.cells:.1%} of the DEM"
     low, high = dem.height_range
     yield "Heights", f"{low:.5g} to {high:.5g} {units}, {summary['heights']}"
     parts = "matching {median_matching_sigma:.2g}, cameras {median_camera_sigma:.2g}"

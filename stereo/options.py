@@ -17,9 +17,10 @@ from relief_core.options import (
     output_path,
     positive,
     span,
+    switch,
 )
 from relief_core.output import PathLike
-from stereo.matching.options import fill_option, quality_option
+from stereo.matching.options import quality_option
 
 PRODUCTS = {
     "mesh": "mesh.ply",
@@ -84,7 +85,11 @@ class ReconstructOptions(PairOptions):
         metavar="MIN:MAX",
     )
     quality: str = quality_option()
-    fill: bool = fill_option()
+    fill: bool = option(
+        False,
+        "Close every hole inside the outline, with a sigma that grows away from its rim.",
+        switch,
+    )
     cell_size: float | None = option(
         None,
         "The DEM's cell, in the result's units. By default about the GSD.",

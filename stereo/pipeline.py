@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calib.cameras.pair import CameraPair
 from calib.control.ties import given_ties
 from calib.formats.native import rig_document
 from calib.orientation.known import known_cameras
@@ -20,16 +21,19 @@ from restore.masking.masks import with_masks
 from stereo.inputs.areas import working_areas
 from stereo.inputs.datum import geoid_for, height_datum
 from stereo.inputs.heights import within_heights
-from stereo.inputs.pictures import prepared_pictures, tie_points, within_roi
+from stereo.inputs.pictures import Picture, prepared_pictures, tie_points, within_roi
 from stereo.matching.verdict import trusted_match
 from stereo.options import PRODUCTS, ReconstructOptions
 from stereo.products.folder import OWNED, RIG, SUMMARY, check_folder, write_surface
 from stereo.rectification.pair import rectify
 from stereo.result import Evidence, Reconstruction
 from stereo.surface.dem import check_cell_size, grid_dem
+from stereo.surface.filling import filled_dem
+from stereo.surface.guessed_points import filled_disparity, guessed_points
 from stereo.surface.mesh import make_mesh
 from stereo.surface.model import Surface
-from stereo.surface.points import triangulate_points
+from stereo.surface.points import PointGrid, triangulate_points
+from stereo.surface.true_colours import View
 
 
 @takes(ReconstructOptions)
@@ -67,12 +71,18 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             orientation,
             names,
             options.quality,
-            options.fill,
-            memory,
+            fill=False,
+            memory=memory,
         )
         points = triangulate_points(cameras, pair, disparity, geoid, heights, memory)
+        dem = grid_dem(points, cameras.crs, options.cell_size, memory)
+        if options.fill:
+            with progress.step("Filling"):
+                dem = filled_dem(dem, _views(cameras, left, right, points), memory)
+                disparity = filled_disparity(disparity, pair.left, memory)
+                points = guessed_points(cameras, pair, disparity, points, dem, memory)
         surface = Surface(
-            grid_dem(points, cameras.crs, options.cell_size, memory),
+            dem,
             points,
             cameras.units,
             height_datum(cameras, geoid),
@@ -83,6 +93,14 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
         evidence = Evidence(options, left, right, stages, orientation, pair, disparity, journal)
         result = Reconstruction(surface.dem, surface, evidence)
         return result if options.output is None else _written(result, Path(options.output), options)
+
+
+def _views(cameras: CameraPair, left: Picture, right: Picture, grid: PointGrid) -> list[View]:
+    frame = grid.dem_from_world, grid.geoid
+    return [
+        View(camera, colour(picture.original), picture.corner, grid.gsd, *frame)
+        for camera, picture in ((cameras.left, left), (cameras.right, right))
+    ]
 
 
 def _check_cell_size(cell_size: float | None, orientation: OrientedPair) -> None:

@@ -139,6 +139,7 @@ def _input(picture: Picture) -> dict[str, Any]:
 def _points(grid: PointGrid) -> dict[str, Any]:
     return {
         "points": grid.count,
+        "interpolated_points": grid.interpolated,
         "ground_sample": grid.gsd,
         "height_per_pixel": np.median(grid.samples.height_per_pixel),
         "median_matching_sigma": np.median(grid.samples.matching_sigma),
@@ -152,6 +153,7 @@ def _dem(dem: Dem, frame: Pose) -> dict[str, Any]:
         "cell_size": dem.cell_size,
         "transform": dem.transform[:6],
         "cells": dem.cells,
+        "filled_cells": dem.filled_cells,
         "height_range": dem.height_range,
         "median_sigma": dem.median_sigma,
         "median_local_sigma": dem.median_local_sigma,

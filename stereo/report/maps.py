@@ -110,6 +110,13 @@ def ticks(low: float, high: float, most: float) -> list[tuple[float, str]]:
     return [(value, f"{value:.{decimals}f}".replace("-", "\u2212")) for value in values]
 
 
+def hatched(pixels: Array, where: Array) -> Array:
+    """8-bit RGB with pale diagonal stripes, some hundred to the picture, over these cells."""
+    period = max(max(where.shape) // 100, 4)
+    stripes = np.add.outer(*map(np.arange, where.shape)) % period < period / 2
+    return np.where((where & stripes)[..., None], 160 + pixels // 3, pixels)
+
+
 def on_white(pixels: Array, known: Array) -> Array:
     return np.where(known[..., None], pixels, np.uint8(255))
 

@@ -42,7 +42,7 @@ def render(result: Reconstruction) -> str:
     )
     lines, interval = maps.contours(previews.heights, scales["heights"], wide)
     pictures = {
-        "relief": relief,
+        "relief": maps.hatched(relief, previews.filled),
         "sigma": scales["sigma"].paint(previews.local_sigma),
         "ortho": maps.on_white(previews.ortho, known),
         "disparity": scales["disparity"].paint(previews.disparity),
@@ -76,6 +76,8 @@ def _verdict(result: Reconstruction, summary: dict[str, Any], units: str) -> Ver
         f"A typical height has a standard deviation of {figures(sigma, 2)} {units}, so it is "
         f"within {figures(1.96 * sigma, 2)} {units} of the truth 19 times in 20."
     )
+    if share := result.dem.filled_cells / result.dem.cells:
+        text += f" Of the cells, {figures(100 * share, 2)}% were not measured but filled."
     if result.rig and result.rig.covariance is None:
         text += " That takes the given cameras as nearly exact, since they state no error."
     if checked := summary["cameras"]["details"].get("check_rms"):

@@ -37,8 +37,9 @@ class Previews:
     heights: Array
     local_sigma: Array
     ortho: Array
+    filled: Array
     cell_size: float
-    """Of the last three, which start at the DEM's own corner."""
+    """Of the last four, which start at the DEM's own corner."""
 
 
 def make_previews(result: Reconstruction) -> Previews:
@@ -63,6 +64,7 @@ def make_previews(result: Reconstruction) -> Previews:
     heights, sigma, ortho, disparity = in_parallel(
         lambda layer: sampled(*layer), layers, "Reducing the maps"
     )
+    filled = sampled(dem.sources["filled"], stride) if dem.filled_cells else 0 * heights
     shift = round(float(np.nanmedian(disparity)) / factor)
     return Previews(
         left,
@@ -72,6 +74,7 @@ def make_previews(result: Reconstruction) -> Previews:
         heights[..., 0],
         sigma[..., 0],
         _bytes(ortho),
+        filled[..., 0] > 0,
         dem.cell_size * stride,
     )
 

@@ -1,7 +1,7 @@
 """Triangulates every matched pixel, in tiles, with its colour and the error of its height."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,8 @@ class PointGrid:
     bounds: Array
     """Block rows x block columns x (least, greatest) x 3, each with its neighbours' rims."""
     count: int
+    interpolated: int
+    """How many of that count were not measured."""
     origin: Array
     dem_from_world: Pose
     samples: SampleGrid
@@ -77,6 +79,21 @@ def triangulate_points(
     heights: Span | None,
     memory: int,
 ) -> PointGrid:
+    with progress.step("Triangulating"):
+        samples = sample_grid(cameras, pair.views, disparity, dem_frame(cameras), geoid, heights)
+        return points_from(cameras, pair, disparity, samples, geoid, memory)
+
+
+def points_from(
+    cameras: CameraPair,
+    pair: RectifiedPair,
+    disparity: Disparity,
+    samples: SampleGrid,
+    geoid: Geoid | None,
+    memory: int,
+    plausible: Callable[[Array], Array] | None = None,
+) -> PointGrid:
+    """`plausible` tells which of N interpolated points, in the DEM's frame, to keep."""
     left, right = pair.views
     points, colours = Store(left.size, 5, memory), Store(left.size, 4, memory, np.uint8)
     columns, rows = (math.ceil(side / BLOCK) for side in left.size)
@@ -88,12 +105,13 @@ def triangulate_points(
         local = dem_from_world.apply(origins) - origin, directions @ dem_from_world.rotation.T
         return np.hstack(local).reshape(*nodes.shape[:2], 6)
 
-    def work(tile: Window) -> int:
+    def work(tile: Window) -> tuple[int, int]:
         # One more row and column, which are not stored, complete the bounds of the last squares.
         kept = tile._replace(width=tile.width + 1, height=tile.height + 1)
         window = kept.grown(REACH)
         values = disparity.values.read(window)[..., 0]
         found = np.full((kept.height, kept.width, 5), np.nan, np.float32)
+        guessed = disparity.interpolated.read(window)[..., 0] > 0
         if np.isfinite(values).any():
             nodes = _nodes(window, step)
             flat = nodes.reshape(-1, 2)
@@ -106,7 +124,11 @@ def triangulate_points(
             raw = np.empty((*values.shape, 7))
             opposite = ray_lattice(right, _nodes(there, step))
             triangulate_tile(values, here, opposite, step, shift, lift, farthest, box, raw)
-            flags = (disparity.interpolated.read(kept)[..., 0] > 0) * np.uint8(INTERPOLATED)
+            if plausible:
+                doubted = guessed & np.isfinite(raw[..., 0])
+                doubted[doubted] = ~plausible(raw[doubted, :3] + origin)
+                raw[doubted, 0] = np.nan
+            flags = guessed[kept.within(window)] * np.uint8(INTERPOLATED)
             sigma = disparity.sigma.read(window)[..., 0]
             join_and_propagate(
                 raw, values, sigma, fields, step, samples.unexplained_px**2, found, flags
@@ -114,17 +136,18 @@ def triangulate_points(
             colours.write(tile, _with_flags(pair.colour.read(tile), flags[:-1, :-1]))
             _note_bounds(bounds, tile, found)
         points.write(tile, found[:-1, :-1])
-        return int(np.isfinite(found[:-1, :-1, 0]).sum())
+        known = np.isfinite(found[:-1, :-1, 0])
+        return int(known.sum()), int((known & guessed[tile.within(window)]).sum())
 
-    with progress.step("Triangulating"):
-        samples = sample_grid(cameras, pair.views, disparity, dem_from_world, geoid, heights)
-        origin = _round_origin(samples)
-        farthest, box = samples.extent.distance, samples.extent.box - origin
-        threads = threads_within(memory // 2, TILE_BYTES)
-        count = sum(in_parallel(work, tile_windows(left.size, TILE), "Points", threads))
+    origin = _round_origin(samples)
+    farthest, box = samples.extent.distance, samples.extent.box - origin
+    tiles, threads = tile_windows(left.size, TILE), threads_within(memory // 2, TILE_BYTES)
+    count, interpolated = map(sum, zip(*in_parallel(work, tiles, "Points", threads), strict=True))
     if not count:
         raise ReliefError("No match gives a point. Check --heights, and the cameras' poses.")
-    return PointGrid(points, colours, bounds, count, origin, dem_from_world, samples, geoid)
+    return PointGrid(
+        points, colours, bounds, count, interpolated, origin, dem_from_world, samples, geoid
+    )
 
 
 def _nodes(window: Window, step: int) -> Array:

@@ -98,6 +98,17 @@ def test_a_geoid_lowers_the_heights_and_a_region_in_degrees_limits_them(scene, t
     assert 53 * 55 < result.dem.cells * result.dem.cell_size**2 < 0.5 * 150**2
 
 
+def test_ground_under_a_cloud_is_filled_and_coloured_from_the_other_scene(scene, tmp_path):
+    files, clear = files_of(scene, tmp_path), np.ones((SIDE, SIDE), bool)
+    clear[120:170, 100:160] = False
+    whole = stereo.reconstruct(*files).dem
+    result = stereo.reconstruct(*files, mask_left=clear, fill=True)
+    dem, cells = result.dem, result.dem.filled & np.isfinite(whole.heights)
+    assert cells.sum() > 50 * 60
+    assert np.mean(np.abs(errors_of(result, scene[0])[cells]) < 1.96 * dem.local_sigma[cells]) > 0.9
+    assert np.corrcoef(dem.ortho[cells, 0], whole.ortho[cells, 0])[0, 1] > 0.9
+
+
 def test_another_crs_may_be_asked_for(scene, tmp_path):
     result = stereo.reconstruct(*files_of(scene, tmp_path), crs="EPSG:3460")
     points = reproject(np.asarray(result.cloud.points), "EPSG:3460", CRS)
