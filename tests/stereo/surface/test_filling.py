@@ -6,6 +6,7 @@ import laspy
 import numpy as np
 import pytest
 import rasterio
+from rasterio.fill import fillnodata
 from scipy.ndimage import (
     binary_erosion,
     binary_fill_holes,
@@ -92,6 +93,16 @@ def test_no_ground_is_made_up_beyond_the_overlap(pair, result, ground):
         for camera in pair.rig.cameras:
             pixels = camera.project(points)
             assert (pixels > -4).all() and (pixels < np.add(SIZE, 3)).all()
+
+
+def test_behind_a_building_the_fill_follows_the_ground(pair, result, ground):
+    hidden = result.dem.filled & ~(seen_by(pair, 0, ground) & seen_by(pair, 1, ground))
+    errors = np.abs(result.dem.heights - ground[..., 2])[hidden]
+    assert len(errors) > 500
+    assert np.percentile(errors, 90) < 3  # the walls are 10 to 25 m
+    measured = np.isfinite(result.dem.heights) & ~result.dem.filled
+    ramps = fillnodata(result.dem.heights.copy(), measured)
+    assert np.median(errors) < 0.25 * np.median(np.abs(ramps - ground[..., 2])[hidden])
 
 
 def test_sigma_grows_with_distance_and_covers_the_errors(pair, result, ground):
