@@ -47,5 +47,5 @@ def less_coarse(dem: Dem, reference: Path) -> Array:
         to_reference = Transformer.from_crs(dem.crs, file.crs.to_wkt(), always_xy=True)
         columns, rows = ~file.transform * to_reference.transform(*dem.centres())
     return dem.heights - map_coordinates(
-        heights_of(reference), [rows - 0.5, columns - 0.5], order=1
+        heights_of(reference), [rows - 0.5, columns - 0.5], order=1, cval=np.nan
     )

@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import stereo
+from benchmarks.filling import filled_errors
 from benchmarks.scoring import differences, heights_of, less_coarse
 from benchmarks.terrain import SITES, on_six_points
 from calib import FrameCamera, Lens, Rig
@@ -37,6 +38,14 @@ def test_reunion_agrees_with_s2p(data, tmp_path):
     assert (
         errors.size >= 0.85 * np.isfinite(heights_of(data / "satellite/reunion/s2p_dsm.tif")).sum()
     )
+
+
+@pytest.mark.parametrize("name", ["tuniu", "reunion"])
+def test_the_local_sigma_of_filled_cells_covers_their_errors(data, tmp_path, name):
+    errors, sigma, _ = filled_errors(SITES[name], data, tmp_path)
+    assert len(errors) > 1000
+    assert np.mean(errors < 1.96 * sigma) > 0.9
+    assert np.median(errors / sigma) > 0.2  # a normal error would give 0.67
 
 
 def test_ventoux_agrees_with_srtm_despite_its_pointing_error(data):
