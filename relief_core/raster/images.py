@@ -58,7 +58,11 @@ class Image:
     def sample(self) -> Array:
         """N x bands valid pixels from patches all over the image, for statistics."""
         xs, ys = (np.unique(np.linspace(0, max(n - 32, 0), 12).astype(int)) for n in self.size)
-        patches = [self.read(Window(int(x), int(y), 32, 32)) for y in ys for x in xs]
+        if self.size[0] <= 2048:  # fewer reads are quicker
+            strips = (self.read(Window(0, int(y), max(self.size[0], 32), 32)) for y in ys)
+            patches = [strip[:, x : x + 32] for strip in strips for x in xs]
+        else:
+            patches = [self.read(Window(int(x), int(y), 32, 32)) for y in ys for x in xs]
         pixels = np.concatenate(patches).reshape(-1, self.bands)
         return pixels[np.isfinite(pixels).all(axis=1)]
 

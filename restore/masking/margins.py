@@ -31,6 +31,8 @@ LEAST_OUTLINE, GRAIN, CONVEX = 0.15, 0.04, 0.8
 SOFTEST = 14
 # A scan may have the scanner's own background round the film's border.
 MOST_BORDERS = 2
+# About so many pixels are enough for a median.
+SAMPLE = 5000
 
 
 def margins(whole: Image, image: Array, other: Array, factor: int) -> Array:
@@ -64,25 +66,27 @@ def _fill(whole: Image, image: Array, other: Array, factor: int) -> Array:
     flat &= ~grown(np.isnan(image), 2)
     if np.count_nonzero(flat) < LEAST_FILL:
         return found
-    _, labels, boxes, _ = cv2.connectedComponentsWithStats(flat.view(np.uint8))
+    _, labels, boxes, _ = cv2.connectedComponentsWithStats(flat[::2, ::2].astype(np.uint8))
     picture = image[::3, ::3][~flat[::3, ::3] & np.isfinite(image[::3, ::3])]
-    areas = boxes[1:, cv2.CC_STAT_AREA]
+    areas = 4 * boxes[1:, cv2.CC_STAT_AREA]
     for label in 1 + np.argsort(-areas)[: min(MOST_FILLS, np.sum(areas >= LEAST_FILL))]:
-        core = labels == label
-        value = float(image.flat[core.argmax()])
-        if not picture.size or found[core].all():
+        x, y, width = boxes[label, :3].tolist()
+        x, y = 2 * (x + int(np.argmax(labels[y, x : x + width] == label))), 2 * y
+        if not picture.size or found[y, x]:
             continue
-        distance = np.abs(image - value)
-        like = distance <= LIKE * np.median(np.abs(picture - value))
-        near = grown(core, 2)
-        region = near | (_opened(like, 1) & grown(near, RINGING))
-        rim = grown(region, 2) & ~grown(region, 1) & np.isfinite(image)
+        value, (exact, box) = float(image[y, x]), _flooded(image, x, y)
+        at = box.grown(RINGING + 2 * FRINGE + 4).clipped(image.shape[::-1]).slices
+        distance = np.abs(image[at] - value)
+        like = distance <= LIKE * np.median(np.abs(picture[:: picture.size // SAMPLE + 1] - value))
+        near = grown(flat[at] & exact[at], 2)
+        region = np.zeros_like(found)
+        region[at] = near | (_opened(like, 1) & grown(near, RINGING))
+        rim = grown(region[at], 2) & ~grown(region[at], 1) & np.isfinite(distance)
         if not rim.any() or np.median(distance[rim]) < whole.white / 50:
             continue  # compression has flattened a smooth area
-        exact = _connected(distance == 0, core)
         if (
             not 0 <= value <= whole.white
-            or _same_in(other, value, near, rim)
+            or (other.shape == image.shape and _same_in(other[at], value, near, rim))
             or _has_digital_edge(whole, factor, exact, value)
             # Resampling softens the edge. White is left to `_border`, as highlights burn out.
             or (
@@ -93,28 +97,31 @@ def _fill(whole: Image, image: Array, other: Array, factor: int) -> Array:
     return found
 
 
-def _connected(mask: Array, core: Array) -> Array:
-    labels = cv2.connectedComponents(mask.view(np.uint8), connectivity=4)[1]
-    return labels == labels.flat[core.argmax()]
+def _flooded(image: Array, x: int, y: int) -> tuple[Array, Window]:
+    """The pixels of one value that are joined to this one, and their box."""
+    mask = np.zeros(np.add(image.shape, 2), np.uint8)
+    flags = 4 | cv2.FLOODFILL_MASK_ONLY | cv2.FLOODFILL_FIXED_RANGE
+    box = cv2.floodFill(image, mask, (x, y), (0,), (0,), (0,), flags)[3]
+    return mask[1:-1, 1:-1] > 0, Window(*box)
 
 
 def _has_digital_edge(whole: Image, factor: int, region: Array, value: float) -> bool:
-    rim = np.argwhere(grown(region, 1) & ~region)
-    rings: tuple[list[float], list[float]] = [], []
-    for y, x in rim[:: len(rim) // PROBES + 1].tolist():
-        patch = grey(whole).read(Window(x * factor, y * factor, factor, factor).grown(factor + 8))
-        distance = np.abs(patch[..., 0] - value)
-        inside = _opened(distance <= 1e-5 * abs(value), 1)
-        steps = cv2.distanceTransform((~inside).view(np.uint8), cv2.DIST_L1, 3)
-        for ring, step in zip(rings, (1, 4), strict=True):
-            ring += distance[(steps == step) & np.isfinite(distance)].tolist()
-    first, fourth = (np.median(ring or np.nan) for ring in rings)
+    rim, source = np.flatnonzero(grown(region, 1) & ~region), grey(whole)
+    patches = []
+    for y, x in zip(*np.divmod(rim[:: len(rim) // PROBES + 1], region.shape[1]), strict=True):
+        patch = source.read(
+            Window(int(x) * factor, int(y) * factor, factor, factor).grown(factor + 8)
+        )
+        patches += [patch[..., 0], np.full_like(patch[:4, :, 0], np.nan)]
+    distance = np.abs(np.concatenate(patches) - value)
+    inside = _opened(distance <= 1e-5 * abs(value), 1)
+    steps = cv2.distanceTransform((~inside).view(np.uint8), cv2.DIST_L1, 3)
+    rings = (distance[(steps == step) & np.isfinite(distance)] for step in (1, 4))
+    first, fourth = (np.median(ring) if ring.size else np.nan for ring in rings)
     return bool(first > max(DIGITAL * fourth, whole.white / 50))
 
 
 def _same_in(other: Array, value: float, region: Array, rim: Array) -> bool:
-    if other.shape != region.shape:
-        return False
     return np.mean(other[region] == value) > 0.97 and np.mean(other[rim] == value) < 0.03
 
 
@@ -139,7 +146,7 @@ def _border(image: Array, outside: Array) -> Array | None:
     outline, inner = image[beyond & ~outside], image[::3, ::3][~outside[::3, ::3]]
     if not outline.size or not inner.size:
         return None
-    low, high = np.percentile(inner, [25, 75])
+    low, high = np.percentile(inner[:: inner.size // SAMPLE + 1], [25, 75])
     for level in np.percentile(outline, [50 * LEAST_OUTLINE, 100 - 50 * LEAST_OUTLINE]):
         contrast = max(high - level, level - low)
         alike = outline[np.abs(outline - level) < LIKE * contrast]

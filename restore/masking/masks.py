@@ -43,7 +43,13 @@ def without_fixed_content(images: ImagePair, most_overlaid: float = MOST_OVERLAI
 
     with progress.step("Masking"):
         small = list(in_parallel(overview, images, "Reducing the images"))
-        fixed = [margins(images[n], small[n], small[1 - n], factor) for n in (0, 1)]
+        fixed = list(
+            in_parallel(
+                lambda n: margins(images[n], small[n], small[1 - n], factor),
+                (0, 1),
+                "Finding borders",
+            )
+        )
         if most_overlaid and images[0].size == images[1].size:
             rest = (np.where(out, np.nan, each) for out, each in zip(fixed, small, strict=True))
             overlaid = overlays(*rest)

@@ -11,10 +11,10 @@ import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.raster.windows import Window
-from restore.correspondence.rivals import look_alikes
 from restore.masking.margins import grown
 
-WINDOW = 9
+# Nine pixels, in pairs.
+WINDOW = np.array([1.5, 2, 2, 2, 1.5], np.float32) / 9
 # By this factor the common gradients' power exceeds that of their difference. The ground shows
 # through a watermark, so the rest of an overlay, once found, need only reach the second.
 STILL, FAINTLY_STILL = 3.0, 2.0
@@ -41,14 +41,15 @@ def overlays(first: Array, second: Array) -> Array:
     found = np.zeros_like(still)
     if np.count_nonzero(still) < LEAST_PIXELS:
         return found
-    joined = grown(faintly_still, REACH).view(np.uint8)
-    count, things, boxes, _ = cv2.connectedComponentsWithStats(joined)
+    count, things = cv2.connectedComponents(grown(faintly_still, REACH).view(np.uint8))
     sizes = np.bincount(things[still], minlength=count)
     for thing in np.flatnonzero(sizes >= LEAST_PIXELS):
-        box = Window(*boxes[thing, :4].tolist())
+        box = Window(*cv2.boundingRect((things == thing).view(np.uint8)))
         around = box.grown(SURROUNDINGS).clipped(a.shape[::-1]).slices
         if _nearly_still(a[around], b[around]) >= PASSING * sizes[thing]:
             continue
+        from restore.correspondence.rivals import look_alikes  # slow to import, and seldom needed
+
         probes = np.argwhere(still & (things == thing))[:: sizes[thing] // PROBES, ::-1]
         if np.isfinite(look_alikes(a, probes)).mean() < REPEATING:
             line = np.ones((1, 2 * ALONG_TEXT * (box.width > 2 * box.height) + 1), np.uint8)
@@ -57,20 +58,28 @@ def overlays(first: Array, second: Array) -> Array:
 
 
 def _still(a: Array, b: Array, *factors: float) -> list[Array]:
-    gx, gy, hx, hy = (
-        cv2.Sobel(each, -1, *axis, ksize=1, scale=0.5)
-        for each in (a + b, a - b)
-        for axis in ((1, 0), (0, 1))
-    )
-    common = _mean(gx * gx), _mean(gx * gy), _mean(gy * gy)
-    change = _mean(hx * hx), _mean(hx * hy), _mean(hy * hy)
+    common, change = _tensor(a + b), _tensor(a - b)
     found = []
     for factor in factors:
         xx, xy, yy = (whole - factor * part for whole, part in zip(common, change, strict=True))
+        still = (np.minimum(xx, yy) > 0.01) & (xx * yy - xy * xy > 0.01 * common[0] * common[2])
         found.append(
-            (np.minimum(xx, yy) > 0.01) & (xx * yy - xy * xy > 0.01 * common[0] * common[2])
+            cv2.resize(still.view(np.uint8), a.shape[::-1], interpolation=cv2.INTER_NEAREST).view(
+                bool
+            )
         )
     return found
+
+
+def _tensor(image: Array) -> list[Array]:
+    """The structure tensor, at every second pixel of every second row."""
+    even = image[: image.shape[0] & -2, : image.shape[1] & -2]
+    gx, gy = (cv2.Sobel(even, -1, *axis, ksize=1, scale=0.5) for axis in ((1, 0), (0, 1)))
+    halves = (
+        cv2.resize(u * v, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        for u, v in ((gx, gx), (gx, gy), (gy, gy))
+    )
+    return [cv2.sepFilter2D(each, -1, WINDOW, WINDOW) for each in halves]
 
 
 def _nearly_still(a: Array, b: Array) -> int:
@@ -83,9 +92,5 @@ def _nearly_still(a: Array, b: Array) -> int:
 
 def _detail(image: Array) -> Array:
     """Without the finest noise, and without the slow changes of the ground beneath an overlay."""
-    image = np.nan_to_num(image)
+    image = np.where(np.isfinite(image), image, 0)
     return cv2.GaussianBlur(image, (3, 3), 0) - cv2.blur(image, (5, 5))
-
-
-def _mean(values: Array) -> Array:
-    return cv2.blur(values, (WINDOW, WINDOW))
