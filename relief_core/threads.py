@@ -39,6 +39,11 @@ def in_parallel(
     """Yield `work(item)` in order, computed on threads and only a little ahead of the reader."""
     threads = threads or cores()
     with progress.step(name, len(items)) as step:
+        if min(threads, len(items)) <= 1:
+            for item in items:
+                yield work(item)
+                step.advance()
+            return
         context = copy_context()
         pool = ThreadPoolExecutor(threads)
         pending: deque[Future[Outcome]] = deque()
