@@ -13,11 +13,12 @@ from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.pose import looking_at
 from relief_core import progress
-from relief_core.arrays import nmad
+from relief_core.arrays import Array, nmad
 from relief_core.options import takes
 from relief_core.output import atomic_file, atomic_files, check_output, plain
 from relief_core.raster.geotiff import write_raster
 from relief_core.raster.sources import from_array
+from relief_core.threads import meanwhile
 from sample_data.options import DemoOptions
 from sample_data.pairs import CRS, AerialPair, aerial_pair
 from sample_data.targets import CheckeredCorner, photograph_corner
@@ -32,8 +33,8 @@ STANDS = (np.array([330.0, 270.0, 290.0]), np.array([270.0, 330.0, 290.0]))
 # Control and check points, in metres east and north of the centre.
 CONTROL = ((-150, -140), (150, -140), (-150, 140), (150, 140), (0, -20), (-60, 60))
 CHECKS = ((90, 50), (-80, -90))
-SIDES = ("left", "right")
-INPUTS = ("target_left.png", "target_right.png", "left.png", "right.png", "control.csv")
+TARGET_INPUTS = ("target_left.png", "target_right.png")
+FLIGHT_INPUTS = ("left.png", "right.png", "control.csv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +64,17 @@ def demo(options: DemoOptions) -> Demo:
     given = output / "input"
     for name in ("summary.json", "truth.tif", "calibration.json", "lenses.json"):
         check_output(output / name, overwrite)
-    with progress.step("Rendering"), atomic_files(given, INPUTS, overwrite) as folder:
-        pair = _render(folder)
-    calibration = calib.calibrate(
-        target=f"corner:{CORNER.square:g}mm",
-        camera=[given / f"target_{side}.png" for side in SIDES],
-        output=output / "calibration.json",
-        overwrite=overwrite,
-    )
+    with progress.step("Rendering"), atomic_files(given, TARGET_INPUTS, overwrite) as folder:
+        _render_targets(folder)
+    flown: list[AerialPair] = []
+    with meanwhile(lambda: flown.append(_render_flight(given, overwrite))):
+        calibration = calib.calibrate(
+            target=f"corner:{CORNER.square:g}mm",
+            camera=[given / name for name in TARGET_INPUTS],
+            output=output / "calibration.json",
+            overwrite=overwrite,
+        )
+    (pair,) = flown
     # The cameras have flown since, so only their lenses carry over.
     lenses = calibration.rig.with_poses([None, None])
     calib.write_rig(lenses, output / "lenses.json", overwrite=overwrite)
@@ -99,16 +103,25 @@ def demo(options: DemoOptions) -> Demo:
     )
 
 
-def _render(folder: Path) -> AerialPair:
-    pair = aerial_pair(lenses=LENSES, relief=90.0, contrast=18.0, seed=4)
-    pictures = {"left": pair.left, "right": pair.right}
-    for seed, (side, lens, stand) in enumerate(zip(SIDES, LENSES, STANDS, strict=True)):
-        camera = FrameCamera(side, lens, looking_at(stand, np.full(3, 40.0), np.array([0, 0, 1.0])))
-        pictures[f"target_{side}"] = photograph_corner(camera, CORNER, seed=seed)
-    for name, pixels in pictures.items():
-        Image.fromarray(pixels).save(folder / f"{name}.png", compress_level=1)
-    (folder / "control.csv").write_text(_control_table(pair), encoding="utf-8")
+def _render_targets(folder: Path) -> None:
+    for seed, (name, lens, stand) in enumerate(zip(TARGET_INPUTS, LENSES, STANDS, strict=True)):
+        camera = FrameCamera(name, lens, looking_at(stand, np.full(3, 40.0), np.array([0, 0, 1.0])))
+        _save(photograph_corner(camera, CORNER, seed=seed), folder / name)
+
+
+def _render_flight(given: Path, overwrite: bool) -> AerialPair:
+    """It shows no progress, since the calibration does meanwhile."""
+    with progress.listening(progress.Listener(), alone=True):
+        pair = aerial_pair(lenses=LENSES, relief=90.0, contrast=18.0, seed=4)
+    with atomic_files(given, FLIGHT_INPUTS, overwrite) as folder:
+        _save(pair.left, folder / "left.png")
+        _save(pair.right, folder / "right.png")
+        (folder / "control.csv").write_text(_control_table(pair), encoding="utf-8")
     return pair
+
+
+def _save(pixels: Array, path: Path) -> None:
+    Image.fromarray(pixels).save(path, compress_level=1)
 
 
 def _control_table(pair: AerialPair) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import cv2
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from calib.cameras.frame import Camera, Rays
 from relief_core.arrays import Array
@@ -15,6 +16,8 @@ Scene = Callable[[Rays], Array]
 """Gives N x 1 or N x 3 brightnesses, from 0 to 255, for N rays. NaN is shown as black."""
 
 RAYS_AT_ONCE = 100_000
+# A tile's rays come from a series of this degree if its last terms are this small, in radians.
+DEGREE, LAST_TERM = 10, 1e-9
 
 
 def trace(scene: Scene, camera: Camera, supersample: int = 1) -> Array:
@@ -28,12 +31,33 @@ def trace(scene: Scene, camera: Camera, supersample: int = 1) -> Array:
             (np.arange(part.start * supersample, part.stop * supersample) + 0.5) / supersample - 0.5
             for part in window.slices[::-1]
         )
-        values = scene(camera.rays(np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2)))
+        values = scene(_rays_on_grid(camera, x, y))
         blocks = values.reshape(window.height, supersample, window.width, supersample, bands)
         image[window.slices] = blocks.mean(axis=(1, 3)) if supersample > 1 else blocks[:, 0, :, 0]
 
     for_each(fill, tile_windows(camera.size, int(RAYS_AT_ONCE**0.5) // supersample), "Rendering")
     return image
+
+
+def _rays_on_grid(camera: Camera, x: Array, y: Array) -> Rays:
+    """Row by row. Where a Chebyshev series gives them to rounding, it spares inverting the lens."""
+
+    def exact(x: Array, y: Array) -> Rays:
+        return camera.rays(np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2))
+
+    if min(len(x), len(y)) < 2 * DEGREE:
+        return exact(x, y)
+    nodes = chebpts2(DEGREE + 1)
+    known = exact(*(each[0] + (each[-1] - each[0]) * (nodes + 1) / 2 for each in (x, y)))
+    fit = np.linalg.inv(chebvander(nodes, DEGREE))
+    directions = known.directions.T.reshape(3, len(nodes), -1)
+    series = fit @ directions @ fit.T
+    converged = max(np.abs(series[:, -2:]).max(), np.abs(series[:, :, -2:]).max()) < LAST_TERM
+    if not converged or np.ptp(known.origins, axis=0).any():
+        return exact(x, y)
+    across, down = (chebvander(np.linspace(-1, 1, len(each)), DEGREE) for each in (x, y))
+    directions = cv2.merge([rows @ across.T for rows in down @ series]).reshape(-1, 3)
+    return Rays(np.broadcast_to(known.origins[0], directions.shape), directions)
 
 
 def photograph(

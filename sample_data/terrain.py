@@ -45,7 +45,7 @@ class Terrain:
     def meet(self, rays: Rays) -> Array:
         """Where each ray first meets the surface; NaN for one that does not point down."""
         points = np.ascontiguousarray(rays.origins - self.centre)
-        _march(points, np.array(rays.directions), *self._ground, self._top, self._boxes)
+        _march(points, np.array(rays.directions, order="C"), *self._ground, self._top, self._boxes)
         return points + self.centre
 
     def __call__(self, rays: Rays) -> Array:
