@@ -27,6 +27,9 @@ TILE = 384
 LEVEL_GRADIENT, HILLSIDE = 0.3, 6.0
 # Slopes are averaged over this many cells a side, which is several of the matcher's windows.
 TREND_SIDE = 21
+# A match beside a hole has a wide sigma for the step that may be there, which is counted below. So
+# the rim's sigma is the least within this many cells.
+RIM_REACH = 3
 # Unseen ground departs from the fill by about this much for each unit of distance from the rim...
 DRIFT = 0.5
 # ...and by this share of a wall's height, √½, where a cell is as likely on top as at the foot.
@@ -93,7 +96,10 @@ def _ground_on_rim(dem: Dem, holes: Source, memory: int) -> Source:
 
     limits = tiled(dem.size, 1, steepest, memory)
     envelope = cone_envelope(rim, limits, dem.cell_size, memory)
-    given = stacked(rim, *(dem.sources[name] for name in LAYERS[1:]))
+    sigmas = (
+        Computed(dem.size, 1, partial(_least_near, dem.sources[name])) for name in LAYERS[1:3]
+    )
+    given = stacked(rim, *sigmas, dem.sources["ortho"])
 
     def compute(tile: Window) -> Array:
         # The last step is to the rim, and one more is allowed for noise.
@@ -117,6 +123,14 @@ def _mean_gradient(dem: Dem, tile: Window) -> Array:
     shares = np.maximum(cv2.blur(np.isfinite(length).astype(np.float32), side), TREND_SIDE**-2)
     means = [cv2.blur(cv2.patchNaNs(each / length, 0), side) / shares for each in (south, east)]
     return np.dstack([each + 0 * heights for each in means])[tile.within(window)]
+
+
+def _least_near(source: Source, tile: Window) -> Array:
+    """The least value within RIM_REACH of each cell that has one."""
+    window = tile.grown(RIM_REACH)
+    values = source.read(window)[..., 0]
+    least = cv2.erode(np.fmin(values, np.inf), SQUARE, iterations=RIM_REACH)
+    return np.where(np.isnan(values), values, least)[tile.within(window)][..., None]
 
 
 def _on_rim(source: Source, holes: Source, tile: Window) -> Array:
