@@ -1,29 +1,17 @@
-"""Disparities against the truth, beside OpenCV's SGBM: Middlebury, and rendered terrain."""
-
-from pathlib import Path
+"""Disparities against the truth, beside OpenCV's SGBM: real scenes, and rendered terrain."""
 
 import cv2
 import numpy as np
 
 import stereo
-from benchmarks.harness import DATA, table
+from benchmarks.harness import table
+from benchmarks.matching_scenes import FITTED, SETS, Scene, scenes
 from relief_core.arrays import Array, nmad
 from sample_data.pairs import rectified_pair
 
 QUALITIES = ("fast", "balanced", "best")
 # Texture in grey levels, and the span of disparities. The noise is always 1.5.
 TERRAINS = ((4, 16), (6, 16), (6, 32), (12, 32), (25, 32))
-
-
-def middlebury_scene(folder: Path) -> tuple[Array, Array]:
-    """The true disparity, NaN where unknown, and the mask of pixels that both images show."""
-    with (folder / "disp0GT.pfm").open("rb") as file:
-        file.readline()
-        width, height = map(int, file.readline().split())
-        order = "<" if float(file.readline()) < 0 else ">"
-        truth = np.fromfile(file, f"{order}f4").reshape(height, width)[::-1]
-    visible = cv2.imread(str(folder / "mask0nocc.png"), cv2.IMREAD_GRAYSCALE) == 255
-    return np.where(np.isfinite(truth), truth, np.nan), visible
 
 
 def sgbm(left: Array, right: Array, least: int, most: int, block: int) -> Array:
@@ -48,30 +36,36 @@ def from_background(disparity: Array) -> Array:
     return np.fmin(*ends)
 
 
-def middlebury() -> None:
-    scores: dict[str, list[list[float]]] = {name: [] for name in (*QUALITIES, "SGBM")}
-    for folder in sorted((DATA / "middlebury").iterdir()):
-        truth, visible = middlebury_scene(folder)
-        paths = folder / "im0.png", folder / "im1.png"
-        for name, rows in scores.items():
-            if name == "SGBM":
-                images = (cv2.imread(str(path)) for path in paths)
-                found = sgbm(*images, 0, int(np.nanmax(truth)) + 4, 3)
-                measured, found, sigma = np.isfinite(found), from_background(found), None
-            else:
-                result = stereo.match(*paths, quality=name, fill=True)
-                measured, found, sigma = ~result.interpolated, result.disparity, result.sigma
-            errors = np.abs(found - truth)
-            shares = [np.mean(~(errors[visible] <= limit)) for limit in (1, 0.5)]
-            shares.append(np.mean(measured[visible]))
-            for part in (visible & measured, np.isfinite(truth) & ~measured):
-                shares.append(np.nan if sigma is None else np.mean((errors < 1.96 * sigma)[part]))
-            rows.append(shares)
+def peer_disparity(scene: Scene) -> Array:
+    images = (cv2.imread(str(path)) for path in (scene.left, scene.right))
+    return from_background(sgbm(*images, 0, int(np.nanmax(scene.truth)) + 4, 3))
+
+
+def real_scenes() -> None:
+    wrong, sigmas = [], []
+    for name in SETS:
+        every, shares = scenes(name), []
+        for quality in QUALITIES:
+            found = [
+                stereo.match(each.left, each.right, quality=quality, fill=True) for each in every
+            ]
+            pairs = list(zip(every, found, strict=True))
+            shares.append([each.wrong_share(match.disparity) for each, match in pairs])
+            figures = np.array([each.honesty(match) for each, match in pairs]) * (100, 100, 1, 100)
+            unseen = figures[[each.name not in FITTED for each in every]]
+            sigmas += [
+                [name, quality, label, *rows.mean(axis=0).tolist()]
+                for label, rows in (("all", figures), ("not fitted", unseen))
+            ]
+        shares.append([each.wrong_share(peer_disparity(each)) for each in every])
+        wrong.append([name, *(100 * np.mean(shares, axis=1)).tolist()])
     table(
-        "Middlebury, quarter size, filled: % of unoccluded pixels, mean of the scenes",
-        ["matcher", "bad-1", "bad-0.5", "measured", "measured in 1.96 sigma", "filled in it"],
-        [[name, *(100 * np.mean(rows, axis=0)).tolist()] for name, rows in scores.items()],
+        "Filled: % of unoccluded pixels wrong, mean of the scenes",
+        ["set", *QUALITIES, "SGBM"],
+        wrong,
     )
+    header = ["% measured", "% in 1.96 sigma", "median sigma / error", "% out by 2 px and 4 sigma"]
+    table("Measured pixels, mean of the scenes", ["set", "quality", "scenes", *header], sigmas)
 
 
 def terrain() -> None:
@@ -108,5 +102,5 @@ def terrain() -> None:
 
 
 if __name__ == "__main__":
-    middlebury()
+    real_scenes()
     terrain()

@@ -1,17 +1,22 @@
-"""`relief match` on 12 megapixels beside OpenCV's fastest SGBM, each as a whole process."""
+"""The matcher beside OpenCV's fastest SGBM: street frames when warm, 12 megapixels as a process."""
 
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 
 import cv2
 import numpy as np
 
+import stereo
 from benchmarks.harness import RELIEF, Run, run, table
+from benchmarks.matching_scenes import scenes
 from relief_core.output import atomic_files
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import read_all
 from sample_data.pairs import rectified_pair
+from stereo.matching.quality import QUALITIES
 
 # Hills and buildings with disparities from about 30 to 400.
 SCENE = {"size": (4000, 3000), "span": 300, "middle": 170, "buildings": 30, "noise": 1.5}
@@ -50,7 +55,26 @@ def within_a_pixel(output: Path, truth: np.ndarray) -> str:
     return f"{np.mean(errors[np.isfinite(truth)] <= 1):.1%}"
 
 
-def main() -> None:
+def street_frames() -> None:
+    """Each is the least of several runs, taken in turn so that all meet the same load."""
+    peer = cv2.StereoSGBM_create(
+        0, 128, 3, 72, 288, 1, 0, 10, 100, 2, cv2.STEREO_SGBM_MODE_SGBM_3WAY
+    )
+    matchers = [peer.compute, *(partial(stereo.match, quality=each) for each in QUALITIES)]
+    rows = []
+    for frame in scenes("KITTI"):
+        pair = [cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) for path in (frame.left, frame.right)]
+        runs = [[timeit(partial(each, *pair), number=1) for each in matchers] for _ in range(12)]
+        least = np.min(runs, axis=0)
+        rows.append([frame.name, float(1000 * least[0]), *(least[1:] / least[0]).tolist()])
+    table(
+        "1242 x 375 pixels: time over SGBM's, which is given 128 disparities",
+        ["frame", "SGBM, ms", *QUALITIES],
+        rows,
+    )
+
+
+def twelve_megapixels() -> None:
     left, right, truth_file = scene()
     truth, rows = np.load(truth_file), []
     with tempfile.TemporaryDirectory() as folder:
@@ -69,4 +93,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    street_frames()
+    twelve_megapixels()

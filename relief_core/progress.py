@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 log = logging.getLogger("relief")
+COMPILING = "Compiling for this machine. This happens once; later runs are faster."
 
 
 @dataclass(frozen=True)

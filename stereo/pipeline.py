@@ -71,8 +71,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             orientation,
             names,
             options.quality,
-            fill=False,
-            memory=memory,
+            memory,
         )
         points = triangulate_points(cameras, pair, disparity, geoid, heights, memory)
         dem = grid_dem(points, cameras.crs, options.cell_size, memory)

@@ -91,7 +91,8 @@ def as_type(values: Array, kind: np.dtype[Any], nodata: float | None, alpha: boo
         bottom, top = np.iinfo(kind).min, np.iinfo(kind).max
         # A real pixel must not take the value that means nodata.
         values = np.clip(np.rint(values), bottom + (nodata == bottom), top - (nodata == top))
-    values = np.where(void, np.float32(0 if nodata is None else nodata), values)
+    if nodata is None or not np.isnan(nodata):
+        values = np.where(void, np.float32(nodata or 0), values)
     if alpha:
         values = np.dstack([values, np.where(void[..., 0], np.float32(0), np.float32(top))])
     return values.astype(kind, copy=False)

@@ -59,3 +59,14 @@ def tile_windows(size: tuple[int, int], width: int, height: int | None = None) -
         for y in range(0, size[1], height)
         for x in range(0, size[0], width)
     ]
+
+
+def even_tiles(size: tuple[int, int], width: int, height: int, unit: int = 1) -> list[Window]:
+    """Tiles of like size, about as given or less, and an even number, to keep two cores busy.
+
+    Their corners are at multiples of `unit`.
+    """
+    counts = [-(-size[0] // width), -(-size[1] // height)]
+    if counts[0] * counts[1] % 2:
+        counts[size[1] * counts[0] > size[0] * counts[1]] += 1
+    return tile_windows(size, *(-(-size[n] // (counts[n] * unit)) * unit for n in (0, 1)))

@@ -2,23 +2,27 @@
 
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from relief_core.arrays import Array
 from relief_core.jit import kernel
 from relief_core.raster.sources import Source
 from relief_core.raster.windows import Window
+from stereo.matching.cells import Moments, per_pixel
 from stereo.matching.guesses import add_guesses
 from stereo.matching.pyramid import ScaledImage
-from stereo.matching.speckles import drop_islands, drop_speckles
-from stereo.matching.uniqueness import drop_false_periods, uniqueness
+from stereo.matching.search import Found
+from stereo.matching.simd import LANES, greater, load, magnitude, store, where
+from stereo.matching.speckles import drop_islands, drop_speckles, surfaces
+from stereo.matching.uniqueness import drop_false_periods
 from stereo.matching.warp import ImageWindows, reached
-from stereo.matching.windows import correlation, mean
+from stereo.matching.windows import mean
 
 # The tolerance of the left-right check, in pixels.
 AGREEMENT = 1.0
-# The side of the window in which the warped images are correlated.
-WINDOW = 7
+# The side, in cells, of the window in which the warped images are correlated.
+WINDOW = 3.5
 # The search makes even unrelated images correlate about this well, by choosing among disparities.
 CHANCE = 0.45
 # A surface is kept if its pixels' correlations exceed chance by this much in all.
@@ -30,8 +34,8 @@ COARSEST_CAUTION = 2.0
 CONFIRMING, CONFIRMED = 1.5, 0.15
 # A guess must correlate this well, and pass the left-right check within so many pixels.
 GUESS_CORRELATION, GUESS_AGREEMENT = 0.6, 3.0
-# Unconfirmed pixels are dropped where the mean correlation in a wide window is under this.
-BLANK, WIDE_WINDOW = 0.25, 21
+# Unconfirmed pixels are dropped where the mean correlation over so many cells is under this.
+BLANK, WIDE_WINDOW = 0.25, 11
 
 
 @dataclass(frozen=True)
@@ -40,81 +44,100 @@ class Checked:
 
     disparities: Array
     images: ImageWindows
+    margins: Array
+    """By how much the search's best rival cost more."""
+    discord: Array
+    """The search's left-right difference, in pixels, up to GUESS_AGREEMENT."""
 
 
 @dataclass(frozen=True)
 class Direction:
-    """The disparities x_reference - x_target that a search gave, and what to check them against."""
+    """What a search of one image in the other gave, and what to check that against."""
 
     reference: ScaledImage
     target: ScaledImage
-    disparities: Source
-    back: Source | None
-    """The disparities of the target image; None if `disparities` have been checked already."""
+    found: Found
+    back: Source
+    """The disparities of the target image."""
     coarse: Source | None = None
     """The checked disparities of the coarser level."""
-    agreement: float = AGREEMENT
     runner_up: Source | None = None
-    """On a repeating pattern, what a search gives that is kept away from `disparities`."""
+    """On a repeating pattern, what a search gives that is kept away from what it found."""
 
     def checked(self, window: Window) -> Checked:
         """Surfaces that cross the window's border are judged by the part inside."""
-        disparities = self.disparities.read(window)[..., 0]
-        if self.back is None:
-            return Checked(
-                disparities, ImageWindows.read(self.reference, self.target, window, disparities)
-            )
-        _left_right_check(disparities, self.back, window, self.agreement)
-        coarse = None if self.coarse is None else self.coarse.read(window)[..., 0]
-        confirmed = None if coarse is None else np.abs(coarse - disparities) < CONFIRMING
-        guessed = add_guesses(disparities, coarse)
-        _left_right_check(disparities, self.back, window, GUESS_AGREEMENT)
-        images = ImageWindows.read(self.reference, self.target, window, disparities)
-        support = _support(images, disparities, guessed, confirmed)
+        searched = self.found.disparities.read(window)[..., 0]
+        coarse = self.coarse.read(window)[..., 0] if self.coarse else np.full_like(searched, np.nan)
+        there = reached(window, searched, coarse)
+        back, offset = self.back.read(there)[..., 0], there.x - window.x
+        images = ImageWindows(self.reference.grey(window), self.target.grey(there), offset)
+        discord = np.full_like(searched, GUESS_AGREEMENT)
+        _left_right_check(searched, back, offset, AGREEMENT, discord)
+        disparities = add_guesses(searched, coarse)
+        _left_right_check(disparities, back, offset, GUESS_AGREEMENT, np.empty_like(discord))
+        support = _support(images, disparities, searched, coarse, self.coarse is None)
         if (periods := self.reference.period(window)) is not None:
-            rivals = [disparities + periods, disparities - periods]
-            rivals += [self.runner_up.read(window)[..., 0]] if self.runner_up else []
-            wide = ImageWindows.read(self.reference, self.target, window, np.stack(rivals))
-            verdict = uniqueness(wide, disparities, rivals, periods)
-            drop_false_periods(disparities, verdict, periods, coarse, support)
-        drop_speckles(disparities, support, EVIDENCE)
-        drop_islands(disparities, images.reference)
-        return Checked(disparities, images)
-
-
-def _left_right_check(disparities: Array, back: Source, window: Window, tolerance: float) -> None:
-    there = reached(window, disparities)
-    _keep_consistent(disparities, back.read(there)[..., 0], there.x - window.x, tolerance)
+            rivals = [self.runner_up.read(window)[..., 0]] if self.runner_up else []
+            ends = [disparities + periods, disparities - periods, *rivals]
+            wide = ImageWindows.read(self.reference, self.target, window, *ends)
+            drop_false_periods(wide, disparities, ends, periods, coarse, support)
+        roots = surfaces(disparities)
+        drop_speckles(disparities, support, EVIDENCE, roots)
+        drop_islands(disparities, images.reference, roots)
+        return Checked(disparities, images, self.found.margins.read(window)[..., 0], discord)
 
 
 def _support(
-    images: ImageWindows, disparities: Array, guessed: Array, confirmed: Array | None
+    images: ImageWindows, disparities: Array, searched: Array, coarse: Array, coarsest: bool
 ) -> Array:
     """What each pixel adds to its surface's evidence. Those that fail outright become NaN."""
     warped = images.warped(disparities)
-    support, both, flat = correlation(images.reference, warped, WINDOW)
-    refuted = guessed & (support < GUESS_CORRELATION)
-    blank = mean(support - np.float32(BLANK) * both, WIDE_WINDOW) < 0
-    support -= np.float32(CHANCE)
-    if confirmed is None:
+    moments = Moments.of(images.reference, warped)
+    correlation = moments.correlation(WINDOW)
+    excess = cv2.patchNaNs((correlation - np.float32(BLANK)) * moments.share, 0)
+    support = correlation - np.float32(CHANCE)
+    if coarsest:
         # Vignetting, and stripes along the rows, correlate at any disparity. Their slopes do not.
         a, b = (np.diff(each, append=np.float32(np.nan)) for each in (images.reference, warped))
-        np.minimum(support, correlation(a, b, WINDOW)[0] - np.float32(CHANCE), out=support)
-        support *= np.float32(1 / COARSEST_CAUTION)
-    else:
-        np.maximum(support, np.float32(CONFIRMED), out=support, where=confirmed)
-        blank &= ~confirmed
-    disparities[blank | flat | refuted | (both == 0)] = np.nan
+        slopes = cv2.patchNaNs(Moments.of(a, b).correlation(WINDOW), 0)
+        support = np.minimum(support, slopes - np.float32(CHANCE)) / np.float32(COARSEST_CAUTION)
+    support = per_pixel(support)
+    around = per_pixel(correlation), per_pixel(mean(excess, WIDE_WINDOW))
+    _judge(searched, coarse, warped, *around, disparities, support)
     return support
 
 
 @kernel
-def _keep_consistent(disparities: Array, back: Array, offset: int, tolerance: float) -> None:
+def _judge(
+    searched: Array,
+    coarse: Array,
+    warped: Array,
+    correlations: Array,
+    excess: Array,
+    disparities: Array,
+    support: Array,
+) -> None:
+    for at in range(0, searched.size, LANES):
+        own, correlation = load(searched, at), load(correlations, at)
+        confirmed = magnitude(load(coarse, at) - own) < CONFIRMING
+        seen = load(warped, at) + correlation
+        kept = (seen == seen) & ((own == own) | (correlation > GUESS_CORRELATION))
+        kept = kept & (confirmed | (load(excess, at) > 0))
+        store(disparities, at, where(kept, load(disparities, at), np.nan))
+        worth = where(confirmed, greater(load(support, at), CONFIRMED), load(support, at))
+        store(support, at, where(kept, worth, 0))
+
+
+@kernel
+def _left_right_check(
+    disparities: Array, back: Array, offset: int, tolerance: float, discord: Array
+) -> None:
     for y in range(disparities.shape[0]):
         for x in range(disparities.shape[1]):
             disparity = disparities[y, x]
-            if (
-                disparity == disparity
-                and not abs(disparity + back[y, int(x - offset - disparity + 0.5)]) <= tolerance
-            ):
-                disparities[y, x] = np.nan
+            if disparity == disparity:
+                apart = abs(disparity + back[y, np.uint64(np.int64(x - offset - disparity + 0.5))])
+                if apart <= tolerance:
+                    discord[y, x] = apart
+                else:
+                    disparities[y, x] = np.nan

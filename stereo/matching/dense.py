@@ -6,13 +6,15 @@ import numpy as np
 
 from relief_core import progress
 from relief_core.arrays import Array
+from relief_core.options import Span
 from relief_core.raster.sources import Source, from_array
 from relief_core.raster.windows import Window
+from stereo.matching.cells import whole_cells
 from stereo.matching.disparity import Disparity, MatchError
 from stereo.matching.finish import finished
-from stereo.matching.levels import descend, level_count, search_everything
+from stereo.matching.levels import Searched, descend, level_count, search_everything
 from stereo.matching.pyramid import pyramid
-from stereo.matching.quality import QUALITIES
+from stereo.matching.quality import QUALITIES, Quality
 from stereo.matching.search import Searcher
 
 EVERYTHING = (-math.inf, math.inf)
@@ -42,12 +44,19 @@ def match_rectified(
     limits = search or EVERYTHING
     if min(*left.size, *right.size) < LEAST_SIDE:
         raise MatchError(f"The images are too small: a side needs {LEAST_SIDE} pixels at least.")
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Otherwise each of a
+    # tile's arrays is fresh memory, and touching that takes a quarter of the time.
+    np.empty(31_000_000, np.uint8)
     with progress.step("Matching"):
-        levels = level_count(left.size, right.size)
-        lefts, rights = (pyramid(each, levels, memory) for each in (left, right))
-        side, parallax = descend(lefts, rights, limits, settings, memory)
-        del lefts, rights
-        return finished(side, parallax, limits, ties, settings.rounds, fill, memory)
+        searched = searched_pair(left, right, limits, settings, memory)
+        return finished(searched, limits, ties, settings, fill, memory)
+
+
+def searched_pair(
+    left: Source, right: Source, limits: Span, quality: Quality, memory: int
+) -> Searched:
+    lefts, rights = (pyramid(e, level_count(left.size, right.size), memory) for e in (left, right))
+    return descend(lefts, rights, limits, quality, memory)
 
 
 def preview_disparity(left: Array, right: Array) -> Array:
@@ -57,6 +66,7 @@ def preview_disparity(left: Array, right: Array) -> Array:
     (reference,), (target,) = (
         pyramid(from_array(each), 1, PREVIEW_MEMORY) for each in (left, right)
     )
-    searcher = Searcher(QUALITIES["balanced"].radius, PREVIEW_MEMORY)
+    searcher = Searcher(PREVIEW_MEMORY)
     side, _ = search_everything(reference.with_periods(EVERYTHING), target, EVERYTHING, searcher)
-    return side.checked(Window.whole(reference.size)).disparities
+    whole = Window.whole(reference.size)
+    return side.checked(whole_cells(whole)).disparities[whole.slices]

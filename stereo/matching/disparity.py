@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source
-from stereo.matching.y_parallax import YParallax
+
+if TYPE_CHECKING:  # it would import Numba
+    from stereo.matching.y_parallax import YParallax
 
 # With this share of its pixels on a repeating pattern, a scene may be ambiguous as a whole.
 MOSTLY_REPEATING = 0.5
@@ -22,7 +24,7 @@ class Disparity:
     """The standard deviation of each value, in pixels."""
     interpolated: Source
     """1 where the value fills a gap, and 0 elsewhere."""
-    y_parallax: YParallax
+    y_parallax: "YParallax"
     """The parallax that was removed: y_right = y_left + y_parallax(points_left)."""
     range: tuple[float, float]
     """The least and the greatest value."""
@@ -32,6 +34,8 @@ class Disparity:
     """And the share that was interpolated or filled."""
     median_sigma: float
     """Of the measured pixels."""
+    quartile_sigma: float
+    """The lower quartile, likewise."""
     fractions: tuple[int, ...]
     """How many measured values have their fraction in each equal part of 0 to 1.
 

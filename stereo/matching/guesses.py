@@ -1,5 +1,6 @@
 """Second chances for pixels that fail the left-right check, as they do on steep slopes."""
 
+import cv2
 import numpy as np
 
 from relief_core.arrays import Array
@@ -14,14 +15,11 @@ MOST_ROWS, STEEPEST = 8, 1.5
 EDGE, EDGE_WIDTH = 3.0, 15
 
 
-def add_guesses(disparities: Array, coarse: Array | None) -> Array:
-    """Put the coarser level's answer in gaps, or else interpolate. Gives where the gaps were."""
-    missed = np.isnan(disparities)
-    if coarse is not None:
-        np.copyto(disparities, coarse, where=missed)
-    _span_rows(disparities, MOST_ROWS)
-    disparities[missed & (spread(disparities, EDGE_WIDTH, 1) > EDGE)] = np.nan
-    return missed
+def add_guesses(disparities: Array, coarse: Array) -> Array:
+    """A copy with the coarser level's answer in the gaps, or else an interpolated one."""
+    guessed = cv2.copyTo(coarse, np.isnan(disparities).view(np.uint8), disparities.copy())
+    _span_rows(guessed, MOST_ROWS)
+    return cv2.copyTo(disparities, (spread(guessed, EDGE_WIDTH, 1) > EDGE).view(np.uint8), guessed)
 
 
 @kernel

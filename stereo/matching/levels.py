@@ -7,35 +7,33 @@ import numpy as np
 
 from relief_core.arrays import Array, Size
 from relief_core.options import Span
-from relief_core.raster.sources import Source, Store
+from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
+from stereo.matching.cells import whole_cells
 from stereo.matching.checks import Direction
 from stereo.matching.disparity import no_match
 from stereo.matching.pyramid import ScaledImage, enlarged, halved, without_finest
 from stereo.matching.quality import Quality
-from stereo.matching.ranges import Findings, narrow_ranges, whole_ranges
+from stereo.matching.ranges import Findings, affordable_span, narrow_ranges, whole_ranges
 from stereo.matching.repeats import TOO_FINE
 from stereo.matching.search import Search, Searcher
 from stereo.matching.y_parallax import YParallax, measured_squares, refitted, without_y_parallax
 
-Directions = tuple[Direction, Direction]
+Directions = tuple[Direction, ...]
+"""The left image's, and the right's if that was searched too."""
 
 
 # The top level has a cost volume of at most this many cells, and no side under SHORTEST_SIDE.
-COARSEST_CELLS = 30_000_000
-SHORTEST_SIDE = 48
-# A long strip, which would otherwise take many times as long, may get as narrow as this.
-STRIP_SIDE = 12
+COARSEST_CELLS = 10_000_000
+SHORTEST_SIDE = 40
+# A long strip, whose cost volume would have more cells than this, may get as narrow as this.
+STRIP_CELLS, STRIP_SIDE = 240_000_000, 12
 # With this share of the top level repeating, there are more levels, down to a side this short.
 PATTERNED, PATTERNED_SIDE = 0.1, 28
-TILE = 512
+TILE = (768, 384)
 MARGIN = 24
 TILE_BYTES = 60_000_000
-# From this many pixels on, a quality may spare itself part of the search at full size.
-LARGE = 2_000_000
-# Pixels by which disparities at full size may differ from the right image's at half size.
-HALF_SIZE_AGREEMENT = 1.5
 # If less of the coarsest level than this is matched, these vertical offsets are tried, in its
 # pixels; each finds a parallax within three quarters of a pixel. One is taken for a clear gain.
 THIN_SHARE = 0.15
@@ -51,13 +49,24 @@ LEAST_SHARE = 0.01
 class CoarseLevel:
     """What a coarse level passes on."""
 
-    disparities: tuple[Source, Source]
-    """Of the left image and of the right, checked."""
-    findings: tuple[Findings, Findings]
+    disparities: list[Store]
+    """Of each direction, checked."""
+    findings: list[Findings]
     squares: Array
     matched: int
     valid: int
     """The left image's pixels that are matched, and that are not nodata."""
+
+
+@dataclass(frozen=True)
+class Searched:
+    """The last search of the left image, at full or half size, and the images at full size."""
+
+    side: Direction
+    left: ScaledImage
+    right: ScaledImage
+    parallax: YParallax
+    """What was removed from the right one."""
 
 
 def level_count(left: Size, right: Size) -> int:
@@ -67,7 +76,7 @@ def level_count(left: Size, right: Size) -> int:
         cells = left[1] * max(left[0], right[0]) * (left[0] + right[0]) / 8 ** (levels - 1)
         side = min(*left, *right) >> levels
         wanted = levels == 1 or cells > COARSEST_CELLS
-        forced = cells > 8 * COARSEST_CELLS and side >= STRIP_SIDE
+        forced = cells > STRIP_CELLS and side >= STRIP_SIDE
         if not (forced or (wanted and side >= SHORTEST_SIDE)):
             return levels
         levels += 1
@@ -82,57 +91,42 @@ def search_everything(
         Search(left, right, whole_ranges(left.size, right.size[0], (low, high))),
         Search(right, left, whole_ranges(right.size, left.size[0], (-high, -low))),
     )
-    forth, back = found = search(*tasks)
-    sides = Direction(left, right, forth, back), Direction(right, left, back, forth)
+    forth, back = search(*tasks)
+    found = forth.disparities, back.disparities
+    sides = Direction(left, right, forth, found[1]), Direction(right, left, back, found[0])
     if left.repeating_share <= PATTERNED:
         return sides
     again = search(*(replace(t, guide=f, shun=True) for t, f in zip(tasks, found, strict=True)))
-    return replace(sides[0], runner_up=again[0]), replace(sides[1], runner_up=again[1])
+    return replace(sides[0], runner_up=again[0].disparities), replace(
+        sides[1], runner_up=again[1].disparities
+    )
 
 
 def descend(
     lefts: list[ScaledImage], rights: list[ScaledImage], limits: Span, quality: Quality, memory: int
-) -> tuple[Direction, YParallax]:
-    """The left image's disparities at full size, and the y-parallax that was removed."""
-    search = Searcher(quality.radius, memory)
+) -> Searched:
+    search = Searcher(memory)
     if limits[1] <= -rights[0].size[0] or limits[0] >= lefts[0].size[0]:
         raise no_match(limits)
     top, (sides, level, removed) = _top(lefts, rights, limits, search, memory)
     parallax = refitted(removed, level.squares, 2**top)
+    if not top:
+        return Searched(sides[0], sides[0].reference, sides[0].target, removed)
     for index in reversed(range(top)):
         _require_overlap(level, sides[0].reference, limits)
-        left, right = lefts[index], without_y_parallax(rights[index], parallax, 2**index, memory)
-        coarse = (
-            enlarged(level.disparities[0], left.size),
-            enlarged(level.disparities[1], right.size),
-        )
-        directions = 2 if index else _directions(left.size, sides[0].reference, quality)
-        if directions == 0:
-            return Direction(left, right, coarse[0], None), parallax
-        bounds = _scaled(limits, index)
-        left = left.with_periods(bounds, sides[0].reference)
-        right = right.with_periods(bounds, sides[1].reference) if directions == 2 else right
-        tasks = _narrow_tasks(left, right, level, coarse, bounds, quality)
-        if directions == 1:
-            (forth,), half = search(tasks[0]), enlarged(sides[1].disparities, right.size)
-            return Direction(left, right, forth, half, coarse[0], HALF_SIZE_AGREEMENT), parallax
-        forth, back = search(*tasks)
-        sides = (
-            Direction(left, right, forth, back, coarse[0]),
-            Direction(right, left, back, forth, coarse[1]),
-        )
-        removed = parallax
-        if index:
-            guides = index > 1 or _directions(lefts[0].size, left, quality) > 0
-            level = _examined(sides, memory, guides)
+        images = lefts[index], without_y_parallax(rights[index], parallax, 2**index, memory)
+        if not index and _stands_in(sides[0].reference, quality):
+            break
+        sides = _narrowed(images, sides, level, limits, index, quality, search)
+        if index > 1 or (index and not _stands_in(sides[0].reference, quality)):
+            level = _examined(sides, memory)
             parallax = refitted(parallax, level.squares, 2**index)
-    return sides[0], removed
+    return Searched(sides[0], *images, parallax)
 
 
-def _directions(size: Size, half: ScaledImage, quality: Quality) -> int:
-    """Of the search at full size. The level above cannot stand in where a pattern is too fine."""
-    blind = half.too_fine_share > PATTERNED
-    return 2 if blind or math.prod(size) < LARGE else quality.directions
+def _stands_in(half: ScaledImage, quality: Quality) -> bool:
+    """Whether the search at half size is the last. It cannot be where a pattern is too fine."""
+    return not quality.full_size and half.too_fine_share <= PATTERNED
 
 
 def _top(
@@ -194,39 +188,54 @@ def _coarsest(
     return best
 
 
-def _narrow_tasks(
-    left: ScaledImage,
-    right: ScaledImage,
-    coarse: CoarseLevel,
-    guides: tuple[Source, Source],
+def _narrowed(
+    images: tuple[ScaledImage, ScaledImage],
+    above: Directions,
+    level: CoarseLevel,
     limits: Span,
+    index: int,
     quality: Quality,
-) -> tuple[Search, Search]:
-    low, high = limits
-    forth = narrow_ranges(left.size, right.size[0], coarse.findings[0], (low, high), quality)
-    back = narrow_ranges(right.size, left.size[0], coarse.findings[1], (-high, -low), quality)
-    return Search(left, right, forth, guides[0]), Search(right, left, back, guides[1])
+    search: Searcher,
+) -> Directions:
+    """Search a level round what each of the directions `above` found."""
+    limits, last = _scaled(limits, index), index <= (0 if quality.full_size else 1)
+    # A wide range has many false matches, which only a search from the other side shows up.
+    wide = affordable_span(images[0].size, level.findings[0], limits, quality.budget)
+    tasks = []
+    for n, side in enumerate(above if wide or quality.both_ways else above[:1]):
+        reference, target = images[n].with_periods(limits, side.reference), images[1 - n]
+        span = (-limits[1], -limits[0]) if n else limits
+        ranges = narrow_ranges(reference.size, target.size[0], level.findings[n], span, quality)
+        tasks.append(
+            Search(
+                reference, target, ranges, enlarged(level.disparities[n], reference.size), last=last
+            )
+        )
+    found = search(*tasks)
+    backs = [found[1].disparities, found[0].disparities] if len(found) == 2 else [found[0].back]
+    return tuple(
+        Direction(task.reference, task.target, own, back, task.guide)
+        for task, own, back in zip(tasks, found, backs, strict=True)
+    )
 
 
 def _scaled(limits: Span, level: int) -> Span:
     return limits[0] / 2**level, limits[1] / 2**level
 
 
-def _examined(sides: Directions, memory: int, guides: bool = True) -> CoarseLevel:
-    """`guides` says that the result will guide a finer search, and is not itself the last."""
-    stores = (Store(sides[0].reference.size, 1, memory), Store(sides[1].reference.size, 1, memory))
-    findings = (Findings.none(sides[0].disparities.size), Findings.none(sides[1].disparities.size))
+def _examined(sides: Directions, memory: int) -> CoarseLevel:
+    stores = [Store(side.reference.size, 1, memory) for side in sides]
+    findings = [Findings.none(side.reference.size) for side in sides]
 
     def work(job: tuple[int, Window]) -> tuple[Array, int, int]:
         index, tile = job
-        window = tile.grown(MARGIN)
+        window = whole_cells(tile.grown(MARGIN).clipped(stores[index].size))
         match = sides[index].checked(window)
         disparities, image = (
             match.disparities[tile.within(window)],
             match.images.reference[tile.within(window)],
         )
-        if guides:
-            disparities = _across_repeats(disparities, sides[index], tile)
+        disparities = _across_repeats(disparities, sides[index], tile)
         stores[index].write(tile, disparities)
         findings[index].record(tile, disparities, image)
         if index:
@@ -234,7 +243,7 @@ def _examined(sides: Directions, memory: int, guides: bool = True) -> CoarseLeve
         matched, valid = (int(np.count_nonzero(np.isfinite(each))) for each in (disparities, image))
         return measured_squares(match, window, tile), matched, valid
 
-    jobs = [(i, tile) for i in (0, 1) for tile in tile_windows(sides[i].disparities.size, TILE)]
+    jobs = [(i, tile) for i, each in enumerate(stores) for tile in tile_windows(each.size, *TILE)]
     threads = threads_within(memory // 2, TILE_BYTES)
     squares, matched, valid = zip(*in_parallel(work, jobs, "Checking", threads), strict=True)
     return CoarseLevel(stores, findings, np.concatenate(squares), sum(matched), sum(valid))

@@ -24,10 +24,6 @@ def quality_option() -> Any:
     return option("balanced", "How much time to spend on matching.", OneOf(tuple(QUALITIES)))
 
 
-def fill_option() -> Any:
-    return option(False, "Fill every gap, occlusions from the background beside it.", switch)
-
-
 @dataclass(frozen=True)
 class MatchOptions(PreOptions, MaskOptions):
     """Find the disparity of every pixel of a rectified pair: x_right = x_left - disparity."""
@@ -44,7 +40,7 @@ class MatchOptions(PreOptions, MaskOptions):
         span,
         metavar="MIN:MAX",
     )
-    fill: bool = fill_option()
+    fill: bool = option(False, "Fill every gap, occlusions from the background beside it.", switch)
     quality: str = quality_option()
 
     def check(self) -> None:

@@ -1,4 +1,4 @@
-"""Weighted planes through each pixel's neighbours, in windows that stop at depth edges."""
+"""Weighted planes through each cell's neighbours, in windows that stop at depth edges."""
 
 import numpy as np
 
@@ -6,25 +6,29 @@ from relief_core.arrays import Array
 from relief_core.jit import kernel
 from stereo.matching.simd import LANES, greater, lesser, load, magnitude, repeated, store, where
 
-WIDEST_STRIDE = 8
-FRAME = 2 * WIDEST_STRIDE
-"""The border of a window in which nothing is fitted."""
 TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16
-# A neighbour is of the same surface within this much disparity, plus so much for each pixel
+# A neighbour is of the same surface within this much disparity, plus so much for each cell
 # of distance.
-EDGE, EDGE_SLOPE = 1.0, 0.3
+EDGE, EDGE_SLOPE = 0.5, 0.6
 
 
-def fit_planes(surface: Array, pull: Array, weight: Array, stride: int) -> tuple[Array, Array]:
-    """Fit a plane to surface + pull / weight at 5 x 5 taps that lie `stride` pixels apart.
+def fit_planes(
+    surface: Array, pull: Array, weight: Array, strides: tuple[int, ...]
+) -> tuple[list[Array], list[Array]]:
+    """Fit planes to surface + pull / weight at 5 x 5 taps, and again to that for each next stride.
 
-    Gives its height at the centre, NaN where `surface` is, and the mean weight of the taps.
+    Gives their heights at the centres, NaN where `surface` is, and the mean weights of the taps.
     """
-    assert surface.shape == pull.shape == weight.shape
-    assert stride <= WIDEST_STRIDE and surface.shape[1] >= 2 * FRAME + LANES
-    fitted, mean_weight = np.full_like(surface, np.nan), np.zeros_like(surface)
-    _fit_planes(surface, pull, weight, stride, EDGE, EDGE_SLOPE, TAPS, fitted, mean_weight)
-    return fitted, mean_weight
+    assert surface.shape == pull.shape == weight.shape and surface.shape[1] >= LANES
+    frame, count = 2 * max(strides), len(strides)
+    inside = np.s_[..., frame:-frame, frame:-frame]
+    # [surface or weight, fit], and then the pull, and none.
+    planes = np.zeros((2, count + 2, *(n + 2 * frame for n in surface.shape)), np.float32)
+    planes[0, 0][inside], planes[1, 0][inside], planes[0, -1][inside] = surface, weight, pull
+    for n, stride in enumerate(strides):
+        given = planes[0, n], planes[min(n, 1), -1], planes[1, n]
+        _fit_planes(*given, frame, stride, EDGE, EDGE_SLOPE, TAPS, *planes[:, n + 1])
+    return list(planes[0, 1:-1][inside]), list(planes[1, 1:-1][inside])
 
 
 @kernel
@@ -32,6 +36,7 @@ def _fit_planes(
     surface: Array,
     pull: Array,
     weight: Array,
+    frame: int,
     stride: int,
     edge: float,
     edge_slope: float,
@@ -42,9 +47,9 @@ def _fit_planes(
     height, width = surface.shape
     zero = repeated(0, np.float32)
     near, slope = np.float32(edge), np.float32(edge_slope * stride)
-    for y in range(FRAME, height - FRAME):
-        for start in range(FRAME, width - FRAME, LANES):
-            at = y * width + min(start, width - FRAME - LANES)
+    for y in range(frame, height - frame):
+        for start in range(frame, width - frame, LANES):
+            at = y * width + min(start, width - frame - LANES)
             centre = load(surface, at)
             n = nx = ny = nxx = nxy = nyy = z = zx = zy = zero
             for i in range(-2, 3):

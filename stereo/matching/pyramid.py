@@ -11,10 +11,11 @@ from relief_core.options import Span
 from relief_core.raster.sources import LUMA, Computed, Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
-from stereo.matching.repeats import CELL, TOO_FINE, per_pixel, periods
+from stereo.matching.cells import interpolated, per_pixel, pooled, whole_cells
+from stereo.matching.repeats import CELL, TOO_FINE, periods, spread_out
 from stereo.matching.windows import known
 
-TILE = 512
+TILE = (1536, 384)
 # Every so many rows are enough to measure the contrast.
 ROW_STRIDE = 5
 
@@ -43,7 +44,9 @@ class ScaledImage:
         if self.periods is None:
             return None
         cells = Window(window.x // CELL, window.y // CELL, *(n // CELL + 2 for n in window.size))
-        return per_pixel(self.periods, window) if per_pixel(self.periods, cells, 1).any() else None
+        return (
+            spread_out(self.periods, window) if spread_out(self.periods, cells, 1).any() else None
+        )
 
     def with_periods(self, limits: Span, coarser: "ScaledImage | None" = None) -> "ScaledImage":
         """A pattern misleads only if two of its periods lie within the `limits` of the search."""
@@ -78,27 +81,25 @@ def halved(image: ScaledImage, memory: int) -> ScaledImage:
     """By a binomial filter of six taps. Plain means would alias fine patterns into false ones."""
 
     def means(window: Window) -> Array:
-        outer = window.grown(1)
-        smooth = _binomial(image, Window(*(2 * n for n in outer)), (5, 5))
-        return cv2.resize(smooth, outer.size, interpolation=cv2.INTER_AREA)[1:-1, 1:-1]
+        return pooled(_binomial(image, Window(*(2 * n for n in window)), (5, 5)))
 
     return _level((image.size[0] // 2, image.size[1] // 2), means, memory)
 
 
 def without_finest(image: ScaledImage, memory: int) -> ScaledImage:
     """Smoothed along its rows, which removes a pattern that turns within two or three pixels."""
-    return _level(
-        image.size, lambda part: _binomial(image, part.grown(2), (5, 1))[2:-2, 2:-2], memory
-    )
+    return _level(image.size, lambda part: _binomial(image, part, (5, 1)), memory)
 
 
 def _binomial(image: ScaledImage, window: Window, size: Size) -> Array:
-    plane = image.brightness.read(window)[..., 0]
+    around = window.grown(2).clipped(image.size)
+    plane = image.brightness.read(around)[..., 0]
+    if not np.isnan(plane).any():
+        return cv2.GaussianBlur(plane, size, 0)[window.within(around)]
     present = known(plane)
     smooth = cv2.GaussianBlur(cv2.patchNaNs(plane, 0), size, 0)
-    if not present.all():
-        smooth /= np.where(present, cv2.GaussianBlur(present, size, 0), np.nan)
-    return smooth
+    smooth /= np.where(present, cv2.GaussianBlur(present, size, 0), np.nan)
+    return smooth[window.within(around)]
 
 
 def _level(size: Size, compute: Callable[[Window], Array], memory: int) -> ScaledImage:
@@ -110,8 +111,10 @@ def _level(size: Size, compute: Callable[[Window], Array], memory: int) -> Scale
         steps = steps[steps > 0]  # neither nodata nor a flat fill tells of the contrast
         return np.array([steps.sum(dtype=np.float64), steps.size])
 
-    threads = threads_within(memory // 2, 80 * TILE**2)
-    total, count = np.sum(list(in_parallel(work, tile_windows(size, TILE), "Reducing", threads)), 0)
+    threads = threads_within(memory // 2, 60 * TILE[0] * TILE[1])
+    total, count = np.sum(
+        list(in_parallel(work, tile_windows(size, *TILE), "Reducing", threads)), 0
+    )
     return ScaledImage(store, float(total / count) if count else 0.0)
 
 
@@ -119,13 +122,8 @@ def enlarged(disparities: Source, size: Size) -> Source:
     """A level's disparities for the next finer one: bilinear, but not across an edge or a gap."""
 
     def compute(window: Window) -> Array:
-        x, y, width, height = window
-        small = Window(x // 2, y // 2, width // 2 + 2, height // 2 + 2).grown(1)
-        large = Window(*(2 * n for n in small))
-        values = disparities.read(small)[..., 0] * np.float32(2)
-        nearest = cv2.resize(values, large.size, interpolation=cv2.INTER_NEAREST)
-        smooth = cv2.resize(values, large.size, interpolation=cv2.INTER_LINEAR)
-        np.copyto(nearest, smooth, where=np.abs(smooth - nearest) < 1)
-        return nearest[window.within(large)][..., None].copy()
+        large = whole_cells(window.grown(2))
+        cells = disparities.read(Window(*(n // 2 for n in large)))[..., 0] * np.float32(2)
+        return interpolated(cells, per_pixel(cells))[window.within(large)][..., None].copy()
 
     return Computed(size, 1, compute)

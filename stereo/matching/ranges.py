@@ -6,16 +6,16 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array, Size
+from relief_core.options import Span
 from relief_core.raster.windows import Window
-from stereo.matching.cost import BLOCK, SearchRanges
 from stereo.matching.quality import Quality
-from stereo.matching.simd import LANES
+from stereo.matching.volume import BLOCK, SearchRanges
 
 CELL = BLOCK // 4
 """The side of the cells in which a level's findings are kept. Two span a block of the next."""
 
-# The scene may reach this share of its range beyond what a coarse level shows of it.
-RANGE_MARGIN = 0.25
+# The scene may reach this share of its range, and so many pixels, beyond what a coarse level shows.
+RANGE_MARGIN, LEAST_MARGIN = 0.25, 32
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,18 @@ def whole_ranges(size: Size, target_width: int, span: tuple[float, float]) -> Se
     return _ranges(np.full(shape, span[0] - 1), np.full(shape, span[1] + 1), target_width)
 
 
+def affordable_span(size: Size, coarse: Findings, limits: Span, budget: float) -> Span | None:
+    """All that the scene may reach, if that times the level's pixels is within the budget."""
+    low, high = (2 * end for end in coarse.span)
+    margin = max(RANGE_MARGIN * (high - low), LEAST_MARGIN)
+    low, high = max(low - margin, limits[0]), min(high + margin, limits[1])
+    return (low, high) if size[0] * size[1] * (high - low) <= budget else None
+
+
 def narrow_ranges(
     size: Size, target_width: int, coarse: Findings, limits: tuple[float, float], quality: Quality
 ) -> SearchRanges:
     """SearchRanges for the level of this size, from the findings of the one half as large."""
-    low, high = (2 * end for end in coarse.span)
-    margin = max(RANGE_MARGIN * (high - low), quality.margin)
-    span = low - margin, high + margin
 
     def per_block(cells: Array) -> Array:
         rows, columns = _blocks(size)
@@ -84,7 +89,7 @@ def narrow_ranges(
         wanting = ~np.isfinite(lows)
     near = lows, highs
     lows, highs = lows - quality.slack, highs + quality.slack
-    if size[0] * size[1] * (min(span[1], limits[1]) - max(span[0], limits[0])) <= quality.budget:
+    if span := affordable_span(size, coarse, limits, quality.budget):
         lows, highs = np.full_like(lows, span[0]), np.full_like(highs, span[1])
     # What the coarser level missed may be something too small for it, and taller than all else.
     lows = np.minimum(lows, np.where(doubtful, near[0] - quality.doubt, np.inf))
@@ -101,10 +106,9 @@ def _blocks(size: Size) -> tuple[int, int]:
 
 
 def _ranges(low: Array, high: Array, target_width: int) -> SearchRanges:
-    """Whole vectors centred on each range; none where all of it lies beyond the target image."""
-    low, high = np.floor(low).astype(np.int64), np.ceil(high).astype(np.int64)
-    vectors = (high - low) // LANES + 1
-    first = high + (vectors * LANES - (high - low + 1)) // 2
+    """Of each range, the part that leads into the target image, and a little beyond."""
     x = BLOCK * np.arange(low.shape[1])
-    vectors[(x + BLOCK - low <= 0) | (x - high >= target_width)] = 0
-    return SearchRanges(first, vectors)
+    low = np.maximum(np.floor(low), x - target_width).astype(np.int64)
+    high = np.minimum(np.ceil(high), x + BLOCK).astype(np.int64)
+    # An odd count keeps a block's rows from falling on the same few lines of the cache.
+    return SearchRanges(high, np.where(high > low, high - low + 1 | 1, 0))

@@ -12,8 +12,8 @@ from relief_core.jit import kernel
 from relief_core.raster.sources import Source
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each
-from stereo.matching.cost import FAINT
-from stereo.matching.simd import LANES, item, load, repeated, store
+from stereo.matching.features import FAINT
+from stereo.matching.simd import LANES, greater, item, load, repeated, root, smallest, store
 from stereo.matching.windows import known
 
 CELL = 8
@@ -29,7 +29,9 @@ DIP = 0.25
 TOO_FINE = 3.0
 # Slow changes of the light, over this width and height, would hide a faint pattern.
 SHADING = (LONGEST // 2 + 1, 1)
-TILE = 32
+TILE = (160, 48)
+# Added to r, this leaves out the lags under 2.
+NOT_NEAR = np.float32(-9) * (np.abs(np.arange(-LONGEST, LONGEST)) < 2)
 
 
 def periods(image: Source, step: float, coarser: Array | None) -> Array:
@@ -51,19 +53,22 @@ def periods(image: Source, step: float, coarser: Array | None) -> Array:
         gradient /= cv2.blur(np.abs(gradient), (2 * CELL + 1, 3)) + np.float32(FAINT)
         sums = np.empty((2, cells.height + 2, cells.width + 2, 2 * LONGEST), np.float32)
         _lagged_sums(gradient, sums)
-        products, powers = (cv2.blur(each, (3, 3))[1:-1, 1:-1] for each in sums)
-        found[cells.slices] = _first_peaks(products, powers)
+        r = np.empty((cells.height, cells.width, 2 * LONGEST), np.float32)
+        highest = np.empty(r.shape[:2], np.float32)
+        _correlations(sums, NOT_NEAR, r, highest)
+        likely = highest > LEAST_PEAK - NEARLY
+        found[cells.slices][likely] = _first_peaks(r[likely])
 
-    for_each(work, tile_windows(size, TILE), "Finding patterns")
+    for_each(work, tile_windows(size, *TILE), "Finding patterns")
     # A pattern's edge shares its cells with other things.
     found = np.where(found > 0, found, cv2.dilate(found, np.ones((5, 5), np.uint8)))
     if coarser is None:
         return found
-    longer = 2 * per_pixel(coarser, Window.whole(size), 2)
+    longer = 2 * spread_out(coarser, Window.whole(size), 2)
     return np.where((found == 0) & (longer > LONGEST - 2), longer, found)
 
 
-def per_pixel(cells: Array, window: Window, side: int = CELL) -> Array:
+def spread_out(cells: Array, window: Window, side: int = CELL) -> Array:
     rows, columns = (np.arange(part.start, part.stop) // side for part in window.slices)
     return cells.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip")
 
@@ -87,14 +92,32 @@ def _lagged_sums(gradient: Array, sums: Array) -> None:
                 store(sums, rows * columns * lags + cell, power)
 
 
-def _first_peaks(products: Array, powers: Array) -> Array:
-    own = powers[..., LONGEST, None]
-    # A faint copy is no rival, so the power is the greater of the two, not their geometric mean.
-    r = products / np.maximum(np.sqrt(np.abs(own * powers)), 0.5 * np.maximum(own, powers) + 1e-12)
-    r = np.maximum(r[..., LONGEST:], r[..., LONGEST:0:-1])
-    result = np.zeros(r.shape[:2], np.float32)
-    likely = r[..., 2:].max(axis=2) > LEAST_PEAK - NEARLY
-    r = r[likely]
+@kernel
+def _correlations(sums: Array, not_near: Array, r: Array, highest: Array) -> None:
+    """r over each cell and its neighbours, and its highest value."""
+    _, rows, columns, lags = sums.shape
+    for row in range(rows - 2):
+        for column in range(columns - 2):
+            own = most = repeated(0, np.float32)
+            for first in range(-LANES, lags, LANES):
+                product = power = repeated(0, np.float32)
+                for n in range(9):
+                    cell = ((row + n // 3) * columns + column + n % 3) * lags
+                    if first < 0:
+                        own += item(sums, cell + LONGEST)
+                    else:
+                        product += load(sums, cell + first)
+                        power += load(sums, rows * columns * lags + cell + first)
+                if first >= 0:
+                    # A faint copy is no rival, so the divisor is at least half the greater power.
+                    value = product / greater(root(own * power), greater(own, power) * 0.5 + 1e-11)
+                    store(r, (row * (columns - 2) + column) * lags + first, value)
+                    most = greater(value + load(not_near, first), most)
+            highest[row, column] = -smallest(0 - most)
+
+
+def _first_peaks(r: Array) -> Array:
+    r = np.maximum(r[:, LONGEST:], r[:, LONGEST:0:-1])
     before, here, after = r[:, 1:-2], r[:, 2:-1], r[:, 3:]
     shift = (after - before) / np.maximum(2 * (2 * here - before - after), 1e-6)
     dipped = np.minimum.accumulate(before, axis=1) < DIP
@@ -105,5 +128,4 @@ def _first_peaks(products: Array, powers: Array) -> Array:
     first = (heights > highest[:, None] - NEARLY).argmax(axis=1)
     period = 2 + first + shift[np.arange(len(r)), first]
     period[r[:, 1] < 0] = TOO_FINE
-    result[likely] = np.where(highest > LEAST_PEAK, period, 0)
-    return result
+    return np.where(highest > LEAST_PEAK, period, 0)

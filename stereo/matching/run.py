@@ -17,9 +17,9 @@ from relief_core.raster.geotiff import write_raster
 from relief_core.raster.images import Image
 from relief_core.raster.pairs import open_pair
 from relief_core.raster.sources import Source, grey, read_all
+from relief_core.threads import for_each, meanwhile
 from restore.framework.chain import prepare_pair
 from restore.masking.masks import with_masks, without_fixed_content
-from stereo.matching.dense import match_rectified
 from stereo.matching.disparity import Disparity, MatchError
 from stereo.matching.options import MatchOptions
 
@@ -76,7 +76,10 @@ def match(options: MatchOptions) -> Match:
     memory = options.budget
     outputs = _outputs(options)
     with progress.listening(progress.Journal()) as journal:
-        left, right = open_pair(options.left, options.right, memory)
+        with meanwhile(_load_matcher):
+            left, right = open_pair(options.left, options.right, memory)
+        from stereo.matching.dense import match_rectified
+
         if left.size[1] != right.size[1]:
             raise ReliefError(
                 f"{left.name} has {left.size[1]} rows and {right.name} has {right.size[1]}, so "
@@ -103,6 +106,13 @@ def match(options: MatchOptions) -> Match:
     return Match(
         output, sigma_output, found.range, found.matched_share, journal.warnings, found, run
     )
+
+
+def _load_matcher() -> None:
+    """Numba takes as long to start as a large pair takes to decode."""
+    from relief_core.jit import start
+
+    start()
 
 
 def _outputs(options: MatchOptions) -> tuple[Path, Path] | None:
@@ -139,13 +149,16 @@ def _warn_of_doubts(found: Disparity) -> None:
 def _write(found: Disparity, left: Image, outputs: tuple[Path, Path], overwrite: bool) -> None:
     output, sigma = outputs
     with atomic_files(output.parent, [sigma.name, output.name], overwrite) as staging:
-        for path, source in ((output, found.values), (sigma, found.sigma)):
+
+        def write(job: tuple[Path, Source]) -> None:
             # Measured floats hardly compress, and trying would take longer than a fast match.
             write_raster(
-                staging / path.name,
-                source,
+                staging / job[0].name,
+                job[1],
                 transform=left.transform,
                 crs=left.crs,
                 overviews=False,
                 compress=False,
             )
+
+        for_each(write, [(output, found.values), (sigma, found.sigma)], "Writing")

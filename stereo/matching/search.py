@@ -1,27 +1,40 @@
-"""The search of one level: each image against the other, in overlapping tiles."""
+"""The search of one level: an image against the other, in overlapping tiles."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from queue import Empty, SimpleQueue
+from threading import Lock
 
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import Source, Store
-from relief_core.raster.windows import Window, tile_windows
+from relief_core.raster.sources import Computed, Source, Store
+from relief_core.raster.windows import Window, even_tiles
 from relief_core.threads import for_each, threads_within
-from stereo.matching.cost import BLOCK, RIM, SearchRanges, cost_volume, favour
+from stereo.matching.cells import per_pixel
+from stereo.matching.cost import Prior, cost_volume
+from stereo.matching.penalties import Penalties
 from stereo.matching.pyramid import ScaledImage
-from stereo.matching.sgm import best_disparities
+from stereo.matching.sgm import Winners, back_disparities, best_disparities
+from stereo.matching.simd import aligned
+from stereo.matching.volume import BLOCK, RIM, SearchRanges
+from stereo.matching.windows import spread
 
 # Width and height, in blocks. The paths run in from one block outside the tile, which is enough
-# to leave no seam. A narrow tile keeps their rows in the processor's cache.
-TILE = (16, 32)
+# to leave no seam.
+TILE = (32, 24)
 # A tile with more cells is halved. This is fixed so that `memory` does not change the result.
-MOST_CELLS = 32_000_000
-# A cell takes 3 bytes; the rest is the images and their features.
-TILE_BYTES = 3 * MOST_CELLS + 50_000_000
+MOST_CELLS = 40_000_000
+# A cell takes 2 bytes; the rest is the images and their features.
+TILE_BYTES = 2 * MOST_CELLS + 60_000_000
+# A disparity that is over LEEWAY pixels from the coarser level's costs this much more, out of 255.
+LEEWAY, UNGUIDED = 0.75, 16
+# That is not so within this many cells of so large a change, which the coarser level has blurred.
+NEAR_EDGE, EDGE_HEIGHT = 4, 2.5
+# On a repeating pattern, it costs OFF_PATTERN more, which outweighs chance, and OFF_GRID over the
+# period, which outweighs what a false match gains by lying nearer to a whole pixel.
+OFF_PATTERN, OFF_GRID = 30, 700
 
 
 @dataclass(frozen=True)
@@ -32,70 +45,110 @@ class Search:
     target: ScaledImage
     ranges: SearchRanges
     guide: Source | None = None
-    """The coarser level's disparities, which choose among the periods of a repeating pattern."""
+    """The coarser level's disparities, which decide where the images hardly do."""
     shun: bool = False
-    """Whether the guide is rather to be kept away from, to find its best rival."""
+    """Whether the guide is rather to be kept away from, to find its best rival on a pattern."""
+    last: bool = False
+    """Whether no finer level will be searched."""
+
+
+class Found:
+    """What a search gives, not yet checked."""
+
+    def __init__(self, task: Search, memory: int) -> None:
+        self.disparities = Store(task.reference.size, 1, memory)
+        """x_reference - x_target."""
+        self.margins = Store(task.reference.size, 1, memory, np.uint8)
+        """By how much the best rival of each costs more."""
+        self._keys, self._lock = Store(task.target.size, 1, memory, np.int32), Lock()
+
+    def record(self, tile: Window, highest: int, left: int, winners: Winners) -> None:
+        """`highest` and `left` are the first disparity and column that the tile searched."""
+        inside = tile.clipped(self.disparities.size)
+        self.disparities.write(inside, winners.disparities[inside.within(tile)])
+        self.margins.write(inside, winners.margins[inside.within(tile)])
+        there = Window(left - highest, tile.y, *winners.keys.shape[::-1])
+        inside = there.clipped(self._keys.size)
+        if inside.empty:
+            return
+        keys = winners.keys[inside.within(there)]
+        with self._lock:
+            self._keys.write(inside, np.maximum(keys, self._keys.read_raw(inside)[..., 0]))
+
+    @property
+    def back(self) -> Source:
+        """The target's whole disparities, x_target - x_reference, from the same costs."""
+        keys = self._keys
+        return Computed(keys.size, 1, lambda window: back_disparities(keys.read_raw(window)))
 
 
 class Searcher:
     """Runs tasks. It keeps each thread's volumes, because fresh memory is slow to touch."""
 
-    def __init__(self, radius: int, memory: int) -> None:
-        self._radius, self._memory = radius, memory
-        self._spare: SimpleQueue[tuple[Array, Array]] = SimpleQueue()
+    def __init__(self, memory: int) -> None:
+        self._memory = memory
+        self._spare: SimpleQueue[Array] = SimpleQueue()
 
-    def __call__(self, *tasks: Search) -> list[Store]:
-        """For each task, the disparities x_reference - x_target of least cost, not yet checked."""
-        stores = [Store(task.reference.size, 1, self._memory) for task in tasks]
-
-        def work(job: tuple[Search, Store, Window]) -> None:
-            task, store, blocks = job
-            tile, outer = _pixels(blocks).clipped(store.size), _with_margin(blocks, task.ranges)
-            store.write(tile, self._search(task, outer)[tile.within(_pixels(outer))])
-
+    def __call__(self, *tasks: Search) -> list[Found]:
+        results = [Found(task, self._memory) for task in tasks]
         jobs = [
-            (task, store, part)
-            for task, store in zip(tasks, stores, strict=True)
-            for blocks in tile_windows(task.ranges.size, *TILE)
+            (task, found, part)
+            for task, found in zip(tasks, results, strict=True)
+            for blocks in even_tiles(task.ranges.size, *TILE)
             for part in _small_enough(blocks, task.ranges)
         ]
-        for_each(work, jobs, "Searching", threads_within(self._memory // 2, TILE_BYTES))
-        return stores
+        threads = threads_within(self._memory // 2, TILE_BYTES)
+        for_each(lambda job: self._search(*job), jobs, "Searching", threads)
+        return results
 
-    def _search(self, task: Search, blocks: Window) -> Array:
-        area, ranges = _pixels(blocks), _part(task.ranges, blocks)
+    def _search(self, task: Search, found: Found, inner: Window) -> None:
+        blocks = _with_margin(inner, task.ranges)
+        area, ranges, tile = _pixels(blocks), task.ranges.part(blocks), _pixels(inner)
         window = area.grown(RIM)
         reference = task.reference.grey(window)
         present = np.isfinite(reference[area.within(window)])
         strips = present.reshape(blocks.height, BLOCK, -1).any(axis=1)
         occupied = strips.reshape(blocks.height, blocks.width, BLOCK).any(axis=2)
-        ranges = SearchRanges(ranges.first, ranges.vectors * occupied)
+        ranges = SearchRanges(ranges.first, ranges.counts * occupied)
         if not ranges.cells:
-            return np.full(present.shape, np.nan, np.float32)
+            found.disparities.write(tile.clipped(found.disparities.size), np.array(np.nan))
+            return
         target = task.target.grey(
             window._replace(x=window.x - ranges.highest, width=window.width + ranges.count)
         )
-        volume, sums = self._volumes(ranges.cells)
-        cost_volume(reference, target, ranges, self._radius, volume)
-        if task.guide and (period := task.reference.period(area)) is not None:
-            favour(task.guide.read(area)[..., 0], period, task.shun, ranges, volume)
-        disparities = best_disparities(volume, reference, ranges, sums)
-        self._spare.put((volume, sums))
-        disparities[~present] = np.nan
-        return disparities
+        volumes = self._volumes(ranges.cells)
+        prior = _prior(task, area)
+        cost_volume(reference, target, ranges, prior, volumes[0])
+        inner = inner.moved(-blocks.x, -blocks.y)
+        penalties = Penalties.of(reference, prior.guide if prior else None, task.last)
+        winners = best_disparities(volumes[0], penalties, ranges, inner, volumes[1])
+        self._spare.put(volumes)
+        winners.disparities[~present[tile.within(area)]] = np.nan
+        found.record(tile, ranges.highest, area.x, winners)
 
-    def _volumes(self, cells: int) -> tuple[Array, Array]:
+    def _volumes(self, cells: int) -> Array:
         with suppress(Empty):
-            if cells <= MOST_CELLS:
-                return self._spare.get_nowait()
-        return np.empty(max(cells, MOST_CELLS), np.uint8), np.empty(
-            max(cells, MOST_CELLS), np.int16
-        )
+            if (spare := self._spare.get_nowait()).shape[1] >= cells:
+                return spare
+        # A small one comes from memory that was touched before.
+        return aligned(2, cells if cells < MOST_CELLS // 3 else max(cells, MOST_CELLS))
+
+
+def _prior(task: Search, area: Window) -> Prior | None:
+    if task.guide is None:
+        return None
+    guide = task.guide.read(area)[..., 0]
+    smooth = spread(guide[::2, ::2], *[2 * NEAR_EDGE + 1] * 2) < EDGE_HEIGHT
+    penalty = per_pixel(smooth * np.int16(0 if task.shun else UNGUIDED))
+    if (period := task.reference.period(area)) is not None:
+        on_pattern = -255 if task.shun else OFF_PATTERN + OFF_GRID / np.maximum(period, 3.2)
+        penalty = np.where(period > 0, on_pattern, penalty)
+    return Prior(guide, penalty, LEEWAY)
 
 
 def _small_enough(blocks: Window, ranges: SearchRanges) -> Iterator[Window]:
     x, y, width, height = blocks
-    if max(width, height) == 1 or _part(ranges, _with_margin(blocks, ranges)).cells <= MOST_CELLS:
+    if max(width, height) == 1 or ranges.part(_with_margin(blocks, ranges)).cells <= MOST_CELLS:
         yield blocks
     elif width > height:
         yield from _small_enough(Window(x, y, width // 2, height), ranges)
@@ -107,10 +160,6 @@ def _small_enough(blocks: Window, ranges: SearchRanges) -> Iterator[Window]:
 
 def _with_margin(blocks: Window, ranges: SearchRanges) -> Window:
     return blocks.grown(1).clipped(ranges.size)
-
-
-def _part(ranges: SearchRanges, blocks: Window) -> SearchRanges:
-    return SearchRanges(ranges.first[blocks.slices].copy(), ranges.vectors[blocks.slices].copy())
 
 
 def _pixels(blocks: Window) -> Window:

@@ -1,147 +1,291 @@
-"""Semi-global matching (SGM) along eight paths, over search ranges that differ by block."""
+"""Semi-global matching (SGM) along eight paths, in bytes, over search ranges that differ by block.
 
+    L(p, d) = C(p, d) + min(L'(d), L'(d + 1) + P1_fall, L'(d - 1) + P1_rise, min L' + P2) - min L'
+
+where L' is L at the pixel before p on the path. The lanes of a vector are pixels: those of a row
+for the paths that cross rows, and those of a column, by transposing, for the paths along them.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.jit import kernel
-from stereo.matching.cost import BLOCK, RIM, SearchRanges
-from stereo.matching.simd import LANES, converted, item, least, lesser, load, repeated, store
+from relief_core.jit import inlined, kernel
+from relief_core.raster.windows import Window
+from stereo.matching.penalties import FALL, JUMP, PATHS, PLANES, RISE, Penalties
+from stereo.matching.simd import (
+    aligned,
+    converted,
+    greater,
+    lesser,
+    load,
+    midway,
+    repeated,
+    store,
+    transpose,
+    where,
+)
+from stereo.matching.volume import BLOCK, SearchRanges
 
-# Penalties, in the units of the cost: for a step of one pixel, and for any larger one.
-P1 = 50
-P2 = 800
-# An edge of this height in the image, in mean steps, halves P2.
-EDGE = 1.5
-# Stands for disparities outside a range. With a penalty added it still fits in 16 bits.
-BARRED = 16000
+# Stands for disparities outside a range. No path costs as much.
+BARRED = 255
+# Tiles compete for the target's pixels with one number: how cheap, times this, plus the disparity.
+KEY = 2**22
 
 
-def best_disparities(volume: Array, reference: Array, ranges: SearchRanges, sums: Array) -> Array:
-    """The sub-pixel disparity of least aggregated cost, for each pixel of the tile.
+@dataclass(frozen=True)
+class Winners:
+    """The least of the mean path costs, for each pixel of the part of a tile that was asked for."""
 
-    `reference` is the image with its RIM. NaN in blocks not searched, and where the least cost
-    lies at the end of the range, because the true one may lie beyond it. `sums` is working space.
-    """
-    height, width = (BLOCK * n for n in ranges.first.shape)
+    disparities: Array
+    """NaN if not searched, or if at the end of the range, since the true one may lie beyond."""
+    margins: Array
+    """By how much the best disparity that is not next to it costs more."""
+    keys: Array
+    """For the target's pixels, from `highest` to the left on: the KEY of the least cost, or 0."""
+
+
+def back_disparities(keys: Array) -> Array:
+    """The whole x_target - x_reference that keys stand for."""
+    return np.subtract(KEY // 2, keys & KEY - 1, dtype=np.float32)
+
+
+def best_disparities(
+    volume: Array, penalties: Penalties, ranges: SearchRanges, inner: Window, sums: Array
+) -> Winners:
+    """`inner` has the blocks that are wanted, and `sums` is working space."""
     assert sums.size >= ranges.cells
-    indexes = np.full((height, width), np.nan, np.float32)
-    p2s = np.empty((4, width), np.int16)
-    order = np.arange(LANES, dtype=np.int32)
-    terms = np.array([P1, P2, EDGE], np.float32)
+    columns, rows = ranges.size
+    pitch, count = ranges.pitch, ranges.count
+    planes = aligned(PLANES, BLOCK, pitch)
+    strip = aligned(2 * BLOCK**2 * ranges.counts.sum(axis=1).max() + 3 * BLOCK**2)
+    totals = aligned((count + 2) * pitch + count + 2 * BLOCK)
+    reached = _reached(ranges, inner)
+    disparities = np.empty((rows * BLOCK, columns * BLOCK), np.float32)
+    margins = np.empty(disparities.shape, np.uint8)
+    keys = np.zeros((rows * BLOCK, reached.shape[1] * BLOCK), np.int32)
     for direction in (1, -1):
-        # [row parity, x, path, disparity]: the costs of paths that end in this row and the last.
-        ends = np.full((2, width + 2, 4, ranges.count + 2), BARRED, np.int16)
-        floors = np.zeros((2, width + 2, 4), np.int16)
-        _sweep(
-            *(
-                volume,
-                reference,
-                ranges.highest - ranges.first,
-                ranges.vectors,
-                ranges.starts,
-                direction,
-                terms,
-            ),
-            *(ends, floors, p2s, order, sums, indexes),
-        )
-    return ranges.highest - indexes
+        # [row parity, path, disparity, x]: the costs of paths that end in this row and the last.
+        # The first disparity and the last are barred, and the one after holds the least cost.
+        ends = aligned(2, 3, count + 3, pitch)
+        ends.fill(BARRED)
+        for row in range(rows)[::direction]:
+            if (row - (inner.y + inner.height - 1 if direction > 0 else inner.y)) * direction > 0:
+                break
+            table, wanted = ranges.table[row], inner.y <= row < inner.y + inner.height
+            penalties.write(row, direction, planes)
+            if wanted:
+                along = aligned((count + 2) * BLOCK)
+                along.fill(BARRED)
+                _along_rows(volume, table, direction, planes, along, strip)
+                totals.fill(BARRED)
+            first, last = (inner.x, inner.x + inner.width) if wanted else (0, 0)
+            _across_rows(
+                *(volume, table, row * BLOCK, direction, planes, ends.reshape(-1), pitch),
+                *(first, last, strip, sums, totals, reached[row], ranges.highest),
+                *(disparities, margins, keys),
+            )
+    pixels = Window(*(BLOCK * n for n in inner)).slices
+    return Winners(disparities[pixels], margins[pixels], keys[pixels[0]])
+
+
+def _reached(ranges: SearchRanges, inner: Window) -> Array:
+    """[row, block of the target]: the first index of a disparity that leads to it, and how many."""
+    low, counts = (ranges.table[:, inner.slices[1], n, None] for n in (0, 1))
+    shift = BLOCK * np.subtract.outer(
+        np.arange(inner.x, inner.x + inner.width),
+        np.arange(inner.x + inner.width + -(-ranges.count // BLOCK)),
+    )
+    starts, ends = np.maximum(low, 1 - BLOCK - shift), np.minimum(low + counts, BLOCK - shift)
+    first = starts.min(axis=1, where=starts < ends, initial=ranges.count)
+    return np.dstack(
+        [first, np.maximum(ends.max(axis=1, where=starts < ends, initial=0) - first, 0)]
+    )
+
+
+@inlined
+def _extend(
+    costs: Array,
+    cell: int,
+    count: int,
+    paths: Array,
+    source: int,
+    target: int,
+    pitch: int,
+    floor: Any,
+    penalties: Array,
+    at: int,
+    apart: int,
+) -> Any:
+    """Take the paths of a vector one pixel on. Gives their new least cost."""
+    below, same = load(paths, source - pitch), load(paths, source)
+    fall, rise = load(penalties, at + FALL * apart), load(penalties, at + RISE * apart)
+    jump = load(penalties, at + JUMP * apart)
+    least = repeated(BARRED, np.uint8)
+    for k in range(count):
+        above = load(paths, source + (k + 1) * pitch)
+        step = lesser(lesser(same, lesser(below + fall, above + rise)) - floor, jump)
+        path = load(costs, cell + k * BLOCK) + step
+        store(paths, target + k * pitch, path)
+        below, same, least = same, above, lesser(least, path)
+    return least
 
 
 @kernel
-def _extended(below: Any, same: Any, above: Any, floor: Any, p1: Any, p2: Any) -> Any:
-    """L(d) - C(d) = min(L'(d), L'(d +- 1) + P1, min L' + P2) - min L', for 16 disparities."""
-    return lesser(lesser(same, lesser(below, above) + p1) - floor, p2)
-
-
-@kernel
-def _sweep(
-    volume: Array,
-    reference: Array,
-    offsets: Array,
-    vectors: Array,
-    starts: Array,
-    direction: int,
-    terms: Array,
-    ends: Array,
-    floors: Array,
-    p2s: Array,
-    order: Array,
-    sums: Array,
-    indexes: Array,
+def _along_rows(
+    volume: Array, table: Array, direction: int, planes: Array, paths: Array, strip: Array
 ) -> None:
-    """Four paths at once: downwards into `sums`, then upwards, which also picks the winners."""
-    height, width = indexes.shape
-    slot, stride = ends.shape[3], reference.shape[1]
-    p1 = repeated(terms[0], np.int16)
-    for row in range(height):
-        y = row if direction > 0 else height - 1 - row
-        block_y = y // BLOCK
-        now, last = (row & 1) * (width + 2) + 1, (1 - (row & 1)) * (width + 2) + 1
-        if row >= BLOCK and row % BLOCK < 2:  # bar the ranges of the blocks that were left behind
-            for x in range(width):
-                old = (now + x) * 4 * slot + 1 + offsets[block_y - direction, x // BLOCK]
-                for vector in range(vectors[block_y - direction, x // BLOCK]):
-                    for path in range(4):
-                        store(ends, old + path * slot + vector * LANES, repeated(BARRED, np.int16))
-                for path in range(4):
-                    floors[row & 1, x + 1, path] = 0
-        for path in range(4):
-            back = -direction if path == 0 else path - 2 - direction * stride
-            for x in range(0, width, LANES):
-                at = (y + RIM) * stride + RIM + x
-                edge = (load(reference, at) - load(reference, at + back)) * (1 / terms[2])
-                p2 = terms[0] + (terms[1] - terms[0]) / (lesser(edge * edge, 1e4) + 1)
-                store(p2s, path * width + x, converted(p2, np.int16))
-        for column in range(width):
-            x = column if direction > 0 else width - 1 - column
-            count, low = vectors[block_y, x // BLOCK], offsets[block_y, x // BLOCK]
-            if count == 0:
+    """The path along the rows of a row of blocks, into `strip`, which is laid out as the volume.
+
+    Its second half takes each block transposed, and its end the block's penalties.
+    """
+    pitch, half = planes.shape[2], (len(strip) - 3 * BLOCK * BLOCK) // 2
+    floor = barred = repeated(BARRED, np.uint8)
+    old_low = old_count = 0
+    for index in range(len(table)):
+        column = index if direction > 0 else len(table) - 1 - index
+        low, count, start = table[column, 0], table[column, 1], table[column, 2]
+        line, first = count * BLOCK, (low + 1) * BLOCK
+        for k in range(0, line + 3 * BLOCK, BLOCK):
+            if k < line:
+                transpose(volume, start + k, line, strip, half + k, line)
+            else:
+                at = (PATHS * (k - line) + 3 * BLOCK) * pitch + column * BLOCK
+                transpose(planes, at, pitch, strip, 2 * half + (k - line) * BLOCK, BLOCK)
+        for n in range(BLOCK):
+            x = n if direction > 0 else BLOCK - 1 - n
+            cell, at = half + x * line, 2 * half + x * BLOCK
+            floor = _extend(
+                strip, cell, count, paths, first, first, BLOCK, floor, strip, at, BLOCK * BLOCK
+            )
+            for k in range(0, line, BLOCK):
+                store(strip, cell + k, load(paths, first + k))
+            for k in range(old_low, old_low + old_count * (n == 0)):
+                if not low <= k < low + count:
+                    store(paths, (k + 1) * BLOCK, barred)
+        for k in range(0, line, BLOCK):
+            transpose(strip, half + k, line, strip, start - table[0, 2] + k, line)
+        old_low, old_count = low, count
+
+
+@inlined
+def _cheapest(totals: Array, at: int, pitch: int, count: int) -> tuple[Any, Any]:
+    """The least of `count` vectors that lie `pitch` apart, and which of them has it."""
+    least = low_byte = high_byte = repeated(BARRED, np.uint8)
+    for first in range(0, count, 256):
+        earlier, index = least, repeated(0, np.uint8)
+        for k in range(first, min(first + 256, count)):
+            cost = load(totals, at + k * pitch)
+            low_byte = where(cost < least, index, low_byte)
+            least, index = lesser(least, cost), index + 1
+        high_byte = where(least < earlier, first >> 8, high_byte)
+    return least, converted(high_byte, np.int32) * 256 + converted(low_byte, np.int32)
+
+
+@inlined
+def _choose(totals: Array, at: int, pitch: int, count: int, first: int) -> tuple[Any, Any]:
+    """Disparities and margins. Two lines of opposite slope through the three least costs meet."""
+    least, index = _cheapest(totals, at, pitch, count)
+    before = after = rival = earlier = previous = repeated(BARRED, np.uint8)
+    cost, lowest = load(totals, at), rival
+    for k in range(count):
+        following = load(totals, at + (k + 1) * pitch)
+        won = cost < lowest
+        before, after = where(won, previous, before), where(won, following, after)
+        # What came before a winner's neighbours, and then what comes after them.
+        rival = where(won, earlier, where(previous < earlier, rival, lesser(rival, cost)))
+        earlier, previous, cost, lowest = (
+            lesser(earlier, previous),
+            cost,
+            following,
+            lesser(lowest, cost),
+        )
+    higher = greater(before, after)
+    rise = converted(greater(higher - least, 1), np.float32) * 2
+    fraction = (converted(before, np.float32) - converted(after, np.float32)) / rise
+    disparity = converted(first - index, np.float32) - fraction
+    return where(higher == BARRED, np.nan, disparity), rival - least
+
+
+@kernel
+def _across_rows(
+    volume: Array,
+    table: Array,
+    top: int,
+    direction: int,
+    planes: Array,
+    ends: Array,
+    pitch: int,
+    first: int,
+    last: int,
+    strip: Array,
+    sums: Array,
+    totals: Array,
+    reached: Array,
+    highest: int,
+    disparities: Array,
+    margins: Array,
+    keys: Array,
+) -> None:
+    """Three paths through a row of blocks. Going down, their mean with the fourth goes to `sums`.
+
+    Going up, the mean of all eight goes to `totals`, [disparity, x], and the winners are chosen.
+    Both are done only for the columns of blocks from `first` to `last`. The target's winners lie
+    along the diagonals of `totals`.
+    """
+    size = len(ends) // 6
+    floors = size - pitch
+    for n in range(BLOCK):
+        y = n if direction > 0 else BLOCK - 1 - n
+        now, old = (n & 1) * 3 * size, (1 - (n & 1)) * 3 * size
+        if n < 2:  # bar the ranges of the blocks that were left behind
+            for at in range(now, now + 3 * size, BLOCK):
+                store(ends, at, repeated(BARRED, np.uint8))
+        for column in range(len(table)):
+            low, count = table[column, 0], table[column, 1]
+            cell, x = table[column, 2] + y * count * BLOCK, (column + 1) * BLOCK
+            at = (low + 1) * pitch + x
+            for path in range(3):
+                source, target = old + path * size + path - 1, now + path * size
+                floor, own = load(ends, source + floors + x), (path * BLOCK + y) * pitch + x - BLOCK
+                floor = _extend(
+                    volume,
+                    cell,
+                    count,
+                    ends,
+                    source + at,
+                    target + at,
+                    pitch,
+                    floor,
+                    planes,
+                    own,
+                    PATHS * BLOCK * pitch,
+                )
+                store(ends, target + floors + x, floor)
+            if not first <= column < last:
                 continue
-            cell = starts[block_y, x // BLOCK] + (y % BLOCK * BLOCK + x % BLOCK) * count * LANES
-            here = (now + x) * 4
-            a, b = (now + x - direction) * 4, (last + x - 1) * 4 + 1
-            c, d = (last + x) * 4 + 2, (last + x + 1) * 4 + 3
-            floor_a, floor_b = item(floors, a), item(floors, b)
-            floor_c, floor_d = item(floors, c), item(floors, d)
-            p2_a, p2_b = item(p2s, x), item(p2s, width + x)
-            p2_c, p2_d = item(p2s, 2 * width + x), item(p2s, 3 * width + x)
-            least_a = least_b = least_c = least_d = repeated(BARRED, np.int16)
-            best = repeated(2**31 - 1, np.int32)
-            for k in range(0, count * LANES, LANES):
-                cost = converted(load(volume, cell + k), np.int16)
-                at = 1 + low + k
-                i = a * slot + at
-                below, same, above = load(ends, i - 1), load(ends, i), load(ends, i + 1)
-                path_a = cost + _extended(below, same, above, floor_a, p1, p2_a)
-                i = b * slot + at
-                below, same, above = load(ends, i - 1), load(ends, i), load(ends, i + 1)
-                path_b = cost + _extended(below, same, above, floor_b, p1, p2_b)
-                i = c * slot + at
-                below, same, above = load(ends, i - 1), load(ends, i), load(ends, i + 1)
-                path_c = cost + _extended(below, same, above, floor_c, p1, p2_c)
-                i = d * slot + at
-                below, same, above = load(ends, i - 1), load(ends, i), load(ends, i + 1)
-                path_d = cost + _extended(below, same, above, floor_d, p1, p2_d)
-                store(ends, here * slot + at, path_a)
-                store(ends, (here + 1) * slot + at, path_b)
-                store(ends, (here + 2) * slot + at, path_c)
-                store(ends, (here + 3) * slot + at, path_d)
-                least_a, least_b = lesser(least_a, path_a), lesser(least_b, path_b)
-                least_c, least_d = lesser(least_c, path_c), lesser(least_d, path_d)
-                total = path_a + path_b + path_c + path_d
-                if direction < 0:
-                    total += load(sums, cell + k)
-                    best = lesser(best, converted(total, np.int32) * 65536 + load(order, 0) + k)
-                store(sums, cell + k, total)
-            floors[row & 1, x + 1, 0] = least(least_a)
-            floors[row & 1, x + 1, 1] = least(least_b)
-            floors[row & 1, x + 1, 2] = least(least_c)
-            floors[row & 1, x + 1, 3] = least(least_d)
+            for k in range(count):
+                end, here = now + at + k * pitch, cell + k * BLOCK
+                slanted = midway(load(ends, end), load(ends, end + 2 * size))
+                mean = midway(
+                    slanted, midway(load(ends, end + size), load(strip, here - table[0, 2]))
+                )
+                if direction > 0:
+                    store(sums, here, mean)
+                else:
+                    store(totals, at + k * pitch, midway(mean, load(sums, here)))
             if direction < 0:
-                k = least(best) & 65535
-                if 0 < k < count * LANES - 1:
-                    lowest, before, after = sums[cell + k], sums[cell + k - 1], sums[cell + k + 1]
-                    rise = np.float32(2 * max(before - lowest, after - lowest, 1))
-                    indexes[y, x] = np.float32(low + k) + np.float32(before - after) / rise
+                disparity, margin = _choose(totals, at, pitch, count, highest - low)
+                store(disparities, (top + y) * margins.shape[1] + x - BLOCK, disparity)
+                store(margins, (top + y) * margins.shape[1] + x - BLOCK, margin)
+        for column in range(len(reached) * (direction < 0 and first < last)):
+            low, count = reached[column, 0], reached[column, 1]
+            if count:
+                at = (low + 1) * pitch + (column + 1) * BLOCK - low
+                least, index = _cheapest(totals, at, pitch - 1, count)
+                key = converted(BARRED - least, np.int32) * KEY + (KEY // 2 + highest - low) - index
+                store(
+                    keys, (top + y) * keys.shape[1] + column * BLOCK, where(least < BARRED, key, 0)
+                )

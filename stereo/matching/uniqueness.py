@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-from stereo.matching.repeats import TOO_FINE
+from relief_core.raster.windows import Window
+from stereo.matching.repeats import CELL, TOO_FINE
 from stereo.matching.speckles import drop_speckles
 from stereo.matching.warp import ImageWindows
 from stereo.matching.windows import centred, known, mean, nearest_known, spread
@@ -29,25 +30,60 @@ SURE = 0.02
 GUIDED = 0.03
 # A surface within BESIDE pixels of another is whole periods off it, to within this share of one.
 BESIDE, WHOLE = 32, 0.17
+# A pattern is judged with so many pixels around it.
+SURROUNDINGS = 48
 
 
 def drop_false_periods(
-    disparities: Array, verdict: Array, periods: Array, coarse: Array | None, support: Array
+    images: ImageWindows,
+    disparities: Array,
+    rivals: list[Array],
+    periods: Array,
+    coarse: Array,
+    support: Array,
 ) -> None:
-    """Drop the matches on a wrong period, and take `support` from those that may be on one.
+    """Drop the matches on a wrong period, and take `support` from those that may be on one."""
+    verdict = np.zeros(periods.shape, np.int8)
+    for box in _patterns(periods, POOLED + WINDOW):
+        at, own = box.slices, [each[box.slices] for each in rivals]
+        verdict[at] |= uniqueness(images.part(box), disparities[at], own, periods[at])
+    periods = periods * (verdict < 1)
+    for box in _patterns(periods * known(disparities), SURROUNDINGS):
+        at = box.slices
+        kept = disparities[at].copy()
+        _settle(kept, verdict[at], periods[at], coarse[at], support[at])
+        disparities[at] = kept
+
+
+def _patterns(periods: Array, reach: int) -> list[Window]:
+    """Boxes round what repeats, with at least so many pixels beside it."""
+    cells = (periods[:: CELL // 2, :: CELL // 2] > 0).view(np.uint8)
+    side = 4 * reach // CELL + 3 | 1
+    contours = cv2.findContours(
+        cv2.dilate(cells, np.ones((side, side), np.uint8)),
+        cv2.RETR_EXTERNAL,
+        cv2.CHAIN_APPROX_SIMPLE,
+    )[0]
+    boxes = (Window(*(CELL // 2 * n for n in cv2.boundingRect(each))) for each in contours)
+    return [box.clipped(periods.shape[::-1]) for box in boxes]
+
+
+def _settle(
+    disparities: Array, verdict: Array, periods: Array, coarse: Array, support: Array
+) -> None:
+    """`periods` are those of the matches that are not unique.
 
     An ambiguous match stands if it is joined to a surface with evidence of its own. Failing that,
     the coarser level must agree, and it must not lie whole periods off a surface that is sure.
     """
-    repeating, periods = periods > 0, np.maximum(periods, 1)
-    ambiguous = repeating & (verdict < 1)
-    apart = np.nan if coarse is None else np.abs(disparities - coarse) / periods
+    ambiguous, periods = periods > 0, np.maximum(periods, 1)
+    apart = np.abs(disparities - coarse) / periods
     # A ramp from one period to the next would join a false surface to a true one.
     ramp = spread(disparities, 5, 5) > np.maximum((1 - SAME_PERIOD) * periods, 2)
     disparities[ambiguous & ((verdict < 0) | (apart > 1 - SAME_PERIOD) | ramp)] = np.nan
     sure = _sure(disparities, np.where(ambiguous, np.float32(-DOUBT), support))
     np.minimum(support, np.where(apart < SAME_PERIOD, GUIDED, 0), out=support, where=ambiguous)
-    unsure = np.isfinite(disparities) & np.isnan(sure) & repeating
+    unsure = np.isfinite(disparities) & np.isnan(sure) & ambiguous
     if unsure.any() and np.isfinite(sure).any():
         beside, distances = nearest_known(sure)
         steps = np.abs(disparities - beside) / periods

@@ -15,8 +15,8 @@ from stereo.matching.disparity import AmbiguousError, Disparity, MatchError
 # Shares of the rectified left view. Under the first, a result is thin; under the second, and
 # with good reason to expect a failure, it is no more than chance gives.
 LOW_SHARE, CHANCE_SHARE = 0.25, 0.15
-# Sound pairs have a median sigma under 0.3 px. Above this one, a tenth of the matches can be
-# false; and a third and more are, if under this share is matched and one image is the sharper
+# The lower quartile of a sound pair's sigma is under 0.3 px. Above this, a tenth of the matches can
+# be false; and a third and more are, if under this share is matched and one image is the sharper
 # by this factor. Two images that are equally soft still agree.
 VAGUE_SIGMA, VAGUE_SHARE, UNEQUAL = 0.5, 0.45, 1.3
 UNSHARP = "An image may be blurred, noisy or doubled: try --pre auto."
@@ -30,12 +30,11 @@ def trusted_match(
     orientation: OrientedPair,
     names: str,
     quality: str,
-    fill: bool,
     memory: int,
 ) -> Disparity:
     try:
         disparity = match_rectified(
-            left, right, quality=quality, search=search, ties=ties, fill=fill, memory=memory
+            left, right, quality=quality, search=search, ties=ties, memory=memory
         )
     except MatchError as error:
         cause = None if isinstance(error, AmbiguousError) else _known_cause(orientation)
@@ -44,8 +43,8 @@ def trusted_match(
     share = disparity.matched_share
     if share < CHANCE_SHARE and (cause := _known_cause(orientation)):
         raise ReliefError(f"Cannot match {names}. {cause}")
-    if disparity.median_sigma > VAGUE_SIGMA:
-        vague = f"the matches are uncertain by {disparity.median_sigma:.1f} pixels"
+    if disparity.quartile_sigma > VAGUE_SIGMA:
+        vague = f"most matches are uncertain by over {disparity.quartile_sigma:.1f} pixels"
         if share < CHANCE_SHARE or (share < VAGUE_SHARE and _unequally_sharp(left, right)):
             raise ReliefError(
                 f"Cannot match {names}: only {share:.0%} agrees, and {vague}. {UNSHARP}"

@@ -1,12 +1,12 @@
 """Local means of float32 images, over the pixels that are known."""
 
+import math
+from functools import cache
+
 import cv2
 import numpy as np
 
 from relief_core.arrays import Array
-
-# A window whose two variances multiply to less than this is saturated or filled.
-FLAT = 1e-10
 
 
 def known(values: Array) -> Array:
@@ -14,9 +14,25 @@ def known(values: Array) -> Array:
     return np.isfinite(values).astype(np.float32)
 
 
-def mean(values: Array, side: int) -> Array:
-    """Over squares. `values` must have no NaN, which would spoil the rest of its row."""
-    return cv2.blur(values, (side, side))
+def mean(values: Array, side: float) -> Array:
+    """Over squares, whose side may be a fraction up to 9. `values` must have no NaN."""
+    if side > 9:
+        return cv2.blur(values, (int(side), int(side)))
+    return cv2.sepFilter2D(values, -1, _box(side), _box(side))
+
+
+@cache
+def _box(side: float) -> Array:
+    reach = math.ceil((side - 1) / 2)
+    distances = np.abs(np.arange(-reach, reach + 1, dtype=np.float32))
+    return np.minimum((side + 1) / 2 - distances, 1) / side
+
+
+def mean_slope(values: Array, axis: int, steepest: float, side: int) -> Array:
+    """Along an axis, with no part from gaps, nor from steps that are steeper than `steepest`."""
+    rise = cv2.Sobel(values, -1, axis, 1 - axis, ksize=1, scale=0.5)
+    smooth = np.abs(rise) < steepest
+    return mean(np.where(smooth, rise, 0), side) / (mean(smooth.astype(np.float32), side) + 1e-3)
 
 
 def softened(values: Array, share: float) -> Array:
@@ -44,7 +60,7 @@ def nearest_known(values: Array) -> tuple[Array, Array]:
     distances, nearest = cv2.distanceTransformWithLabels(
         void.astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL
     )
-    return values[~void][nearest - 1], distances
+    return values[~void].take(nearest - 1, axis=0), distances
 
 
 def centred(a: Array, b: Array, side: int) -> tuple[Array, Array, Array]:
@@ -56,10 +72,3 @@ def centred(a: Array, b: Array, side: int) -> tuple[Array, Array, Array]:
     for each in (a, b):
         each -= mean(each, side) * scale
     return a, b, both
-
-
-def correlation(a: Array, b: Array, side: int) -> tuple[Array, Array, Array]:
-    """The local ZNCC (0 where unknown), 1 where it is known, and where all is flat."""
-    a, b, both = centred(a, b, side)
-    power = np.abs(mean(a * a, side) * mean(b * b, side))
-    return both * mean(a * b, side) / np.sqrt(power + np.float32(FLAT)), both, power < FLAT

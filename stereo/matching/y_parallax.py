@@ -7,13 +7,13 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval2d, chebvander2d
 
 from relief_core.arrays import Array, nmad
-from relief_core.jit import kernel
 from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each, threads_within
 from stereo.matching.checks import Checked
 from stereo.matching.pyramid import ScaledImage
-from stereo.matching.warp import PHASES, WEIGHTS
+from stereo.matching.simd import LANES
+from stereo.matching.warp import resampled
 from stereo.matching.windows import centred, softened
 
 # The side of the squares in which the parallax is measured.
@@ -158,34 +158,17 @@ def without_y_parallax(
         return right
 
     def move(tile: Window) -> None:
-        x, y = np.arange(tile.width), np.arange(tile.height)
-        offset = (scale - 1) / 2
-        dy = parallax.on_grid(scale * (x + tile.x) + offset, scale * (y + tile.y) + offset)
-        dy /= scale
+        wide = tile._replace(width=max(tile.width, LANES))
+        y, x = (scale * np.arange(part.start, part.stop) + (scale - 1) / 2 for part in wide.slices)
+        dy = parallax.on_grid(x, y) / np.float32(scale)
         above, below = int(np.floor(dy.min())) - 4, int(np.ceil(dy.max())) + 4
-        around = tile._replace(y=tile.y + above, height=tile.height + below - above)
-        dy += (y - above).astype(np.float32)[:, None]
-        result = np.empty_like(dy)
-        _sample_columns(right.brightness.read(around)[..., 0], dy, WEIGHTS, result)
-        store.write(tile, result)
+        around = wide._replace(y=tile.y + above, height=tile.height + below - above)
+        dy -= above
+        moved = resampled(right.brightness.read(around)[..., 0], dy, axis=0)
+        store.write(tile, moved[:, : tile.width])
 
     size = right.size
     store = Store(size, 1, memory)
     threads = threads_within(memory // 2, 20_000_000)
     for_each(move, tile_windows(size, 1024, 256), "Registering", threads)
     return replace(right, brightness=store)
-
-
-@kernel
-def _sample_columns(image: Array, rows: Array, weights: Array, result: Array) -> None:
-    for y in range(rows.shape[0]):
-        for x in range(rows.shape[1]):
-            fine = np.uint64(np.float64(rows[y, x]) * PHASES + 0.5)
-            row, phase = fine // np.uint64(PHASES), fine % np.uint64(PHASES)
-            value = np.float32(0)
-            for tap in range(6):
-                value += weights[phase, tap] * image[row + np.uint64(tap) - np.uint64(2), x]
-            if value != value:  # beside nodata, make do with the two nearest
-                above, below = image[row, x], image[row + np.uint64(1), x]
-                value = above + np.float32(phase) / np.float32(PHASES) * (below - above)
-            result[y, x] = value

@@ -7,7 +7,7 @@ from relief_core import ReliefError
 from relief_core.arrays import nmad
 from relief_core.raster.sources import from_array, read_all
 from sample_data.pairs import rectified_pair
-from stereo.matching import fill, finish, levels, search
+from stereo.matching import fill, finish, search
 from stereo.matching.dense import match_rectified, preview_disparity
 
 SIZE = (384, 256)
@@ -49,10 +49,7 @@ def with_block(pair, x, y, width, height, disparity):
 
 
 @pytest.mark.parametrize("quality", ["fast", "balanced", "best"])
-@pytest.mark.parametrize("large", [False, True])
-def test_hills_are_found_without_bias_or_pixel_locking(hills, quality, large, monkeypatch):
-    if large:
-        monkeypatch.setattr(levels, "LARGE", 0)
+def test_hills_are_found_without_bias_or_pixel_locking(hills, quality):
     values, found = matched(*hills[:2], quality=quality)
     errors = values - hills[2]
     assert right_share(values, hills[2]) > 0.97
@@ -76,6 +73,21 @@ def test_weak_texture_is_matched_to_a_tenth_of_a_pixel():
     values, _ = matched(left, right)
     assert right_share(values, truth) > 0.97
     assert np.sqrt(np.nanmean((values - truth) ** 2)) < 0.1
+
+
+def test_a_noisy_surface_does_not_leave_the_overlap_to_save_its_costs(hills):
+    left, right, truth = hills
+    impulses = np.random.default_rng(0).random(left.shape) < 0.15
+    assert right_share(matched(np.where(impulses, 255, left), right)[0], truth) > 0.9
+
+
+def test_a_plain_slope_is_not_taken_for_the_edge_of_a_shadow():
+    ground = texture((256, 600)) + 110 * np.sign(np.sin(np.arange(256) / 5))[:, None] * (
+        np.abs(Y[:, :1] - 128) < 40
+    )
+    right = cv2.remap(ground.astype(np.float32), X + 5 + 0.25 * Y, Y, cv2.INTER_LANCZOS4)
+    _, found = matched(ground[:, :384].astype(np.float32), right)
+    assert np.nanpercentile(read_all(found.sigma)[90:166, 80:360], 90) < 0.5
 
 
 def test_units_bands_and_light_may_differ(hills):
@@ -161,14 +173,14 @@ def test_tiles_and_strips_leave_no_seam(hills, monkeypatch):
     left, right, _ = with_block(hills, 200, 80, 80, 100, 40)
     whole, _ = matched(left, right, fill=True)
     monkeypatch.setattr(search, "MOST_CELLS", 2_000_000)
-    monkeypatch.setattr(finish, "TILE", 128)
+    monkeypatch.setattr(finish, "TILE", (128, 128))
     monkeypatch.setattr(fill, "STRIP_PIXELS", 1)
     tiled, _ = matched(left, right, fill=True)
     assert np.mean(np.abs(tiled - whole) < 0.02) > 0.995
 
 
 def test_the_result_depends_on_neither_threads_nor_memory(hills, monkeypatch):
-    monkeypatch.setattr(finish, "TILE", 128)
+    monkeypatch.setattr(finish, "TILE", (128, 128))
     monkeypatch.setenv("RELIEF_THREADS", "3")
     many, _ = matched(*hills[:2])
     np.testing.assert_array_equal(matched(*hills[:2], memory=100_000)[0], many)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stereo
-from benchmarks.matching_accuracy import middlebury_scene
+from benchmarks.matching_scenes import FITTED, SETS, scene, scenes
 from relief_core import UsageError
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import read_all
@@ -87,9 +87,24 @@ def test_stages_run_before_matching(pair):
     assert np.mean(np.abs(found - pair.disparity)[pair.visible] < 1) > 0.9
 
 
-@pytest.mark.parametrize(("scene", "most_wrong"), [("Teddy", 0.07), ("MotorcycleE", 0.055)])
-def test_real_photographs(data, scene, most_wrong):
-    folder = data / "middlebury" / scene
-    truth, visible = middlebury_scene(folder)
-    found = stereo.match(folder / "im0.png", folder / "im1.png", fill=True).disparity
-    assert np.mean(~(np.abs(found - truth)[visible] <= 1)) < most_wrong
+@pytest.mark.parametrize(
+    ("collection", "name", "most_wrong"),
+    [
+        ("Middlebury", "Teddy", 0.07),
+        ("Middlebury", "MotorcycleE", 0.055),
+        ("Middlebury", "Jadeplant", 0.17),
+        ("ETH3D", "delivery_area_2s", 0.08),
+        ("KITTI", "000014", 0.025),
+    ],
+)
+def test_real_photographs(data, collection, name, most_wrong):
+    real = scene(SETS[collection] / name)
+    assert real.wrong_share(stereo.match(real.left, real.right, fill=True).disparity) < most_wrong
+
+
+@pytest.mark.parametrize(("collection", "least_within"), [("Middlebury", 0.9), ("ETH3D", 0.85)])
+def test_the_sigma_holds_on_photographs_that_it_was_not_fitted_to(data, collection, least_within):
+    unseen = [each for each in scenes(collection) if each.name not in FITTED]
+    results = [each.honesty(stereo.match(each.left, each.right)) for each in unseen]
+    measured, within, ratio, blunders = np.mean(results, axis=0)
+    assert measured > 0.85 and within > least_within and ratio < 2 and blunders < 0.012
