@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from cli import terminal
+from cli.precompile import shared_compiling
 from relief_core.errors import ReliefError, UsageError
 from relief_core.options import OneOf, Option, Options, input_file, output_path, switch
 from relief_core.output import json_text
@@ -30,6 +31,7 @@ class Command:
 
     `rows` gives the closing summary as (label, text), and `status` the exit status.
     `listing` is the help and the text of a `--list` flag, which prints it and exits.
+    `kernels` are the packages whose kernels it is sure to need, for `shared_compiling`.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Command:
     required: tuple[str, ...] = ("output",)
     status: Callable[[Any], int] = lambda _: 0
     listing: tuple[str, Callable[[], str]] | None = None
+    kernels: tuple[str, ...] = ()
 
 
 def add_command(app: typer.Typer, command: Command) -> None:
@@ -60,7 +63,11 @@ def add_command(app: typer.Typer, command: Command) -> None:
 
 def _execute(command: Command, values: dict[str, Any], json: bool, quiet: bool, debug: bool) -> int:
     try:
-        with terminal.showing_progress(quiet), redirect_stdout(sys.stderr):
+        with (
+            terminal.showing_progress(quiet),
+            redirect_stdout(sys.stderr),
+            shared_compiling(command.kernels),
+        ):
             result = command.function()(**values)
     except (Exception, KeyboardInterrupt) as error:
         if debug:

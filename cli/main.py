@@ -28,7 +28,14 @@ from stereo.measuring.options import MeasureOptions
 from stereo.options import ReconstructOptions, ViewOptions
 
 COMMANDS = (
-    Command("demo", DemoOptions, lambda: sample_data.demo, rows.of_demo, required=()),
+    Command(
+        "demo",
+        DemoOptions,
+        lambda: sample_data.demo,
+        rows.of_demo,
+        required=(),
+        kernels=("calib", "restore", "stereo"),
+    ),
     Command("target", PrintOptions, lambda: calib.print_target, rows.of_target),
     Command(
         "calibrate",
@@ -41,7 +48,9 @@ COMMANDS = (
         "convert", ConvertOptions, lambda: calib.convert, rows.of_convert, required=("to", "output")
     ),
     Command("orient", OrientOptions, lambda: calib.orient, rows.of_orient),
-    Command("match", MatchOptions, lambda: stereo.match, rows.of_match),
+    Command(
+        "match", MatchOptions, lambda: stereo.match, rows.of_match, kernels=("stereo.matching",)
+    ),
     Command(
         "measure",
         MeasureOptions,
@@ -50,7 +59,13 @@ COMMANDS = (
         required=("points",),
         status=lambda result: 0 if result.measured else 1,
     ),
-    Command("reconstruct", ReconstructOptions, lambda: stereo.reconstruct, rows.of_reconstruct),
+    Command(
+        "reconstruct",
+        ReconstructOptions,
+        lambda: stereo.reconstruct,
+        rows.of_reconstruct,
+        kernels=("restore", "stereo"),
+    ),
     Command(
         "restore",
         RestoreOptions,
