@@ -82,9 +82,10 @@ def test_stages_run_before_matching(pair):
     impulses = np.random.default_rng(0).random(pair.left.shape[:2]) < 0.2
     left = np.where(impulses[..., None], 255, pair.left).astype(np.uint8)
     errors = np.abs(stereo.match(left, pair.right).disparity - pair.disparity)
-    assert np.mean(errors[pair.visible] < 1) < 0.6 and np.nanpercentile(errors, 99) < 1
-    found = stereo.match(left, pair.right, pre_left="median").disparity
-    assert np.mean(np.abs(found - pair.disparity)[pair.visible] < 1) > 0.9
+    assert np.nanpercentile(errors, 99) < 1
+    restored = np.abs(stereo.match(left, pair.right, pre_left="median").disparity - pair.disparity)
+    assert np.mean(restored[pair.visible] < 1) > 0.99
+    assert np.nanmedian(restored) < 0.8 * np.nanmedian(errors)
 
 
 @pytest.mark.parametrize(
