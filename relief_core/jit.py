@@ -1,6 +1,7 @@
 """The one way to compile an inner loop: serial, free of the GIL, and cached on disk."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -37,6 +38,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(**SETTINGS, **options)(function))
 
 
+@cache
 def start() -> None:
     """Load what Numba otherwise loads when the first kernel is called."""
     with global_compiler_lock:

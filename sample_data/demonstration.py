@@ -64,7 +64,10 @@ def demo(options: DemoOptions) -> Demo:
     given = output / "input"
     for name in ("summary.json", "truth.tif", "calibration.json", "lenses.json"):
         check_output(output / name, overwrite)
-    with progress.step("Rendering"), atomic_files(given, TARGET_INPUTS, overwrite) as folder:
+    with (
+        progress.step("Rendering the target"),
+        atomic_files(given, TARGET_INPUTS, overwrite) as folder,
+    ):
         _render_targets(folder)
     flown: list[AerialPair] = []
     with meanwhile(lambda: flown.append(_render_flight(given, overwrite))):
@@ -110,8 +113,7 @@ def _render_targets(folder: Path) -> None:
 
 
 def _render_flight(given: Path, overwrite: bool) -> AerialPair:
-    """It shows no progress, since the calibration does meanwhile."""
-    with progress.listening(progress.Listener(), alone=True):
+    with progress.step("Rendering the flight"):
         pair = aerial_pair(lenses=LENSES, relief=90.0, contrast=18.0, seed=4)
     with atomic_files(given, FLIGHT_INPUTS, overwrite) as folder:
         _save(pair.left, folder / "left.png")

@@ -87,7 +87,7 @@ def _fill(whole: Image, image: Array, other: Array, factor: int) -> Array:
         if (
             not 0 <= value <= whole.white
             or (other.shape == image.shape and _same_in(other[at], value, near, rim))
-            or _has_digital_edge(whole, factor, exact, value)
+            or _has_digital_edge(whole, factor, exact, box, value)
             # Resampling softens the edge. White is left to `_border`, as highlights burn out.
             or (
                 (value == 0 or picture.min() < value < picture.max()) and _is_regular_margin(region)
@@ -105,14 +105,19 @@ def _flooded(image: Array, x: int, y: int) -> tuple[Array, Window]:
     return mask[1:-1, 1:-1] > 0, Window(*box)
 
 
-def _has_digital_edge(whole: Image, factor: int, region: Array, value: float) -> bool:
-    rim, source = np.flatnonzero(grown(region, 1) & ~region), grey(whole)
+def _has_digital_edge(whole: Image, factor: int, region: Array, box: Window, value: float) -> bool:
+    around, source = box.grown(1).clipped(region.shape[::-1]), grey(whole)
+    part = region[around.slices]
+    rim = np.flatnonzero(grown(part, 1) & ~part)
+    rows, columns = np.divmod(rim[:: len(rim) // PROBES + 1], around.width)
+    area, reach = Window(*(factor * n for n in around)), factor + 8
+    # A small area is read at once, and a large one only round the places that are looked at.
+    once = source.read(area.grown(reach)) if factor == 1 else None
     patches = []
-    for y, x in zip(*np.divmod(rim[:: len(rim) // PROBES + 1], region.shape[1]), strict=True):
-        patch = source.read(
-            Window(int(x) * factor, int(y) * factor, factor, factor).grown(factor + 8)
-        )
-        patches += [patch[..., 0], np.full_like(patch[:4, :, 0], np.nan)]
+    for y, x in zip(rows.tolist(), columns.tolist(), strict=True):
+        window = Window(area.x + x * factor, area.y + y * factor, factor, factor).grown(reach)
+        patch = source.read(window) if once is None else once[window.within(area.grown(reach))]
+        patches += [patch[..., 0], np.full((4, window.width), np.nan, np.float32)]
     distance = np.abs(np.concatenate(patches) - value)
     inside = _opened(distance <= 1e-5 * abs(value), 1)
     steps = cv2.distanceTransform((~inside).view(np.uint8), cv2.DIST_L1, 3)

@@ -24,6 +24,8 @@ from stereo.matching.windows import spread
 # Width and height, in blocks. The paths run in from one block outside the tile, which is enough
 # to leave no seam.
 TILE = (32, 24)
+# A level with fewer cells is not worth sharing between two cores.
+FEW_CELLS = 2_000_000
 # A tile with more cells is halved. This is fixed so that `memory` does not change the result.
 MOST_CELLS = 40_000_000
 # A cell takes 2 bytes; the rest is the images and their features.
@@ -94,7 +96,7 @@ class Searcher:
         jobs = [
             (task, found, part)
             for task, found in zip(tasks, results, strict=True)
-            for blocks in even_tiles(task.ranges.size, *TILE)
+            for blocks in _tiles(task.ranges)
             for part in _small_enough(blocks, task.ranges)
         ]
         threads = threads_within(self._memory // 2, TILE_BYTES)
@@ -144,6 +146,12 @@ def _prior(task: Search, area: Window) -> Prior | None:
         on_pattern = -255 if task.shun else OFF_PATTERN + OFF_GRID / np.maximum(period, 3.2)
         penalty = np.where(period > 0, on_pattern, penalty)
     return Prior(guide, penalty, LEEWAY)
+
+
+def _tiles(ranges: SearchRanges) -> list[Window]:
+    if ranges.cells < FEW_CELLS:
+        return [Window.whole(ranges.size)]
+    return even_tiles(ranges.size, *TILE)
 
 
 def _small_enough(blocks: Window, ranges: SearchRanges) -> Iterator[Window]:
