@@ -29,14 +29,14 @@ from stereo.matching.sigma import RANGES, TABLE, ceiling
 from stereo.rectification.pair import rectify
 
 MEMORY = 2**31
-TERMS, RENDERED, SPOILT = 6, 72, 24
+TERMS, RENDERED, SPOILT = 7, 120, 24
 # For real scenes and rendered ones: the pixels drawn from each, and what a sigma costs for each
 # factor of e, where an error beyond 1.96 of it costs 1.
-DRAWN, PRICE = {True: 5000, False: 1500}, {True: 0.305, False: 0.27}
+DRAWN, PRICE = {True: 9000, False: 1500}, {True: 0.292, False: 0.272}
 # A sigma over KNEE pixels is a warning more than a measure, and its price falls to this share.
 KNEE, WARNING_PRICE = 1.2, 0.2
 # What an error of over 2 px costs if it is beyond 4 sigma.
-BLUNDER = 6.0
+BLUNDER = 4.5
 SOFTNESS, SHRINKAGE = 0.3, 3e-5
 
 
@@ -46,7 +46,7 @@ def pairs() -> Iterator[tuple[ImageLike, ImageLike, Array, bool]]:
         yield scene.left, scene.right, np.where(scene.visible, scene.truth, np.nan), True
     random = np.random.default_rng(0)
     for seed in range(100, 100 + RENDERED):
-        span, contrast, noise = np.exp(random.uniform([2.3, 1.4, -1], [4, 3.9, 1.6]))
+        span, contrast, noise = np.exp(random.uniform([2, 1.4, -1], [4, 3.9, 1.6]))
         ground = {"contrast": contrast, "noise": min(noise, contrast / 3)}
         if seed % 3 == 0:
             pair = rectified_pair(
@@ -54,7 +54,7 @@ def pairs() -> Iterator[tuple[ImageLike, ImageLike, Array, bool]]:
             )
             yield pair.left, pair.right, np.where(pair.visible, pair.disparity, np.nan), False
         else:
-            base, relief = random.uniform([0.1, 20], [0.45, 100])
+            base, relief = np.exp(random.uniform(np.log([0.1, 12]), np.log([0.45, 110])))
             yield (
                 *rectified(aerial_pair((400, 300), base=base, relief=relief, seed=seed, **ground)),
                 False,
