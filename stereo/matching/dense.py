@@ -13,7 +13,7 @@ from stereo.matching.cells import whole_cells
 from stereo.matching.disparity import Disparity, MatchError
 from stereo.matching.finish import finished
 from stereo.matching.levels import Searched, descend, level_count, search_everything
-from stereo.matching.pyramid import pyramid
+from stereo.matching.pyramid import pyramid, without_shading
 from stereo.matching.quality import QUALITIES, Quality
 from stereo.matching.search import Searcher
 
@@ -67,6 +67,9 @@ def preview_disparity(left: Array, right: Array) -> Array:
         pyramid(from_array(each), 1, PREVIEW_MEMORY) for each in (left, right)
     )
     searcher = Searcher(PREVIEW_MEMORY)
-    side, _ = search_everything(reference.with_periods(EVERYTHING), target, EVERYTHING, searcher)
-    whole = Window.whole(reference.size)
-    return side.checked(whole_cells(whole)).disparities[whole.slices]
+    whole, found = Window.whole(reference.size), []
+    shaded = reference.with_periods(EVERYTHING), target
+    for first, second in (shaded, [without_shading(each, PREVIEW_MEMORY) for each in shaded]):
+        side = search_everything(first, second, EVERYTHING, searcher)[0]
+        found.append(side.checked(whole_cells(whole)).disparities[whole.slices])
+    return max(found, key=lambda each: np.count_nonzero(np.isfinite(each)))

@@ -13,7 +13,7 @@ from relief_core.threads import in_parallel, threads_within
 from stereo.matching.cells import whole_cells
 from stereo.matching.checks import Direction
 from stereo.matching.disparity import no_match
-from stereo.matching.pyramid import ScaledImage, enlarged, halved, without_finest
+from stereo.matching.pyramid import ScaledImage, enlarged, halved, without_finest, without_shading
 from stereo.matching.quality import Quality
 from stereo.matching.ranges import Findings, affordable_span, narrow_ranges, whole_ranges
 from stereo.matching.repeats import TOO_FINE
@@ -27,6 +27,8 @@ Directions = tuple[Direction, ...]
 # The top level has a cost volume of at most this many cells, and no side under SHORTEST_SIDE.
 COARSEST_CELLS = 10_000_000
 SHORTEST_SIDE = 40
+# If little of it matches, a finer level with up to so many cells is tried in its place.
+FINER_CELLS = 100_000_000
 # A long strip, whose cost volume would have more cells than this, may get as narrow as this.
 STRIP_CELLS, STRIP_SIDE = 240_000_000, 12
 # With this share of the top level repeating, there are more levels, down to a side this short.
@@ -69,11 +71,16 @@ class Searched:
     """What was removed from the right one."""
 
 
+def _cells(left: Size, right: Size) -> int:
+    """Of a search of everything."""
+    return left[1] * max(left[0], right[0]) * (left[0] + right[0])
+
+
 def level_count(left: Size, right: Size) -> int:
     """At least two levels if the size allows, so that a finer one can confirm the coarsest."""
     levels = 1
     while True:
-        cells = left[1] * max(left[0], right[0]) * (left[0] + right[0]) / 8 ** (levels - 1)
+        cells = _cells(left, right) / 8 ** (levels - 1)
         side = min(*left, *right) >> levels
         wanted = levels == 1 or cells > COARSEST_CELLS
         forced = cells > STRIP_CELLS and side >= STRIP_SIDE
@@ -135,7 +142,8 @@ def _top(
     """The level to start from, and what a search of everything finds there.
 
     While a pattern shows at the top, the pyramids are made higher: above it, matches are unique.
-    If that finds too little, a finer level may tell the periods apart by their detail.
+    If that finds too little, a finer level may tell the periods apart by their detail,
+    or show a faint texture that the top has smoothed away.
     """
     top = usual = len(lefts) - 1
 
@@ -148,21 +156,25 @@ def _top(
         lefts.append(halved(lefts[top], memory))
         rights.append(halved(rights[top], memory))
         left, right = level(top := top + 1)
+    tried = []
     while True:
         if left.too_fine_share > PATTERNED:
             bounds = _scaled(limits, top)
             left, right = (without_finest(e, memory).with_periods(bounds) for e in (left, right))
         found = _coarsest(left, right, limits, top, search, memory)
         misled = top > usual or (top == usual and left.repeating_share > PATTERNED)
-        if found[1].matched >= THIN_SHARE * found[1].valid or not (misled and top):
-            return top, found
+        if not (misled and top) or found[1].matched >= THIN_SHARE * found[1].valid:
+            tried.append((top, found))
+        affordable = 8 * _cells(left.size, right.size) <= FINER_CELLS
+        if found[1].matched >= THIN_SHARE * found[1].valid or not ((misled or affordable) and top):
+            return max(tried, key=lambda each: each[1][1].matched / max(each[1][1].valid, 1))
         left, right = level(top := top - 1)
 
 
 def _coarsest(
     left: ScaledImage, right: ScaledImage, limits: Span, index: int, search: Searcher, memory: int
 ) -> tuple[Directions, CoarseLevel, YParallax]:
-    """Search everything; and again with the rows moved, if they seem not to correspond."""
+    """Search everything; and if little matches, again without shading, and with the rows moved."""
     scale = 2**index
 
     def attempt(parallax: YParallax) -> tuple[Directions, CoarseLevel, YParallax]:
@@ -171,6 +183,13 @@ def _coarsest(
         return sides, _examined(sides, memory), parallax
 
     best = attempt(YParallax())
+    if best[1].matched < THIN_SHARE * best[1].valid:
+        shaded = left, right
+        left, right = without_shading(left, memory), without_shading(right, memory)
+        if (trial := attempt(YParallax()))[1].matched > best[1].matched:
+            best = trial
+        else:
+            left, right = shaded
     for rows in ROW_TRIALS:
         if best[1].matched >= THIN_SHARE * best[1].valid:
             break

@@ -13,11 +13,13 @@ from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
 from stereo.matching.cells import interpolated, per_pixel, pooled, whole_cells
 from stereo.matching.repeats import CELL, TOO_FINE, periods, spread_out
-from stereo.matching.windows import known
+from stereo.matching.windows import known, mean
 
 TILE = (1536, 384)
 # Every so many rows are enough to measure the contrast.
 ROW_STRIDE = 5
+# What varies more slowly than over this many pixels is shading.
+SHADING = 7
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,18 @@ def halved(image: ScaledImage, memory: int) -> ScaledImage:
 def without_finest(image: ScaledImage, memory: int) -> ScaledImage:
     """Smoothed along its rows, which removes a pattern that turns within two or three pixels."""
     return _level(image.size, lambda part: _binomial(image, part, (5, 1)), memory)
+
+
+def without_shading(image: ScaledImage, memory: int) -> ScaledImage:
+    """Less its local mean. On faint ground, vignetting and a hot spot outweigh the texture."""
+
+    def compute(window: Window) -> Array:
+        around = window.grown(SHADING // 2)
+        plane = image.brightness.read(around)[..., 0]
+        total, share = mean(cv2.patchNaNs(plane.copy(), 0), SHADING), mean(known(plane), SHADING)
+        return (plane - total / np.maximum(share, np.float32(1e-3)))[window.within(around)]
+
+    return replace(_level(image.size, compute, memory), periods=image.periods)
 
 
 def _binomial(image: ScaledImage, window: Window, size: Size) -> Array:

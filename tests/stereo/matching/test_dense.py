@@ -90,6 +90,17 @@ def test_a_plain_slope_is_not_taken_for_the_edge_of_a_shadow():
     assert np.nanpercentile(read_all(found.sigma)[90:166, 80:360], 90) < 0.5
 
 
+def test_faint_ground_is_found_under_a_hot_spot_that_moves_with_the_camera():
+    y, x = np.mgrid[:640, :700].astype(np.float32)
+    ground = texture((640, 800)) / 35
+    left, right = (
+        ground[:, start : start + 700] + 200 * np.exp(-((x - spot) ** 2 + (y - 300) ** 2) / 9e4)
+        for start, spot in ((0, 150), (90, 520))
+    )
+    values, _ = matched(left, right)
+    assert np.mean(np.abs(values[:, 100:] - 90) < 1) > 0.95
+
+
 def test_units_bands_and_light_may_differ(hills):
     left, right, truth = hills
     relit = 4095 * (right / 255) ** 2 * (0.4 + X / SIZE[0])
