@@ -59,6 +59,10 @@ class CoarseLevel:
     valid: int
     """The left image's pixels that are matched, and that are not nodata."""
 
+    @property
+    def share(self) -> float:
+        return self.matched / max(self.valid, 1)
+
 
 @dataclass(frozen=True)
 class Searched:
@@ -163,11 +167,12 @@ def _top(
             left, right = (without_finest(e, memory).with_periods(bounds) for e in (left, right))
         found = _coarsest(left, right, limits, top, search, memory)
         misled = top > usual or (top == usual and left.repeating_share > PATTERNED)
-        if not (misled and top) or found[1].matched >= THIN_SHARE * found[1].valid:
+        thin = found[1].share < THIN_SHARE
+        if not (thin and misled and top):
             tried.append((top, found))
         affordable = 8 * _cells(left.size, right.size) <= FINER_CELLS
-        if found[1].matched >= THIN_SHARE * found[1].valid or not ((misled or affordable) and top):
-            return max(tried, key=lambda each: each[1][1].matched / max(each[1][1].valid, 1))
+        if not (thin and top and (misled or affordable)):
+            return max(tried, key=lambda each: each[1][1].share)
         left, right = level(top := top - 1)
 
 
@@ -183,7 +188,7 @@ def _coarsest(
         return sides, _examined(sides, memory), parallax
 
     best = attempt(YParallax())
-    if best[1].matched < THIN_SHARE * best[1].valid:
+    if best[1].share < THIN_SHARE:
         shaded = left, right
         left, right = without_shading(left, memory), without_shading(right, memory)
         if (trial := attempt(YParallax()))[1].matched > best[1].matched:
@@ -191,7 +196,7 @@ def _coarsest(
         else:
             left, right = shaded
     for rows in ROW_TRIALS:
-        if best[1].matched >= THIN_SHARE * best[1].valid:
+        if best[1].share >= THIN_SHARE:
             break
         trial = attempt(YParallax.constant(rows * scale))
         if trial[1].matched > CLEAR_GAIN * best[1].matched:
