@@ -31,7 +31,8 @@ def test_what_is_fixed_to_the_image_is_left_out_and_little_else(ground, kind, se
         painted.append(opacity > 0.2)
     for found, truth in zip(left_out(*images), painted, strict=True):
         assert found[truth].mean() > 0.97
-        assert found[~truth].mean() < 0.15
+        # A stamp's mask runs on along its line, for digits that changed between the frames.
+        assert found[~truth].mean() < (0.13 if kind == "stamp" else 0.12)
 
 
 @pytest.mark.parametrize("value", [0, 77, 255])
