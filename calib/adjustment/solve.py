@@ -26,6 +26,8 @@ ROUGH, FINE = 1.0, 1e-3
 FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
 ROUNDS_OF_REJECTION = 5
 GAUSS_NEWTON_STEPS = 20
+# Enough to keep the pose of a view whose every point is held out.
+HELD_OUT_WEIGHT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,17 @@ def covariance_of(adjustment: Adjustment, problem: Problem) -> Array:
     sigma = seen.sigma * np.sqrt(adjustment.variance_factor) / np.maximum(adjustment.inliers, 1e-9)
     problem = replace(problem, observations=replace(seen, sigma=sigma))
     return adjust(problem, robust=False, rescale=False, iterations=0).covariance
+
+
+def residuals_without(adjustment: Adjustment, held_out: Array) -> Array:
+    """The N x 2 residuals of the solution that leaves these observations out, to first order."""
+    problem = adjustment.problem
+    layout = Layout(problem)
+    trust = np.where(held_out, HELD_OUT_WEIGHT, 1.0) * adjustment.inliers
+    precision = trust / (adjustment.variance_factor * np.square(problem.observations.sigma))
+    weights = Weights(precision, np.ones(len(problem.points)))
+    shared, blocks, _ = NormalEquations(linearize(problem, layout), layout, weights).step(1e-12)
+    return linearize(layout.stepped(problem, shared, blocks), layout).residuals
 
 
 def adjust(

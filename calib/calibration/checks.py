@@ -110,17 +110,28 @@ def check_fit(fit: Adjustment, observations: ObservedViews, names: Sequence[str]
     return [Notice(doubt, WHAT_TO_CHECK) for doubt in doubts]
 
 
+def fits_closely(observations: ObservedViews) -> bool:
+    """Whether one camera's views, at their own poses, are explained."""
+    shares = [s.error_px / np.hypot(*s.detection.pixels.std(axis=0)) for s in observations]
+    return bool(np.median(shares) < RESIDUAL[0])
+
+
+def check_focal(sigma: float, name: str) -> None:
+    """`sigma` is a share of the focal length."""
+    if not 0 <= sigma <= FOCAL_SIGMA[1]:
+        raise ReliefError(
+            f'The views of camera "{name}" do not determine its focal length: they show too '
+            f"little perspective. {WHAT_TO_PHOTOGRAPH}"
+        ) from None
+
+
 def check_rig(rig: Rig, fit: Adjustment, observations: ObservedViews) -> Iterator[Notice]:
     """Whether the points determine the rig. `rig` has the covariance that will be stated."""
     seen = fit.problem.observations
     for index, camera in enumerate(rig.cameras):
         lens, name, free = camera.lens, camera.name, fit.problem.lenses[index].free
         unsure = rig.sigma(index).get("fx", 0) / lens.fx if "fx" in free else 0
-        if not 0 <= unsure <= FOCAL_SIGMA[1] or min(lens.fx, lens.fy) <= 0:
-            raise ReliefError(
-                f'The views of camera "{name}" do not determine its focal length: they show too '
-                f"little perspective. {WHAT_TO_PHOTOGRAPH}"
-            )
+        check_focal(unsure if min(lens.fx, lens.fy) > 0 else np.inf, name)
         if unsure > FOCAL_SIGMA[0]:
             yield Notice(
                 f'The focal length of camera "{name}" is known only to {unsure:.1%}.',

@@ -48,6 +48,8 @@ class InitialCamera:
     lens: LensUnknown
     observations: list[ObservedView]
     errors: Array
+    focal_sigma: float
+    """As a share of the focal length."""
 
 
 def initial_camera(observations: ObservedViews, held: HeldLens) -> InitialCamera:
@@ -115,7 +117,8 @@ def _adjusted(lens: LensUnknown, observations: ObservedViews) -> InitialCamera:
         replace(each, pose=view.pose.inverse() @ shift, error_px=float(np.median(own)))
         for each, view, own in parts
     ]
-    return InitialCamera(fit.problem.lenses[0], solved, errors)
+    focal_sigma = float(np.sqrt(fit.covariance[0, 0]) / abs(fit.problem.lens(0).fx))
+    return InitialCamera(fit.problem.lenses[0], solved, errors, focal_sigma)
 
 
 LEFT_HANDED = Notice(

@@ -30,6 +30,11 @@ def coverage(pixels: Array, size: Size) -> float:
     return float(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / (2 * size[0] * size[1]))
 
 
+def extent(pixels: Array) -> list[int]:
+    """Left, top, right and bottom of the pixels that the points lie in."""
+    return np.rint([*pixels.min(axis=0), *pixels.max(axis=0)]).astype(int).tolist()
+
+
 def baseline(rig: Rig, first: int, second: int) -> tuple[float, float]:
     """The distance between two cameras, and its sigma."""
     a, b = (rig.cameras[index].camera_from_world.position for index in (first, second))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from calib.calibration.precision import baseline, coverage, turn_between
+from calib.calibration.precision import baseline, coverage, extent, turn_between
 from calib.calibration.refinement import FaceError
 from calib.cameras.rig import Rig
 from calib.formats.native import rig_document
@@ -97,6 +97,7 @@ class Calibration:
             "rms_with_outliers_px": _rms(np.vstack([view.residuals for view in used])),
             "points": len(pixels),
             "coverage": coverage(pixels, self.rig.cameras[camera].size),
+            "calibrated_px": extent(pixels),
         }
         if camera:
             figures["baseline"], figures["baseline_sigma"] = baseline(self.rig, 0, camera)

@@ -8,20 +8,24 @@ import numpy as np
 from calib.adjustment.problem import LensUnknown, PoseUnknown, Problem
 from calib.adjustment.solve import Adjustment, adjust
 from calib.calibration import checks
+from calib.calibration.diagnosis import shape_doubts, timing_doubts
 from calib.calibration.extrinsics import InitialRig, initial_rig
 from calib.calibration.holding import Held
 from calib.calibration.initialisation import (
     ITERATIONS,
     LEFT_HANDED,
+    InitialCamera,
     initial_camera,
     initial_in_field,
 )
-from calib.calibration.models import best_fit, in_model, weak_prior
+from calib.calibration.models import in_model, weak_prior
 from calib.calibration.monotonic import made_monotonic
 from calib.calibration.observations import ObservedView, ObservedViews, problem_of
 from calib.calibration.refinement import shape_sigma, with_free_faces, with_free_points
+from calib.calibration.selection import best_fit
 from calib.calibration.statistics import LEAST_NOISE, Neighbourhood
 from calib.targets.target import Target
+from relief_core.errors import ReliefError
 from relief_core.progress import Notice
 
 # A camera's own noise is drawn towards the common one, as if by this many points.
@@ -54,8 +58,27 @@ def solve(
         starts, left_handed = initial_in_field(cameras, held, names)
     else:
         starts, left_handed = list(map(initial_camera, cameras, held.lenses)), False
+    try:
+        solution = _from_starts(starts, target, held, names)
+    except ReliefError:
+        # A focal length that is open spoils every pose, and so looks like many other faults.
+        for start, name in zip(starts, names, strict=True):
+            if checks.fits_closely(start.observations):
+                checks.check_focal(start.focal_sigma, name)
+        raise
+    return replace(
+        solution,
+        left_out=[each for each in observations if each.left_out] + solution.left_out,
+        left_handed=left_handed,
+        notices=[LEFT_HANDED] * left_handed + solution.notices,
+    )
+
+
+def _from_starts(
+    starts: Sequence[InitialCamera], target: Target | None, held: Held, names: Sequence[str]
+) -> RigSolution:
     used = [each for start in starts for each in start.observations]
-    left_out = [each for each in observations if each.left_out]
+    left_out: list[ObservedView] = []
     world, sigma = _world(used, target, held), 0.0
 
     for last_round in (False, True):
@@ -84,12 +107,14 @@ def solve(
 
     lenses = tuple(replace(each, prior=weak_prior(each.lens)) for each in fit.problem.lenses)
     fit = adjust(replace(_weighted(fit), lenses=lenses))
-    notices = [LEFT_HANDED] * left_handed + initial.notices + checks.check_fit(fit, used, names)
+    notices = initial.notices + checks.check_fit(fit, used, names)
+    if late := list(timing_doubts(fit, used, names)):
+        notices += late
+    elif target:
+        notices += shape_doubts(fit, used, names, neighbours.inflation(fit))
     fit, restraints = made_monotonic(fit, held, names)
     inflation = neighbours.inflation(fit)
-    return RigSolution(
-        fit, used, left_out, world, left_handed, sigma, inflation, notices + restraints
-    )
+    return RigSolution(fit, used, left_out, world, False, sigma, inflation, notices + restraints)
 
 
 def _world(observations: ObservedViews, target: Target | None, held: Held) -> str:
