@@ -12,9 +12,10 @@ from calib.adjustment.held import with_held_error
 from calib.calibration import checks
 from calib.calibration.checks import without_unusable
 from calib.calibration.holding import Held, held_by
-from calib.calibration.inputs import gather, natural_order
+from calib.calibration.inputs import gather
 from calib.calibration.observations import ObservedView, split
 from calib.calibration.options import CalibrateOptions
+from calib.calibration.precision import outline
 from calib.calibration.reading import read_views
 from calib.calibration.refinement import face_errors
 from calib.calibration.result import Calibration, CalibrationView
@@ -24,6 +25,7 @@ from calib.formats.files import write_rig
 from calib.report.page import render
 from relief_core import progress
 from relief_core.arrays import Array
+from relief_core.frames.files import natural_order
 from relief_core.options import takes
 from relief_core.output import atomic_files, check_output
 from relief_core.report.page import write_page
@@ -45,7 +47,7 @@ def calibrate(options: CalibrateOptions) -> Calibration:
     for path in filter(None, (output, report)):
         check_output(path, options.overwrite)
     with progress.listening(progress.Journal()) as journal:
-        cameras = gather(options.camera, options.target)
+        cameras = gather(options.camera, options.target, options.split)
         names, readings = [camera.name for camera in cameras], read_views(cameras, options)
         observations = without_unusable(readings.observations)
         by_camera = [[s for s in observations if s.camera == index] for index in range(len(names))]
@@ -99,13 +101,17 @@ def _rig(
         progress.note("The points state no unit of length, so the rig has none; --units gives it.")
     if len(names) == 1 and solution.world == "first camera":
         rig = rig.with_poses([None])
-    named = isinstance(options.target, str | os.PathLike)
+    named, seen = isinstance(options.target, str | os.PathLike), fit.problem.observations
     provenance = {
         "method": "calibrate",
         "target": Path(options.target).name if named else None,
         "world": solution.world,
         "left_handed": solution.left_handed,
         "fixed": list(options.fix),
+        "calibrated_outlines": [
+            outline(seen.pixels[(seen.camera == index) & fit.inliers]).round().tolist()
+            for index in range(len(names))
+        ],
         "sigma_factor": solution.inflation**0.5,
         "caveats": [{"message": n.message, "remedy": n.remedy} for n in notices if n.warning],
     }

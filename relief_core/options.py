@@ -36,6 +36,7 @@ Span = tuple[float, float]
 DEFAULT_MEMORY = "2GB"
 # What many commands share is listed after what is particular to one.
 LISTED_LAST = (
+    "split",
     "mask",
     "mask_left",
     "mask_right",

@@ -69,6 +69,12 @@ def atomic_files(folder: PathLike, owned: Sequence[str], overwrite: bool) -> Ite
                 made.rmdir()  # succeeds only if nothing arrived
 
 
+def sweep(folder: Path) -> None:
+    """Remove what a killed process left half written. The caller holds the folder's lock."""
+    for partial in folder.glob(f"{PARTIAL}*"):
+        shutil.rmtree(partial, ignore_errors=True)
+
+
 def _move_in(staging: Path, target: Path, owned: Sequence[str], overwrite: bool) -> None:
     written = [name for name in owned if (staging / name).exists()]
     for name in written:

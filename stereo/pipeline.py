@@ -47,7 +47,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
     if options.output is not None:
         check_folder(Path(options.output), options.inputs, options.overwrite)
     with progress.listening(progress.Journal()) as journal:
-        images = open_pair(options.left, options.right, memory)
+        images = open_pair(options.left, options.right, memory, options.split)
         names = f"{images[0].name} with {images[1].name}"
         known = known_cameras(*images, options.rig, options.poses, options.crs)
         masked = with_masks(images, options.masks, memory)

@@ -1,12 +1,9 @@
 """What was given for each camera: its name, its files, and which of them are synchronised."""
 
-import glob
 import os
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +12,17 @@ import numpy as np
 from calib.targets.target import Detection
 from relief_core import progress
 from relief_core.errors import ReliefError, UsageError
+from relief_core.frames.files import IMAGE_SUFFIXES, frames_among, listed
+from relief_core.frames.pairing import paired, shared_start, warn_of_unpaired
 from relief_core.raster.images import Image
+from relief_core.raster.stereo_files import SIDES, stereo_pictures
+from relief_core.raster.video import frame_of
 
-IMAGE_SUFFIXES = {".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".jp2"}
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".pts", ".xyz"}
 # Text that lies in folders of data without being data.
 NOT_VIEWS = {"readme", "license", "licence", "notes"}
+# More images than this, of one camera, are the frames of a recording.
+MOST_PHOTOGRAPHS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,14 @@ class Shot:
 
     name: str
     content: Any
+    side: int | None = None
+    """0 or 1, if `content` holds both views of a pair."""
+
+    @property
+    def label(self) -> str | Path:
+        """What it is paired by: its path, unless it was given a name."""
+        own = isinstance(self.content, Path) and self.content.name == self.name
+        return self.content if own else self.name
 
     @property
     def is_image(self) -> bool:
@@ -44,9 +54,18 @@ class CameraInput:
     name: str
     shots: list[Shot]
 
+    @property
+    def is_recording(self) -> bool:
+        first = self.shots[0].content
+        in_video = isinstance(first, Path) and frame_of(first) is not None
+        return len(self.shots) > (1 if in_video else MOST_PHOTOGRAPHS) and self.shots[0].is_image
 
-def gather(cameras: Sequence[Any], target: Any) -> list[CameraInput]:
-    """The target's own file is passed over where a folder or a glob takes it in."""
+
+def gather(cameras: Sequence[Any], target: Any, split: str | None = None) -> list[CameraInput]:
+    """The target's own file is passed over where a folder or a glob takes it in.
+
+    Files that hold both views of a pair give two cameras.
+    """
     skipped = os.path.realpath(target) if isinstance(target, str | os.PathLike) else ""
     shots = [_shots(given, skipped, number) for number, given in enumerate(cameras, 1)]
     paths = [[s.content for s in each if isinstance(s.content, Path)] for each in shots]
@@ -56,7 +75,19 @@ def gather(cameras: Sequence[Any], target: Any) -> list[CameraInput]:
             raise UsageError(f"{path} is given twice. Each file belongs to one camera.")
         taken.add(path.resolve())
     folders = [given if isinstance(given, Path) and given.is_dir() else None for given in cameras]
-    return list(map(CameraInput, camera_names(paths, folders), shots))
+    whole = list(map(CameraInput, camera_names(paths, folders), shots))
+    if split and not all(shot.is_image for each in shots for shot in each):
+        raise UsageError("--split is for photographs, and the cameras give measured points.")
+    if not (split or (len(whole) == 1 and paths[0] and all(map(stereo_pictures, paths[0])))):
+        return whole
+    return [
+        CameraInput(
+            f"{camera.name} {name}" if len(whole) > 1 else name,
+            [replace(shot, side=side) for shot in camera.shots],
+        )
+        for camera in whole
+        for side, name in enumerate(SIDES)
+    ]
 
 
 def _shots(given: Any, skipped: str, number: int) -> list[Shot]:
@@ -81,25 +112,17 @@ def _shot(item: Any, name: str, renamed: bool = False) -> Shot:
 
 
 def _files(given: Path, skipped: str) -> list[Path]:
-    if given.is_dir():
-        found = list(given.iterdir())
-    elif given.exists():
-        return [given]
-    elif glob.has_magic(str(given)):
-        found = [Path(each) for each in glob.glob(os.fspath(given.expanduser()))]  # noqa: PTH207
-    else:
-        raise ReliefError(f"{given} does not exist. Check the name and the folder.")
+    found = listed(given)
+    if found == [given]:
+        return frames_among(found) or found
     found = [
         path
-        for path in sorted(found, key=lambda path: natural_order(str(path)))
-        if path.is_file() and not path.name.startswith(".") and os.path.realpath(path) != skipped
-        if path.stem.lower() not in NOT_VIEWS
+        for path in found
+        if os.path.realpath(path) != skipped and path.stem.lower() not in NOT_VIEWS
     ]
-    for suffixes in (IMAGE_SUFFIXES, TABLE_SUFFIXES):
-        if chosen := [path for path in found if path.suffix.lower() in suffixes]:
-            return chosen
-    if found and not given.is_dir():
-        return found
+    tables = [path for path in found if path.suffix.lower() in TABLE_SUFFIXES]
+    if chosen := frames_among(found) or tables or ([] if given.is_dir() else found):
+        return chosen
     raise ReliefError(f"There are no images or tables in {given}. Check the name and the folder.")
 
 
@@ -115,45 +138,23 @@ def _is_binary(path: Path) -> bool:
     return b"\0" in start and not start.startswith((b"\xff\xfe", b"\xfe\xff"))
 
 
-Tokens = tuple[str | int, ...]
+def frame_numbers(files: Sequence[Sequence[str | Path]]) -> list[list[int | None]]:
+    """For each camera's files, the number of each one's synchronised frame.
 
-
-def natural_order(name: str) -> list[tuple[int, str]]:
-    """A key that sorts view2 before view10."""
-    return [(t, "") if isinstance(t, int) else (-1, t) for t in _tokens(name)]
-
-
-def frame_numbers(names: Sequence[Sequence[str]]) -> list[list[int]]:
-    """For each camera's file names, the number of each one's synchronised frame.
-
-    Names are read in several ways, and the way that pairs the most is taken. If none pairs any,
-    cameras with equally many views are paired in order. The geometry checks the outcome later.
+    It is None for one that has a time and no partner. The geometry checks the pairs later, so
+    pairing in order is no cause for a warning.
     """
-    in_order = [list(range(len(each))) for each in names]
-    if len(names) == 1 or all(len(each) == 1 for each in names):
-        return in_order
-    whole = [[_tokens(re.sub(r"\.[^\W\d]\w{0,3}$", "", name)) for name in each] for each in names]
-    numbers = [[tuple(t for t in name if isinstance(t, int)) for name in each] for each in whole]
-    readings: list[Sequence[Sequence[Tokens]]] = [
-        whole,
-        [_varying(each) for each in whole],
-        numbers,
-        [[name[-1:] for name in each] for each in numbers],
-        [[name[:1] for name in each] for each in numbers],
-    ]
-    usable = [keys for keys in readings if all(len(set(each)) == len(each) for each in keys)]
-    best = max(usable, key=_paired, default=None)
-    if best and _paired(best):
-        frames: dict[Hashable, int] = {}
-        return [[frames.setdefault(key, len(frames)) for key in each] for each in best]
-    if len({len(each) for each in names}) > 1:
-        raise ReliefError(
-            f"The views cannot be paired across cameras by name ({names[0][0]}, {names[1][0]}). "
-            "Give those of one synchronised frame the same number, such as left03 and right03."
-        )
-    firsts = " with ".join(each[0] for each in names)
-    progress.note(f"The names do not match, so views are paired in order: {firsts}, ...")
-    return in_order
+    pairing = paired(files)
+    if pairing.by != "time":
+        for doubt in set(pairing.doubts.values()):
+            progress.note(doubt.message)
+        return [list(each) for each in pairing.numbers]
+    counts = pairing.counts
+    numbers = [[n if counts[n] > 1 else None for n in each] for each in pairing.numbers]
+    rows = (row for own in zip(files, numbers, strict=True) for row in zip(*own, strict=True))
+    warn_of_unpaired([file for file, number in rows if number is None])
+    pairing.warn_of_doubts()
+    return numbers
 
 
 def camera_names(paths: Sequence[Sequence[Path]], folders: Sequence[Path | None]) -> list[str]:
@@ -169,26 +170,6 @@ def camera_names(paths: Sequence[Sequence[Path]], folders: Sequence[Path | None]
     return [f"camera{number}" for number in range(1, len(paths) + 1)]
 
 
-def _tokens(name: str) -> Tokens:
-    words = re.findall(r"\d{1,30}|[^\W\d_]+", unicodedata.normalize("NFC", name).casefold())
-    return tuple(int(word) if word.isdecimal() else word for word in words)
-
-
-def _varying(names: Sequence[Tokens]) -> list[Tokens]:
-    """The names without the start and the end that they all share."""
-    start, end = _shared(names), _shared([name[::-1] for name in names])
-    return [name[start : len(name) - end] for name in names]
-
-
-def _shared(names: Sequence[Sequence[Hashable]]) -> int:
-    columns = list(zip(*names, strict=False))
-    return next((n for n, column in enumerate(columns) if len(set(column)) > 1), len(columns))
-
-
-def _paired(keys: Sequence[Sequence[Tokens]]) -> int:
-    return sum(count - 1 for count in Counter(key for each in keys for key in each).values())
-
-
 def _common_start(paths: Sequence[Path]) -> str:
     parts = [re.findall(r"\d+|[^\W\d_]+|.", path.stem) for path in paths]
-    return "".join(parts[0][: _shared(parts)]).strip("_-. ") if parts else ""
+    return "".join(parts[0][: shared_start(parts)]).strip("_-. ") if parts else ""

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError, nearest
+from relief_core.frames.options import split_option
 from relief_core.geodesy.units import METRES_IN, length_unit
 from relief_core.options import (
     OneOf,
@@ -67,10 +68,12 @@ class CalibrateOptions(OutputOptions):
     )
     camera: Any = option(
         (),
-        "One camera's images or tables: a file, a folder or a quoted glob. Repeat for each camera.",
+        "One camera's images or tables: a file, a folder, a quoted glob or a video. Repeat for "
+        "each camera.",
         input_file,
         many=True,
     )
+    split: str | None = split_option()
     size: Any = option(
         (),
         "The image size, for tables. Give one for all cameras, or repeat it for each.",

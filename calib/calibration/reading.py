@@ -9,25 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from calib.calibration.inputs import TABLE_SUFFIXES, CameraInput, Shot, frame_numbers
+from calib.calibration.inputs import CameraInput, Shot, frame_numbers
 from calib.calibration.observations import ObservedView, measured_detection
 from calib.calibration.options import CalibrateOptions
-from calib.targets.target import Detection, Target, TargetNotFound
+from calib.calibration.photographs import find_target
+from calib.targets.target import Detection, Target
 from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError, UsageError
 from relief_core.geodesy.units import converted
-from relief_core.options import DEFAULT_MEMORY, memory_bytes
-from relief_core.raster.images import colour, open_image
-from relief_core.raster.sources import grey, overview
 from relief_core.tables.reader import ID, Table, U, V, X, Y, Z, read_table
-from relief_core.threads import in_parallel, threads_within
-from restore.framework.chain import prepare_image
-
-# The report shows a lone photograph large, and each of many small.
-LARGE_PICTURE, SMALL_PICTURE = 1100, 520
-# What looking for a target takes, beside the image itself.
-BYTES_PER_PIXEL = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +31,14 @@ class Readings:
 
 
 def read_views(cameras: Sequence[CameraInput], options: CalibrateOptions) -> Readings:
-    frames = frame_numbers([[shot.name for shot in camera.shots] for camera in cameras])
+    frames = frame_numbers([[shot.label for shot in camera.shots] for camera in cameras])
     nothing = measured_detection((), np.empty((0, 3)), np.empty((0, 2)))
     sizes = options.size * len(cameras) if len(options.size) == 1 else options.size
     jobs = [
         (shot, ObservedView(index, frame, shot.name, sizes[index] if sizes else (0, 0), nothing))
         for index, camera in enumerate(cameras)
         for shot, frame in zip(camera.shots, frames[index], strict=True)
+        if frame is not None
     ]
     kinds = {shot.is_image: shot.name for shot, _ in jobs}
     if len(kinds) > 1:
@@ -54,7 +46,10 @@ def read_views(cameras: Sequence[CameraInput], options: CalibrateOptions) -> Rea
             f"{kinds[True]} is a photograph and {kinds[False]} is not. Give photographs for "
             "every camera, or measured points for every camera."
         )
-    return _photographs(jobs, options) if True in kinds else _measured(jobs, options)
+    if False in kinds:
+        return _measured(jobs, options)
+    observations, target = find_target(cameras, jobs, options)
+    return Readings(observations, target, target.units)
 
 
 def _measured(jobs: Sequence[tuple[Shot, ObservedView]], options: CalibrateOptions) -> Readings:
@@ -68,75 +63,6 @@ def _measured(jobs: Sequence[tuple[Shot, ObservedView]], options: CalibrateOptio
     found, units = in_one_unit(views, target.units if target else options.units)
     observations = [replace(each, detection=d) for (_, each), d in zip(jobs, found, strict=True)]
     return Readings(observations, target, units)
-
-
-def _photographs(jobs: Sequence[tuple[Shot, ObservedView]], options: CalibrateOptions) -> Readings:
-    target, memory = _pattern(options), memory_bytes(DEFAULT_MEMORY)
-    longest = LARGE_PICTURE if len(jobs) <= 4 else SMALL_PICTURE
-
-    def look(job: tuple[Shot, ObservedView]) -> ObservedView:
-        shot, observed = job
-        image = open_image(shot.content, name=shot.name)
-        if options.size and image.size != observed.size:
-            raise ReliefError(f"{shot.name} is {_shown(image.size)}, not {_shown(observed.size)}.")
-        source = prepare_image(image, options.pre, memory)
-        picture = _as_bytes(overview(grey(colour(image)), longest)[0])
-        observed = replace(observed, size=image.size, picture=picture)
-        try:
-            return replace(observed, detection=target.detect(source))
-        except TargetNotFound as error:
-            return replace(observed, left_out=str(error))
-
-    width, height = open_image(jobs[0][0].content, name=jobs[0][0].name).size
-    threads = threads_within(memory, BYTES_PER_PIXEL * width * height)
-    observations = list(in_parallel(look, jobs, "Finding the target", threads))
-    return Readings(_of_one_size(observations), target, target.units)
-
-
-def _pattern(options: CalibrateOptions) -> Target:
-    from calib.targets.spec import parse_target
-
-    given = options.target
-    if given is None:
-        raise UsageError("Say what the photographs show, such as --target corner:25mm.")
-    if options.units or options.v_up:
-        flag = "--units" if options.units else "--v-up"
-        raise UsageError(f"{flag} is for tables of points, and the cameras give photographs.")
-    if hasattr(given, "detect"):
-        return given
-    if not isinstance(given, str | os.PathLike) or Path(given).suffix.lower() in TABLE_SUFFIXES:
-        raise UsageError(
-            "Surveyed points cannot be found in photographs. Give each camera a table of id, u, "
-            "v, or name a pattern such as corner:25mm as --target."
-        )
-    return parse_target(given)
-
-
-def _of_one_size(observations: list[ObservedView]) -> list[ObservedView]:
-    """A stray picture without the target may have any size; it is given its camera's."""
-    sizes: dict[int, Size] = {}
-    for camera in {each.camera for each in observations}:
-        found = [each for each in observations if each.camera == camera and not each.left_out]
-        for sizes[camera], _ in Counter(each.size for each in found).most_common(1):
-            if odd := next((each for each in found if each.size != sizes[camera]), None):
-                turned = odd.size[::-1] == sizes[camera]
-                raise ReliefError(
-                    f"{odd.name} is {_shown(odd.size)}, but its camera's other photographs are "
-                    f"{_shown(sizes[camera])}. "
-                    + ("It seems to have been rotated; use" if turned else "Leave it out, or use")
-                    + " the original file."
-                )
-    return [replace(each, size=sizes.get(each.camera, each.size)) for each in observations]
-
-
-def _shown(size: Size) -> str:
-    return f"{size[0]} x {size[1]}"
-
-
-def _as_bytes(pixels: Array) -> Array:
-    """Brightened, so that a dark photograph shows too."""
-    values = np.nan_to_num(pixels[..., 0])
-    return np.clip(values * 255 / max(np.percentile(values, 99), 32), 0, 255).astype(np.uint8)
 
 
 # Sources differ by up to a pixel on where the first pixel's centre is.

@@ -19,6 +19,10 @@ DOUBTFUL_ERROR, WRONG_ERROR = 1.0, 3.0
 USUAL_SIDE = 3000
 # Images count as swapped if the epipolar error is then this many times less.
 CLEARLY_BETTER = 2.5
+DRIFT_REMEDY = (
+    "If the rig's extrinsics have drifted, correct them with relief orient --reorient; if its "
+    "lenses were touched, calibrate again."
+)
 
 
 def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePair, Ties]:
@@ -35,20 +39,10 @@ def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePa
         )
         return cameras, ties[np.zeros(len(ties), bool)]
     refuse_without_ties(names, ties)  # for a copy of one picture, saved again
-    scale = max(1.0, max(cameras.right.size) / USUAL_SIDE)
-    errors = np.nan_to_num(cameras.reprojection_errors(ties.left, ties.right), nan=np.inf)
-    error = float(np.median(errors))
-    # Swapped images of a converging pair can nearly fit, and would give the relief inside out.
-    swapped = np.median(
-        np.nan_to_num(cameras.reprojection_errors(ties.right, ties.left), nan=np.inf)
-    )
-    if swapped < min(error / CLEARLY_BETTER, WRONG_ERROR * scale):
-        raise ReliefError(f"{names} fit the cameras only the other way round. Swap the two images.")
-    agreeing = ties[errors < max(4 * error, DOUBTFUL_ERROR)]
-    if change := lens_change((cameras.left, cameras.right), cameras.rig, ties):
-        if error > WRONG_ERROR * scale:
-            raise change.refusal(names)
-        return _allowing_for(change, agreeing, names), agreeing
+    scale = error_scale(cameras)
+    found, agreeing, error = rig_as_found(cameras, ties, names)
+    if found is not cameras:
+        return found, agreeing
     if error > WRONG_ERROR * scale:
         how = f"epipolar error is {error:.1f} px" if error < 1e9 else "rays meet behind them"
         raise ReliefError(
@@ -62,6 +56,36 @@ def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePa
             "correct them with --reorient; if its lenses were touched, calibrate again.",
         )
     return cameras, agreeing
+
+
+def rig_as_found(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePair, Ties, float]:
+    """The cameras, the ties that agree with them, and their median epipolar error.
+
+    Other cameras come back, with a warning, only if the lenses have changed.
+    """
+    errors = np.nan_to_num(cameras.reprojection_errors(ties.left, ties.right), nan=np.inf)
+    error = float(np.median(errors))
+    refuse_swapped(cameras, ties, names)
+    agreeing = ties[errors < max(4 * error, DOUBTFUL_ERROR)]
+    if change := lens_change((cameras.left, cameras.right), cameras.rig, ties):
+        if error > WRONG_ERROR * error_scale(cameras):
+            raise change.refusal(names)
+        return _allowing_for(change, agreeing, names), agreeing, error
+    return cameras, agreeing, error
+
+
+def error_scale(cameras: FramePair) -> float:
+    return max(1.0, max(cameras.right.size) / USUAL_SIDE)
+
+
+def refuse_swapped(cameras: FramePair, ties: Ties, names: str) -> None:
+    """Swapped images of a converging pair can nearly fit, and would give the relief inside out."""
+    error, swapped = (
+        np.median(np.nan_to_num(cameras.reprojection_errors(*pixels), nan=np.inf))
+        for pixels in ((ties.left, ties.right), (ties.right, ties.left))
+    )
+    if swapped < min(error / CLEARLY_BETTER, WRONG_ERROR * error_scale(cameras)):
+        raise ReliefError(f"{names} fit the cameras only the other way round. Swap the two images.")
 
 
 def _allowing_for(change: LensChange, ties: Ties, names: str) -> FramePair:

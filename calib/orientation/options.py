@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
+from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.geodesy.units import parse_length
 from relief_core.options import (
     argument,
@@ -50,8 +51,9 @@ class PairOptions(PreOptions, MaskOptions):
     """Two images, and all that may be known of how they were taken."""
 
     left: Any = argument("The left image.", input_file)
-    right: Any = argument("The right image.", input_file)
+    right: Any = right_argument()
     _: KW_ONLY
+    split: str | None = split_option()
     rig: Any = option(
         None, "The cameras' rig file. Without one, the lens is taken from EXIF.", input_file
     )
@@ -71,6 +73,7 @@ class PairOptions(PreOptions, MaskOptions):
     )
 
     def check(self) -> None:
+        check_split(self.right, self.split)
         if self.reorient and self.rig is None:
             raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")
 

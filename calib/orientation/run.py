@@ -29,7 +29,7 @@ def orient(options: OrientOptions) -> Orientation:
         output = None if options.output is None else Path(options.output)
         if output:
             check_output(output, options.overwrite)
-        left, right = open_pair(options.left, options.right, options.budget)
+        left, right = open_pair(options.left, options.right, options.budget, options.split)
         known = known_rig(left, right, options.rig, options.crs)
         rig = known.cameras if isinstance(known.cameras, Rig) else None
         if rig and options.reorient and not rig.posed:

@@ -12,6 +12,7 @@ from relief_core import limits
 from relief_core.documents.text import reading
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
+from relief_core.raster.video import is_video
 
 # The driver follows from a file's first bytes, never from GDAL's own search: formats such as
 # VRT name other files and hosts.
@@ -53,6 +54,8 @@ def open_dataset(path: PathLike, strict: bool = True) -> Any:
     """Without `strict`, a JPEG passes whatever its decoder warns of; see `is_untidy_jpeg`."""
     with reading(path) as file, file.open("rb") as stream:
         start = stream.read(16)
+    if is_video(file):
+        raise ReliefError(f"{file} is a video. Name one of its frames, as in {file.name}#0.")
     known = (driver for magic, driver in DRIVER_BY_START.items() if start.startswith(magic))
     driver = next(known, DRIVER_BY_SUFFIX.get(file.suffix.lower()))
     if driver is None:

@@ -1,5 +1,6 @@
 """The one reader of images and of other rasters, such as DEMs."""
 
+import os
 import threading
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +19,7 @@ from relief_core.output import PathLike
 from relief_core.raster import gdal
 from relief_core.raster.exif import CameraTags, read_tags
 from relief_core.raster.sources import Computed, Source, Store, read_padded
+from relief_core.raster.video import Video, frame_of
 from relief_core.raster.windows import Window, tile_windows
 
 STRIP_BYTES = 8_000_000
@@ -91,6 +93,8 @@ def open_image(image: ImageLike, memory: int | None = None, name: str = "the ima
         return image
     if isinstance(image, np.ndarray):
         return _ArrayImage(image, name)
+    if isinstance(image, str | os.PathLike) and (frame := frame_of(image)):
+        return _ArrayImage(Video(frame[0]).frame(frame[1]), Path(image).name)
     return _FileImage(image, memory or memory_bytes(DEFAULT_MEMORY))
 
 

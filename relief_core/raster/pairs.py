@@ -7,6 +7,7 @@ from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.raster.images import Image, ImageLike, open_image
 from relief_core.raster.sources import grey, overview
+from relief_core.raster.stereo_files import both_views
 from relief_core.threads import for_each, threads_within
 
 # What decoding one image holds at a time.
@@ -17,10 +18,20 @@ FAINT = 0.005
 NO_PARALLAX = 0.1
 
 
-def open_pair(left: ImageLike, right: ImageLike, memory: int) -> tuple[Image, Image]:
+class BlankImage(ReliefError):
+    """An image with no detail."""
+
+
+def open_pair(
+    left: ImageLike, right: ImageLike | None, memory: int, split: str | None = None
+) -> tuple[Image, Image]:
+    """With no `right`, both views are in `left`."""
     with progress.step("Reading"):
-        first = open_image(left, memory, "the left image")
-        second = open_image(right, memory, "the right image")
+        first = open_image(left, memory, "the image" if right is None else "the left image")
+        if right is None:
+            first, second = both_views(first, split)
+        else:
+            second = open_image(right, memory, "the right image")
         threads = threads_within(memory // 2, DECODING_BYTES)
         for_each(_refuse_blank, (first, second), "Decoding", threads)
         if first.size == second.size and np.array_equal(first.sample, second.sample):
@@ -43,4 +54,4 @@ def _refuse_blank(image: Image) -> None:
     pixels = overview(grey(image), 1024)[0]  # the sample may have missed a small subject
     near, far = (np.nansum(np.abs(pixels[:, n:] - pixels[:, :-n])) for n in (1, 8))
     if not far or (far < 1.1 * near and np.nanstd(pixels) < FAINT * image.white):
-        raise ReliefError(f"{image.name} is blank: it has no detail to match. Check the file.")
+        raise BlankImage(f"{image.name} is blank: it has no detail to match. Check the file.")

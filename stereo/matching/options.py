@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from relief_core.errors import UsageError
+from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.options import (
     OneOf,
     argument,
@@ -29,8 +30,9 @@ class MatchOptions(PreOptions, MaskOptions):
     """Find the disparity of every pixel of a rectified pair: x_right = x_left - disparity."""
 
     left: Any = argument("The left image, to which the disparities belong.", input_file)
-    right: Any = argument("The right image, with the same rows.", input_file)
+    right: Any = right_argument("The right image, with the same rows.")
     _: KW_ONLY
+    split: str | None = split_option()
     output: PathLike | None = option(
         None, "The TIFF to write. Its sigma goes beside it, as NAME_sigma.tif.", output_path
     )
@@ -44,5 +46,6 @@ class MatchOptions(PreOptions, MaskOptions):
     quality: str = quality_option()
 
     def check(self) -> None:
+        check_split(self.right, self.split)
         if self.output is not None and Path(self.output).suffix.lower() not in (".tif", ".tiff"):
             raise UsageError(f"{self.output} must end in .tif: disparities are 32-bit floats.")

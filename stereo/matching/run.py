@@ -77,7 +77,7 @@ def match(options: MatchOptions) -> Match:
     outputs = _outputs(options)
     with progress.listening(progress.Journal()) as journal:
         with meanwhile(_load_matcher):
-            left, right = open_pair(options.left, options.right, memory)
+            left, right = open_pair(options.left, options.right, memory, options.split)
         from stereo.matching.dense import match_rectified
 
         if left.size[1] != right.size[1]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from calib.orientation.options import check_poses, crs_option, poses_option
 from relief_core.errors import UsageError
+from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.options import argument, input_file, number, option, output_path
 from relief_core.output import PathLike
 from restore.masking.options import MaskOptions
@@ -21,8 +22,9 @@ class MeasureOptions(MaskOptions):
     """Find points of the left image in the right one, and give their X, Y, Z and sigma."""
 
     left: Any = argument("The left image.", input_file)
-    right: Any = argument("The right image.", input_file)
+    right: Any = right_argument()
     _: KW_ONLY
+    split: str | None = split_option()
     points: Any = option(None, "A table of id, u, v: pixels of the left image.", input_file)
     rig: Any = option(None, "The cameras' rig file. Images with RPCs need none.", input_file)
     poses: PathLike | None = poses_option()
@@ -31,6 +33,7 @@ class MeasureOptions(MaskOptions):
     output: PathLike | None = option(None, "The CSV file to write.", output_path)
 
     def check(self) -> None:
+        check_split(self.right, self.split)
         if self.points is None:
             raise UsageError("No points are given. Add --points, a table of id, u, v.")
         check_poses(self.poses, self.rig)

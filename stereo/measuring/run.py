@@ -137,7 +137,7 @@ def measure(options: MeasureOptions) -> Measurement:
         if output:
             check_output(output, options.overwrite)
         names, pixels = read_points(options.points)
-        left, right = open_pair(options.left, options.right, options.budget)
+        left, right = open_pair(options.left, options.right, options.budget, options.split)
         cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
         left, right = without_fixed_content(
             with_masks((left, right), options.masks, options.budget)

@@ -1,0 +1,1 @@
+"""Sequences of frames: finding their files, and pairing them across cameras."""
