@@ -26,6 +26,8 @@ from stereo.comparison.options import CompareOptions
 from stereo.matching.options import MatchOptions
 from stereo.measuring.options import MeasureOptions
 from stereo.options import ReconstructOptions, ViewOptions
+from stereo.rectification.options import RectifyOptions
+from stereo.sequences.options import DepthOptions
 
 COMMANDS = (
     Command(
@@ -46,6 +48,22 @@ COMMANDS = (
     ),
     Command(
         "convert", ConvertOptions, lambda: calib.convert, rows.of_convert, required=("to", "output")
+    ),
+    Command(
+        "rectify",
+        RectifyOptions,
+        lambda: stereo.rectify,
+        rows.of_rectify,
+        required=("rig", "output"),
+    ),
+    Command(
+        "depth",
+        DepthOptions,
+        lambda: stereo.depth,
+        rows.of_depth,
+        required=("rig", "output"),
+        status=lambda result: int(bool(result.failed)),
+        kernels=("restore", "stereo.matching"),
     ),
     Command("orient", OrientOptions, lambda: calib.orient, rows.of_orient),
     Command(

@@ -37,6 +37,8 @@ def of_calibrate(result: "calib.Calibration") -> Rows:
         error = f"RMS reprojection error {camera['rms_px']:.3f} px"
         points = f"{camera['points']} points in {used} of {len(camera['views'])} views"
         yield camera["name"], f"{lens}, {error} on {points}"
+        box = "x {0} to {2}, y {1} to {3}".format(*camera["calibrated_px"])
+        yield "", f"calibrated over {camera['coverage']:.0%} of the frame, within {box}"
     for camera in cameras[1:]:
         length = measured(camera["baseline"], camera["baseline_sigma"])
         pair = f"from {cameras[0]['name']} to {camera['name']}"
@@ -94,6 +96,43 @@ def of_orient(result: "calib.Orientation") -> Rows:
     yield "Wrote", str(result.output)
 
 
+def of_rectify(result: "stereo.Rectified") -> Rows:
+    figures = result.summary()
+    yield (
+        "Pinhole",
+        "{} x {} px, focal length {:.2f} px".format(*figures["size"], figures["focal_px"]),
+    )
+    if "baseline" in figures:
+        product, offset = figures["focal_px"] * figures["baseline"], figures["disparity_offset_px"]
+        disparity = f"(disparity {offset:+g})" if offset else "disparity"
+        yield "Depth", f"{product:.6g} / {disparity}, in {_units(figures['units'])}"
+    if result.y_parallax_px is not None:
+        yield (
+            "Y-parallax",
+            f"{result.y_parallax_px:.2f} px RMS remains, over {result.ties:,} tie points",
+        )
+    yield "Wrote", f"{result.files[0].parent}: {', '.join(file.name for file in result.files)}"
+
+
+def of_depth(result: "stereo.Depth") -> Rows:
+    figures, units = result.summary(), _units(result.units)
+    kept = f" ({figures['frames_kept']} kept from before)" if figures["frames_kept"] else ""
+    done = f"{figures['frames_done']} of {len(result.frames)}{kept}"
+    yield "Frames", f"{done}, in {result.seconds:.1f} s"
+    yield "Matched", f"{figures['matched_share']:.0%} of the left image"
+    yield (
+        "Median depth",
+        f"{figures['median_depth']:.4g} {units}, sigma {figures['median_sigma']:.2g}",
+    )
+    yield "Y-parallax", f"{figures['y_parallax_px']:.2f} px RMS, removed"
+    yield from _failures([(frame.name, frame.error) for frame in result.failed])
+    yield "Wrote", f"{result.output}: a TIFF for each frame, results.csv and summary.json"
+
+
+def _units(units: str | None) -> str:
+    return UNITS.get(units, units or "the rig's units")
+
+
 def of_match(result: "stereo.Match") -> Rows:
     figures = result.summary()
     parallax, fractions = figures["vertical_parallax_px"], figures["fraction_histogram"]
@@ -112,7 +151,7 @@ LISTED = 20
 
 
 def of_measure(result: "stereo.Measurement") -> Rows:
-    units = UNITS.get(result.units, result.units or "the rig's units")
+    units = _units(result.units)
     if len(result.points) <= LISTED or not result.output:
         for point in result.points:
             digits = 4 if point.sigma < 0.01 else 3
@@ -210,6 +249,13 @@ def _amount(value: float) -> str:
 MOST_FAILURES_SHOWN = 10
 
 
+def _failures(failed: list[tuple[str, str | None]]) -> Rows:
+    for name, error in failed[:MOST_FAILURES_SHOWN]:
+        yield "Failed", f"{name}: {error}"
+    if (more := len(failed) - MOST_FAILURES_SHOWN) > 0:
+        yield "Failed", f"{more} more"
+
+
 def of_batch(result: "stereo.Batch") -> Rows:
     counts = result.counts
     if result.dry_run:
@@ -221,8 +267,5 @@ def of_batch(result: "stereo.Batch") -> Rows:
         return
     kept = f" ({counts['kept']} kept from before)" if counts["kept"] else ""
     yield "Done", f"{counts['done']} of {len(result.jobs)} jobs{kept}, in {result.seconds:.1f} s"
-    for job in result.failed[:MOST_FAILURES_SHOWN]:
-        yield "Failed", f"{job.name}: {job.error}"
-    if (more := len(result.failed) - MOST_FAILURES_SHOWN) > 0:
-        yield "Failed", f"{more} more"
+    yield from _failures([(job.name, job.error) for job in result.failed])
     yield "Report", str(result.output / "index.html")

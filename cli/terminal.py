@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -12,12 +13,15 @@ from rich.text import Text
 from relief_core import progress
 from relief_core.progress import Notice, Step
 
+# An outermost step that takes longer tells how far it is.
+LONG_SECONDS = 3.0
+
 
 class _Display(progress.Listener):
-    """Bars on a terminal; elsewhere, a line as each outermost step ends."""
+    """Bars on a terminal; elsewhere, lines as each outermost step goes on and ends."""
 
     def __init__(self, quiet: bool) -> None:
-        self.quiet = quiet
+        self.quiet, self.started, self.said = quiet, 0.0, 0.0
         self.console = _console()
         self.told: set[Notice] = set()
         self.tasks: dict[Step, TaskID] = {}
@@ -25,16 +29,31 @@ class _Display(progress.Listener):
             TextColumn("{task.description}", markup=False),
             BarColumn(),
             TimeElapsedColumn(),
+            TextColumn("{task.fields[rest]}", markup=False),
             console=self.console,
             transient=True,
             redirect_stdout=False,
         )
 
     def began(self, step: Step) -> None:
-        self.tasks[step] = self.bars.add_task("  " * step.depth + step.name, total=step.total)
+        name = "  " * step.depth + step.name
+        self.tasks[step] = self.bars.add_task(name, total=step.total, rest="")
+        if step.depth == 0:
+            self.started = self.said = time.monotonic()
 
     def advanced(self, step: Step) -> None:
         self.bars.update(self.tasks[step], completed=step.done, total=step.total)
+        now = time.monotonic()
+        if step.depth or not step.total or now < self.started + LONG_SECONDS:
+            return
+        left = (now - self.started) * (step.total / max(step.done, 1) - 1)
+        wait = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
+        rest = f"{step.done} of {step.total}, about {wait} left"
+        self.bars.update(self.tasks[step], rest=rest)
+        due = self.said + max(LONG_SECONDS, (now - self.started) / 4)
+        if not (self.quiet or self.console.is_terminal) and now > due:
+            self.said = now
+            self.console.print(Text(f"{step.name}: {rest}"))
 
     def ended(self, step: Step) -> None:
         self.bars.remove_task(self.tasks.pop(step))

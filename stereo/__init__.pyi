@@ -11,5 +11,11 @@ from .measuring.run import measure as measure
 from .pipeline import reconstruct as reconstruct
 from .products.viewing import Viewed as Viewed
 from .products.viewing import view as view
+from .rectification.run import Rectified as Rectified
+from .rectification.run import rectify as rectify
 from .result import Reconstruction as Reconstruction
+from .sequences.estimator import DepthEstimator as DepthEstimator
+from .sequences.result import Depth as Depth
+from .sequences.result import DepthFrame as DepthFrame
+from .sequences.run import depth as depth
 from .surface.dem import Dem as Dem

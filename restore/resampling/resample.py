@@ -5,6 +5,7 @@ taps that fall outside. Further out, and wherever nodata has any weight, the val
 The kernels' names are in `restore.resampling.kernels`.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Literal
 
@@ -17,7 +18,7 @@ from relief_core.jit import kernel as compiled
 from relief_core.raster.sources import Computed, Source, from_array, read_all
 from relief_core.raster.windows import Window
 from restore.resampling.kernels import Kernel, kernel_named
-from restore.resampling.lattice import CELL, Mapping, positions
+from restore.resampling.lattice import CELL, Mapping, Positions, positions
 
 # Weights are tabled for this many fractions of a pixel, so a position is rounded by 0.0005 px.
 PHASES = 1024
@@ -85,6 +86,22 @@ def warped(
     return Computed(size, source.bands, compute)
 
 
+def planned_warp(at: Positions) -> Callable[[Array], Array]:
+    """The cubic warp to these positions, for many images (height x width x bands) of one size."""
+    x, y, chosen, widths = at.x.ravel(), at.y.ravel(), _kernel("cubic"), _widths(at.steps)
+    wide, shape = _by_pixel(widths, at) if widths.max() > 1 else None, at.x.shape
+
+    def warp(pixels: Array) -> Array:
+        image = np.ascontiguousarray(pixels, np.float32)
+        values = np.empty((x.size, image.shape[2]), np.float32)
+        _gather(image, x, y, 0, 0, _table(chosen), values)
+        if wide is not None:
+            _gather_wide(image, x, y, wide, _profile(chosen), values)
+        return values.reshape(*shape, -1)
+
+    return warp
+
+
 def linearly_warped(pixels: Array, linear: Array) -> tuple[Array, Array]:
     """All of a grey image, such that pixel q shows `linear @ (q + origin)`; and that origin."""
     corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * pixels.shape[1::-1]
@@ -108,7 +125,7 @@ def _warp_tile(source: Source, mapping: Mapping, kernel: Kernel, tile: Window, o
     if right < left:
         out[...] = np.nan
         return
-    widths = np.interp(at.steps, [LOW_PASS_FROM, LOW_PASS_FULL, WIDEST], [1, LOW_PASS_FULL, WIDEST])
+    widths = _widths(at.steps)
     widest = 1 if kernel.name == "nearest" else widths.max()
     reach = int(kernel.radius * widest) + 2
     area = Window(left, top, right - left + 1, bottom - top + 1).grown(reach).clipped(source.size)
@@ -120,10 +137,18 @@ def _warp_tile(source: Source, mapping: Mapping, kernel: Kernel, tile: Window, o
     values = np.empty((x.size, source.bands), np.float32)
     _gather(block, x, y, area.x, area.y, _table(kernel), values)
     if widest > 1:
-        rows, columns = (np.arange(out.shape[axis]) + at.lead[1 - axis] for axis in (0, 1))
-        each = np.ascontiguousarray(widths[rows // CELL][:, columns // CELL].reshape(-1, 2))
+        each = _by_pixel(widths, at)
         _gather_wide(block, x - area.x, y - area.y, each, _profile(kernel), values)
     out[...] = values.reshape(out.shape)
+
+
+def _widths(steps: Array) -> Array:
+    return np.interp(steps, [LOW_PASS_FROM, LOW_PASS_FULL, WIDEST], [1, LOW_PASS_FULL, WIDEST])
+
+
+def _by_pixel(widths: Array, at: Positions) -> Array:
+    rows, columns = (np.arange(at.x.shape[axis]) + at.lead[1 - axis] for axis in (0, 1))
+    return np.ascontiguousarray(widths[rows // CELL][:, columns // CELL].reshape(-1, 2))
 
 
 @cache

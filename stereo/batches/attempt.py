@@ -15,12 +15,15 @@ from filelock import Timeout
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.jobs.task import Record, failed
-from relief_core.output import plain
+from relief_core.output import plain, sweep
 from stereo.batches import folder as stored
 from stereo.batches.commands import COMMANDS
 from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, job_lock, read_record
 from stereo.batches.inputs import Inputs
 from stereo.batches.jobs import Job
+
+# A worker keeps its digests, since a thousand jobs may read one video.
+_FINGERPRINTS = Inputs()
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,7 @@ def _begin(task: JobTask, folder: Path) -> Record:
 
     "replaces" has the size of each file of that result, and "others" names the user's own files.
     """
-    stored.sweep(folder)
+    sweep(folder)
     old = read_record(folder)
     outdated = stored.recorded_files(old)
     record: Record = {"status": "running", "run": task.run, "relief": version("relief-stereo")}
@@ -149,7 +152,7 @@ def _work(task: JobTask, folder: Path) -> Record:
     from stereo.batches.thumbnails import write_thumbnail
 
     # Before the work, so that a file that changes meanwhile counts as changed.
-    inputs = [Inputs().fingerprint(Path(file)) for file in task.inputs]
+    inputs = [_FINGERPRINTS.fingerprint(Path(file)) for file in task.inputs]
     before = _listing(folder)
     run = COMMANDS[task.job.command].function()
     summary = run(**task.job.options, output=folder / task.job.output, overwrite=True).summary()
@@ -169,7 +172,7 @@ def _listing(folder: Path) -> dict[str, tuple[int, int]]:
 
 def _withdraw(folder: Path, record: Record) -> None:
     """Take whatever a failed attempt wrote out of sight."""
-    stored.sweep(folder)
+    sweep(folder)
     (folder / THUMBNAIL).unlink(missing_ok=True)
     for name in _listing(folder).keys() - set(record["others"]):
         (folder / PREVIOUS).mkdir(exist_ok=True)

@@ -16,6 +16,8 @@ from restore.options import RestoreOptions
 from restore.registration.options import RegisterOptions
 from stereo.matching.options import MatchOptions
 from stereo.options import ReconstructOptions
+from stereo.rectification.options import RectifyOptions
+from stereo.sequences.options import DepthOptions
 
 DEFAULT_COMMAND = "reconstruct"
 
@@ -25,7 +27,8 @@ class JobCommand:
     """`output` is the file written in the job's folder; empty if the folder itself is the output.
 
     `figures` are the entries of the result's summary that results.csv shows, by column.
-    `left` and `right` are the options that those two columns stand for.
+    `left` and `right` are the options that those two columns stand for, and `patterns` those that
+    may be globs.
     """
 
     function: Callable[[], Callable[..., Any]]
@@ -35,6 +38,7 @@ class JobCommand:
     figures: Mapping[str, str]
     left: str = "left"
     right: str = "right"
+    patterns: tuple[str, ...] = ()
 
     @cached_property
     def columns(self) -> dict[str, Option]:
@@ -70,6 +74,7 @@ COMMANDS = {
         {"rms_px": "rms_px"},
         left="camera",
         right="camera",
+        patterns=("camera",),
     ),
     "orient": JobCommand(
         lambda: calib.orient,
@@ -82,6 +87,19 @@ COMMANDS = {
         MatchOptions,
         "disparity.tif",
         {"matched_share": "matched_share", "median_sigma_px": "median_sigma_px"},
+    ),
+    "depth": JobCommand(
+        lambda: stereo.depth,
+        DepthOptions,
+        "",
+        {
+            name: name
+            for name in ("frames_done", "frames_failed", "matched_share", "median_sigma", "units")
+        },
+        patterns=("left", "right"),
+    ),
+    "rectify": JobCommand(
+        lambda: stereo.rectify, RectifyOptions, "", {"y_parallax_px": "y_parallax_px"}
     ),
     "restore": JobCommand(lambda: restore.apply, RestoreOptions, "restored.tif", {}, left="image"),
     "register": JobCommand(

@@ -5,16 +5,16 @@ attempt writes, and the first thing that the next attempt takes back.
 """
 
 import json
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, FileLock
 
 from relief_core.errors import ReliefError
+from relief_core.jobs.claim import claim
 from relief_core.jobs.task import Record
-from relief_core.output import PARTIAL, atomic_file, check_output, json_text
+from relief_core.output import atomic_file, check_output, json_text
 
 BATCH_FORMAT, JOB_FORMAT, VERSION = "relief-batch", "relief-job", 1
 STATE, MARK = ".relief-batch", "batch.json"
@@ -35,25 +35,10 @@ def check_folder(root: Path, overwrite: bool) -> None:
 
 @contextmanager
 def claimed(root: Path) -> Iterator[None]:
-    """Hold the folder for one run. The system frees the lock however the process ends."""
-    lock = FileLock(root / STATE / "lock", blocking=False)
-    try:
-        (root / STATE / "locks").mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise ReliefError(
-            f"Another batch is running in {root}. Wait for it to end, or choose another folder."
-        ) from None
-    except OSError as error:
-        raise ReliefError(
-            f"Cannot write {root}: {error.strerror}. Write somewhere else."
-        ) from error
-    try:
-        sweep(root / STATE)
+    with claim(root, STATE, "batch"):
+        (root / STATE / "locks").mkdir(exist_ok=True)
         _write(root / STATE / MARK, {"format": BATCH_FORMAT, "version": VERSION})
         yield
-    finally:
-        lock.release()
 
 
 def job_lock(folder: Path) -> BaseFileLock:
@@ -66,12 +51,6 @@ def publish(root: Path, name: str, write: Callable[[Path], None]) -> None:
     with atomic_file(root / STATE / name, overwrite=True) as file:
         write(file)
         file.replace(root / name)
-
-
-def sweep(folder: Path) -> None:
-    """Remove what a killed process left half written. The caller holds the folder's lock."""
-    for partial in folder.glob(f"{PARTIAL}*"):
-        shutil.rmtree(partial, ignore_errors=True)
 
 
 def read_record(folder: Path) -> Record:

@@ -12,15 +12,15 @@ from typing import Any
 from calib.formats.files import companions
 from calib.formats.rpc import ENDINGS
 from relief_core.options import Option, input_file, output_path
+from relief_core.raster.video import frame_of
 from restore.framework.syntax import files_named, rebased, stage_option
 
 # These options take a file or else a word, such as EPSG:32633 or corner:25mm.
 FILE_OR_WORD = ("crs", "target")
-PATTERNS = ("camera",)
 SIDE_FILE_ENDINGS = (*ENDINGS, ".prj")
 
 
-def located(option: Option, value: Any, folder: Path) -> tuple[Any, list[Path]]:
+def located(option: Option, value: Any, folder: Path, pattern: bool) -> tuple[Any, list[Path]]:
     """One value of an option with its paths made absolute, and those paths."""
     if option.parse is stage_option:
         text = rebased(stage_option(value), folder)
@@ -29,11 +29,11 @@ def located(option: Option, value: Any, folder: Path) -> tuple[Any, list[Path]]:
         is_path = bool(re.fullmatch(r"[^=\[\"]+\.[A-Za-z]{2,4}", str(value).strip()))
         if not is_path and not os.path.isfile(folder / str(value)):  # noqa: PTH113
             return value, []
-    elif option.parse not in (input_file, output_path) and option.name not in PATTERNS:
+    elif option.parse not in (input_file, output_path):
         return value, []
     written = str(output_path(value)).strip()
     path = _spelled(written, folder)
-    if option.name in PATTERNS and not os.path.exists(path) and re.search(r"[*?\[]", written):  # noqa: PTH110
+    if pattern and not os.path.exists(path) and re.search(r"[*?\[]", written):  # noqa: PTH110
         path = Path(glob.escape(str(folder))) / os.path.expanduser(written)  # noqa: PTH111
     return str(path), [path]
 
@@ -59,6 +59,8 @@ class Inputs:
         """What a command reads when it is given this file, folder or pattern; empty if absent."""
         if os.path.isdir(path):  # noqa: PTH112
             return list(self._listing(path).values())
+        if frame := frame_of(path):
+            return [frame[0]]
         if not os.path.exists(path):  # noqa: PTH110
             found = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
             return [Path(each) for each in found if Path(each).is_file()]

@@ -3,9 +3,8 @@
 They come from a CSV or TOML file, or from a pattern for each camera of a sequence.
 """
 
-import glob
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cache
@@ -15,13 +14,15 @@ from typing import Any
 from relief_core import limits, progress
 from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, UsageError, nearest
+from relief_core.frames.files import IMAGE_SUFFIXES
+from relief_core.frames.sequence import StereoFrame
+from relief_core.progress import Notice
 from relief_core.tables.cells import LINES_TO_JUDGE_BY, Row, decimal_marks, numeral, read_rows
 from relief_core.tables.headings import heading_parts
 from stereo.batches.commands import COMMANDS, spelling
 
 FORMAT, VERSION = "relief-jobs", 1
 DOCUMENT_SUFFIXES = (".toml", ".json", ".yaml", ".yml")
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".jp2", ".pgm", ".ppm", ".webp")
 SYNONYMS = dict.fromkeys(("job", "jobname", "pair", "id"), "name")
 SYNONYMS |= {
     form.format(side): side
@@ -51,6 +52,8 @@ class Entry:
 
     where: str
     settings: list[Setting]
+    doubt: Notice | None = None
+    """About whether its two images belong together."""
 
 
 @dataclass(frozen=True)
@@ -191,61 +194,13 @@ def _usual_headings(path: Path, data: list[Row]) -> list[str]:
     raise UsageError(f"{path} is not a table of jobs. It needs a header such as name, left, right.")
 
 
-Key = tuple[str, ...]
-
-
-def sequence(left: str, right: str) -> list[Entry]:
-    """Pair the frames by the parts of their paths that change: left/07.png with right_007.png."""
-    lefts, rights = _frames(left, "--left"), _frames(right, "--right")
-    for both in set(lefts.values()) & set(rights.values()):
-        raise ReliefError(f"{both} fits both --left and --right. Narrow the patterns.")
-    shared = [key for key in lefts if key in rights]
-    alone = [file for key, file in (lefts | rights).items() if (key in lefts) != (key in rights)]
-    if len(shared) == min(len(lefts), len(rights)):
-        pairs = {key: (lefts[key], rights[key]) for key in shared}
-        if alone:
-            progress.warn(f"{len(alone)} of the frames have no partner, such as {alone[0]}.")
-    elif not shared and len(lefts) == len(rights):
-        pairs = dict(zip(lefts, zip(lefts.values(), rights.values(), strict=True), strict=True))
-        doubt = "The left and right frames share no numbers, and are paired in order."
-        progress.warn(doubt, "Check the pairs with --dry-run.")
-    else:
-        raise ReliefError(
-            f"The {len(lefts)} left and {len(rights)} right frames do not pair up by name: "
-            f"{alone[0]} has no partner. List the pairs in a file of jobs."
-        )
-    stems = len({first.stem.casefold() for first, _ in pairs.values()}) == len(pairs)
+def sequence_entries(frames: Sequence[StereoFrame]) -> list[Entry]:
+    check_count(len(frames), "--left")
     entries = []
-    for key, (first, second) in pairs.items():
-        name = first.stem if stems else "_".join(part.lstrip("0") or "0" for part in key)
-        values = {"name": name, "left": first, "right": second}
-        entries.append(Entry(str(first), settings_of(values, str(first), Path.cwd())))
+    for frame in frames:
+        where, values = (
+            str(frame.left),
+            {"name": frame.name, "left": frame.left, "right": frame.right},
+        )
+        entries.append(Entry(where, settings_of(values, where, Path.cwd()), frame.doubt))
     return entries
-
-
-def _frames(pattern: str, flag: str) -> dict[Key, Path]:
-    given = Path(pattern).expanduser()
-    text = glob.escape(str(given)) + "/*" * given.is_dir() if given.exists() else str(given)
-    found = map(Path, glob.glob(text, recursive=True))  # noqa: PTH207
-    files = [file for file in found if file.suffix.lower() in IMAGE_SUFFIXES]
-    if not files:
-        raise ReliefError(f'No image fits {flag} "{pattern}". Check the folder and the pattern.')
-    check_count(len(files), flag)
-    parts = [_parts(file) for file in files]
-    if len({len(each) for each in parts}) == 1:
-        changing = [n for n in range(len(parts[0])) if len({each[n] for each in parts}) > 1]
-        keys = [tuple(each[n] for n in changing) for each in parts]
-    else:
-        sides = ("left", "right", "l", "r")
-        keys = [tuple(p for p in _parts(Path(file.name)) if p not in sides) for file in files]
-    frames: dict[Key, Path] = {}
-    for key, file in sorted(zip(keys, files, strict=True)):
-        if frames.setdefault(key, file) != file:
-            raise ReliefError(f"{frames[key]} and {file} seem to be one frame. Narrow {flag}.")
-    return frames
-
-
-def _parts(file: Path) -> list[str]:
-    """Words, and numbers padded so that they sort and compare by value."""
-    words = re.findall(r"\d+|[^\W\d_]+", str(file.with_suffix("")).casefold())
-    return [word.zfill(24) if word.isdecimal() else word for word in words]

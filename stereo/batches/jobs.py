@@ -13,6 +13,7 @@ from relief_core import progress
 from relief_core.errors import UsageError, nearest
 from relief_core.options import DEFAULT_MEMORY, Option, memory_bytes
 from relief_core.output import plain
+from relief_core.progress import Notice
 from relief_core.tables.cells import numeral, value_of
 from stereo.batches.commands import COMMANDS, DEFAULT_COMMAND, JobCommand
 from stereo.batches.folder import OWN_NAMES
@@ -40,6 +41,7 @@ class Job:
     paths: list[tuple[Path, str]]
     signature: dict[str, Any]
     memory: int
+    doubt: Notice | None = None
 
 
 def checked_jobs(entries: Sequence[Entry], defaults: Sequence[Sequence[Setting]]) -> list[Job]:
@@ -87,7 +89,8 @@ def _job(entry: Entry, defaults: Sequence[Sequence[Setting]]) -> Job:
             if option.name == "output":
                 output = _output(settings[0], command)
                 continue
-            found = [(s, *each) for s in settings for each in _values(option, s)]
+            pattern = option.name in command.patterns
+            found = [(s, *each) for s in settings for each in _values(option, s, pattern)]
         except UsageError as error:
             faults.append(str(error))
             continue
@@ -103,7 +106,7 @@ def _job(entry: Entry, defaults: Sequence[Sequence[Setting]]) -> Job:
     _check_together(command, options, output, entry.where)
     memory = memory_bytes(options.get("memory", DEFAULT_MEMORY))
     signature = {"command": kind, "output": output, "options": signature}
-    return Job(_name(entry, paths), kind, options, output, paths, signature, memory)
+    return Job(_name(entry, paths), kind, options, output, paths, signature, memory, entry.doubt)
 
 
 def _by_option(layer: Sequence[Setting], kind: str, strict: bool) -> dict[Option, list[Setting]]:
@@ -120,12 +123,12 @@ def _by_option(layer: Sequence[Setting], kind: str, strict: bool) -> dict[Option
     return grouped
 
 
-def _values(option: Option, setting: Setting) -> list[tuple[Any, list[Path]]]:
+def _values(option: Option, setting: Setting, pattern: bool) -> list[tuple[Any, list[Path]]]:
     """The first reading of a cell that the option accepts: each value, and the paths in it."""
     first_fault = None
     for reading in _readings(option, setting):
         try:
-            found = [located(option, plain(each), setting.folder) for each in reading]
+            found = [located(option, plain(each), setting.folder, pattern) for each in reading]
             for value, _ in found:
                 option.parse(value)
             return found
@@ -166,12 +169,18 @@ def _without_folders(value: Any, paths: list[Path]) -> Any:
 
 def _check_together(command: JobCommand, options: dict[str, Any], output: str, where: str) -> None:
     for option in command.options.declared():
-        if option.positional and option.name not in options:
+        needed = option.required or (option.name == "right" and not _holds_both(options))
+        if option.positional and needed and option.name not in options:
             raise UsageError(f'{where}, column "{option.name}": the value is missing.')
     try:
         command.options(**options | {"output": output or "."})
     except UsageError as error:
         raise UsageError(f"{where}: {error}") from None
+
+
+def _holds_both(options: dict[str, Any]) -> bool:
+    """Whether the left input may hold both views: by --split, as an MPO, or as a folder of those."""
+    return "split" in options or Path(options["left"]).suffix.lower() in (".mpo", "")
 
 
 def _output(setting: Setting, command: JobCommand) -> str:

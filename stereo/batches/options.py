@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
+from relief_core.frames.options import check_split, split_option
 from relief_core.options import (
     Options,
     argument,
@@ -53,11 +54,12 @@ class BatchOptions(Options):
     )
     left: PathLike | None = option(
         None,
-        "The left images of a sequence: a pattern in quotes, or a folder.",
+        "The left images of a sequence: a pattern in quotes, a folder or a video.",
         os.fspath,
         metavar="GLOB",
     )
     right: PathLike | None = option(None, "Its right images.", os.fspath, metavar="GLOB")
+    split: str | None = split_option()
     rig: PathLike | None = option(None, "The rig of every job that names none.", output_path)
     defaults: Mapping[str, Any] | Sequence[str] = option(
         (),
@@ -83,7 +85,8 @@ class BatchOptions(Options):
     overwrite: bool = option(False, "Redo finished jobs too.", switch)
 
     def check(self) -> None:
-        if (self.left is None) != (self.right is None):
+        check_split(self.right, self.split)
+        if self.left is None and self.right is not None:
             raise UsageError("--left and --right go together. Give both.")
         if self.jobs is None and self.left is None:
             raise UsageError("Give a file of jobs, or a sequence with --left and --right.")

@@ -51,6 +51,8 @@ class Batch:
     seconds: float
     dry_run: bool
     warnings: tuple[Notice, ...]
+    unpaired: tuple[Path, ...] = ()
+    """The frames of a sequence that have no partner, and so no job."""
 
     @property
     def failed(self) -> tuple[JobResult, ...]:
@@ -73,6 +75,7 @@ def result_of(job: Job, folder: Path, record: Record, reason: str = "") -> JobRe
         column: reduce(lambda at, key: (at or {}).get(key), path.split("."), record.get("summary"))
         for column, path in COMMANDS[job.command].figures.items()
     }
+    warnings = tuple(Notice(each["message"], each["remedy"]) for each in record.get("warnings", []))
     return JobResult(
         job.name,
         job.command,
@@ -83,7 +86,7 @@ def result_of(job: Job, folder: Path, record: Record, reason: str = "") -> JobRe
         tuple(folder / name for name in recorded_files(record) if record["status"] == "done"),
         record.get("seconds"),
         record.get("error"),
-        tuple(Notice(each["message"], each["remedy"]) for each in record.get("warnings", [])),
+        (job.doubt, *warnings) if job.doubt else warnings,
         {column: value for column, value in figures.items() if value is not None},
     )
 
@@ -106,6 +109,9 @@ LABELS = {
     "cell_size": "cell",
     "median_sigma": "median sigma",
     "median_sigma_px": "median sigma",
+    "frames_done": "frames",
+    "frames_failed": "failed",
+    "y_parallax_px": "y-parallax",
     "rms_px": "RMS",
     "residual_px": "residual",
 }
@@ -128,14 +134,15 @@ def render(batch: Batch) -> str:
         Path(__file__).with_name("batch.html"),
         "Batch",
         batch.output.absolute().name,
-        _verdict(counts, total, doubtful),
+        _verdict(counts, total, doubtful, len(batch.unpaired)),
         tiles=tiles,
         jobs=[_shown(job) for job in jobs],
+        unpaired=batch.unpaired,
         results=RESULTS,
     )
 
 
-def _verdict(counts: dict[str, int], total: int, doubtful: int) -> Verdict:
+def _verdict(counts: dict[str, int], total: int, doubtful: int, unpaired: int) -> Verdict:
     if counts["pending"]:
         text = "If the batch is no longer running, run the same command again to resume it."
         return Verdict("caution", f"{counts['pending']} of {total} jobs still to do", text)
@@ -144,6 +151,8 @@ def _verdict(counts: dict[str, int], total: int, doubtful: int) -> Verdict:
         return Verdict("bad", f"{counts['failed']} of {total} jobs failed", text)
     if doubtful:
         return Verdict("caution", f"All jobs are done, {doubtful} with warnings")
+    if unpaired:
+        return Verdict("caution", "All jobs are done, but some frames have no partner")
     return Verdict("good", "All jobs are done")
 
 

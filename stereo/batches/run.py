@@ -12,16 +12,18 @@ from typing import Any, cast
 
 from relief_core import progress
 from relief_core.errors import UsageError
+from relief_core.frames.sequence import stereo_sequence
 from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
 from relief_core.jobs.task import Record, Task, failed
 from relief_core.options import takes
 from relief_core.output import PARTIAL
+from relief_core.raster.stereo_files import stereo_pictures
 from relief_core.report.page import write_page
 from stereo.batches import folder as stored
 from stereo.batches.attempt import JobTask
 from stereo.batches.inputs import Inputs
-from stereo.batches.job_files import JobFile, read_jobs, sequence, settings_of
+from stereo.batches.job_files import JobFile, read_jobs, sequence_entries, settings_of
 from stereo.batches.jobs import Job, checked_jobs
 from stereo.batches.options import BatchOptions
 from stereo.batches.result import Batch, JobResult, render, result_of, write_results
@@ -40,10 +42,10 @@ def batch(options: BatchOptions) -> Batch:
     """
     root = cast(Path, options.output)
     with progress.listening(progress.Journal()) as journal:
-        jobs = _jobs(options)
+        jobs, unpaired = _jobs(options)
         groups = waves(jobs, root)
         stored.check_folder(root, options.overwrite)
-        run = _BatchRun(options, root, jobs, journal)
+        run = _BatchRun(options, root, jobs, unpaired, journal)
         if options.dry_run:
             run.foresee(groups)
         else:
@@ -54,26 +56,38 @@ def batch(options: BatchOptions) -> Batch:
     return run.outcome()
 
 
-def _jobs(options: BatchOptions) -> list[Job]:
+def _jobs(options: BatchOptions) -> tuple[list[Job], list[Path]]:
+    """The jobs, and the frames of a sequence that have no partner."""
     file = JobFile() if options.jobs is None else read_jobs(options.jobs)
-    entries = file.entries
+    entries, unpaired = file.entries, []
     if options.left is not None:
         if entries:
             raise UsageError("With --left and --right, a job file can give only [defaults].")
-        entries = sequence(str(options.left), str(options.right))
+        right = None if options.right is None else Path(options.right)
+        sequence = stereo_sequence(Path(options.left), right)
+        if not (right or options.split or stereo_pictures(sequence.frames[0].left)):
+            raise UsageError("--left and --right go together. Give both, or --split.")
+        entries, unpaired = sequence_entries(sequence.frames), sequence.unpaired
     if not entries:
         raise UsageError(f"{options.jobs} has no jobs. Add a row, or a [[job]] table, for each.")
-    given = [*cast(Sequence[dict[str, Any]], options.defaults), {"rig": options.rig}]
+    given = list(cast(Sequence[dict[str, Any]], options.defaults))
+    given.append({"rig": options.rig, "split": options.split})
     shared = [each for values in given for each in settings_of(values, "the defaults", Path.cwd())]
-    return checked_jobs(entries, [file.defaults, shared])
+    return checked_jobs(entries, [file.defaults, shared]), unpaired
 
 
 class _BatchRun:
     """One run of a batch, and how each job stands in it."""
 
     def __init__(
-        self, options: BatchOptions, root: Path, jobs: list[Job], journal: progress.Journal
+        self,
+        options: BatchOptions,
+        root: Path,
+        jobs: list[Job],
+        unpaired: list[Path],
+        journal: progress.Journal,
     ) -> None:
+        self.unpaired = tuple(unpaired)
         self.options, self.root, self.journal = options, root, journal
         self.id, self.start, self.reported = uuid.uuid4().hex, time.perf_counter(), 0.0
         pending, reason = {"status": "pending"}, "waits for another job"
@@ -81,7 +95,8 @@ class _BatchRun:
 
     def outcome(self) -> Batch:
         jobs, seconds = tuple(self.results.values()), time.perf_counter() - self.start
-        return Batch(self.root, jobs, seconds, self.options.dry_run, self.journal.warnings)
+        warnings = self.journal.warnings
+        return Batch(self.root, jobs, seconds, self.options.dry_run, warnings, self.unpaired)
 
     def foresee(self, groups: list[list[Job]]) -> None:
         for group in groups:

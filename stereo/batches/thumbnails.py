@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 
 from relief_core.arrays import Array
+from relief_core.frames.files import IMAGE_SUFFIXES
 from relief_core.output import atomic_file
 from relief_core.raster.images import colour, open_image
 from relief_core.raster.sources import overview, sampled
-from stereo.batches.job_files import IMAGE_SUFFIXES
 
 LONGEST_SIDE = 320
 SURFACES = ("dem.tif", "disparity.tif")
@@ -24,7 +24,7 @@ def write_thumbnail(path: Path, files: Sequence[Path]) -> None:
         return
     file = next((each for each in images if each.name in SURFACES), images[0])
     image = open_image(file)
-    if file.name in SURFACES:
+    if file.name in SURFACES or (image.dtype.kind == "f" and image.bands == 2):  # a depth map
         pixels = _shaded(sampled(image, -(-max(image.size) // LONGEST_SIDE))[..., 0])
     else:
         pixels = overview(colour(image), LONGEST_SIDE)[0][..., ::-1]

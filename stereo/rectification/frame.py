@@ -51,9 +51,42 @@ PLANAR = Projection(
 ANGULAR = Projection(_angles, _from_angles, smooth=4)
 
 
+@dataclass(frozen=True, eq=False)
+class Rectification:
+    """The attitude, the projection and the scale that two rectified views share."""
+
+    rectified_from_world: Array
+    projection: Projection
+    focal: float
+    """Pixels for each unit of the projection's coordinates."""
+    views: tuple[RectifiedView, RectifiedView]
+
+    def on_plane(self, camera: FrameCamera, pixels: Array) -> Array:
+        """Where a camera's pixels lie, before a view's window is cut out; NaN if nowhere."""
+        directions = camera.rays(pixels).directions @ self.rectified_from_world.T
+        if self.projection is PLANAR:
+            directions[directions[:, 2] <= 0] = np.nan
+        return self.focal * self.projection.flatten(directions)
+
+    def covered(self, cameras: tuple[FrameCamera, FrameCamera]) -> tuple[Window, Window]:
+        """The part of each view's window that its whole image covers, over the rows both have."""
+        boxes = []
+        for camera, view in zip(cameras, self.views, strict=True):
+            box = bounding_window(self.on_plane(camera, pixel_grid(camera.size, SAMPLES)))
+            boxes.append(box.moved(-view.window.x, -view.window.y).clipped(view.size))
+        top, bottom = max(box.y for box in boxes), min(box.y + box.height for box in boxes)
+        left, right = (box._replace(y=top, height=bottom - top) for box in boxes)
+        return left, right
+
+
+def bounding_window(points: Array) -> Window:
+    low, high = np.floor(np.nanmin(points, axis=0)), np.ceil(np.nanmax(points, axis=0))
+    return Window(*map(int, low), *map(int, high - low + 1))
+
+
 def rectify_frames(
     cameras: tuple[FrameCamera, FrameCamera], areas: tuple[Window, Window]
-) -> tuple[RectifiedView, RectifiedView]:
+) -> Rectification:
     """Views of these areas of two images, over the rows that both have."""
     pixels = [pixel_grid(area.size, SAMPLES) + area[:2] for area in areas]
     seen = [camera.rays(at).directions for camera, at in zip(cameras, pixels, strict=True)]
@@ -98,7 +131,8 @@ def rectify_frames(
             Window(start, top, end - start, height), to_image, to_rays, projection.smooth
         )
 
-    return view(cameras[0], places[0][:, 0]), view(cameras[1], places[1][:, 0])
+    views = view(cameras[0], places[0][:, 0]), view(cameras[1], places[1][:, 0])
+    return Rectification(rectified_from_world, projection, float(focal), views)
 
 
 def _attitude(cameras: tuple[FrameCamera, FrameCamera], seen: list[Array]) -> Array:

@@ -59,7 +59,7 @@ def rectify(
     with progress.step("Rectifying"):
         search = None
         if isinstance(cameras, FramePair):
-            views = rectify_frames((cameras.left, cameras.right), (left.area, right.area))
+            views = rectify_frames((cameras.left, cameras.right), (left.area, right.area)).views
             views = _cropped_to_overlap(views, (left, right))
             search = heights and disparities_between(views, dem_frame(cameras), heights)
         else:

@@ -1,0 +1,1 @@
+"""Depth maps from the frames of a calibrated rig."""
