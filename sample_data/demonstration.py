@@ -20,6 +20,7 @@ from relief_core.raster.geotiff import write_raster
 from relief_core.raster.sources import from_array
 from relief_core.threads import meanwhile
 from sample_data.options import DemoOptions
+from relief_core.tables.writer import fixed, write_table
 from sample_data.pairs import CRS, AerialPair, aerial_pair
 from sample_data.targets import CheckeredCorner, photograph_corner
 
@@ -118,7 +119,7 @@ def _render_flight(given: Path, overwrite: bool) -> AerialPair:
     with atomic_files(given, FLIGHT_INPUTS, overwrite) as folder:
         _save(pair.left, folder / "left.png")
         _save(pair.right, folder / "right.png")
-        (folder / "control.csv").write_text(_control_table(pair), encoding="utf-8")
+        write_table(folder / "control.csv", _control_table(pair))
     return pair
 
 
@@ -126,14 +127,17 @@ def _save(pixels: Array, path: Path) -> None:
     Image.fromarray(pixels).save(path, compress_level=1)
 
 
-def _control_table(pair: AerialPair) -> str:
+def _control_table(pair: AerialPair) -> list[list[Any]]:
     """Points as a person would pick them: a fifth of a pixel out."""
     x, y = (np.array(CONTROL + CHECKS) + pair.terrain.centre[:2]).T
     points = np.column_stack([x, y, pair.terrain.heights(x, y)])
     pixels = np.hstack([camera.project(points) for camera in pair.rig.cameras])
     pixels += np.random.default_rng(0).normal(0, 0.2, pixels.shape)
-    lines = [CRS, "name,x,y,z,left_x,left_y,right_x,right_y,role"]
+    rows: list[list[Any]] = [
+        [CRS],
+        ["name", *"xyz", "left_x", "left_y", "right_x", "right_y", "role"],
+    ]
     for n, values in enumerate(np.hstack([points, pixels])):
         role = "control" if n < len(CONTROL) else "check"
-        lines.append(",".join([f"P{n + 1}", *(f"{value:.2f}" for value in values), role]))
-    return "\n".join(lines) + "\n"
+        rows.append([f"P{n + 1}", *(fixed(value, 2) for value in values), role])
+    return rows

@@ -4,7 +4,7 @@ import csv
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from relief_core import limits
 from relief_core.documents.text import read_text
@@ -21,17 +21,39 @@ LINES_IN_A_CELL = 20
 # A spreadsheet's #REF! or #N/A at the start of a row is a damaged value, not a comment.
 _COMMENT = re.compile(r"""\s*"?(?!#[A-Z/0]{2,8}[!?]|#N/A|#NV\b|#{3,}[,;\t]+[-\d])(#+|//|%)""")
 _LABEL = re.compile(r"(?i)\s*(columns?|fields|format|header)\s*[:=]")
-_WORD = re.compile(r""""([^"]*)"(?!\S)|'([^']*)'(?!\S)|(\S+(?:[ ][(\[][^)\]]{1,12}[)\]](?!\S))?)""")
+_WORD = re.compile(
+    r""""([^"]*)"(?!\S)|'([^']*)'(?!\S)|(?<=\s)#\s.*|(\S+(?:[ ][(\[][^)\]]{1,12}[)\]](?!\S))?)"""
+)
+# Where a spreadsheet could start a formula: also after a semicolon, its separator in many lands.
+# An apostrophe there makes it text. One more goes before those that a text has of its own.
+_CELL_START, _FORMULA = r"(\A|[;\t\r\n])", r"""(?=[\s"']*+[-=+@\uff0d\uff1d\uff0b\uff20])"""
+_UNGUARDED, _GUARDED = re.compile(_CELL_START + _FORMULA), re.compile(f"{_CELL_START}'{_FORMULA}")
 
 
 @dataclass(frozen=True)
 class Row:
-    """A line that is not blank. A comment is split too, because it may hold the header."""
+    """A line that is not blank. A comment is split too, because it may hold the header, or be
+    a row of data whose name starts with #."""
 
     line: int
     text: str
     cells: list[str]
     comment: bool
+    width: int = 0
+    """The number of cells, with the empty ones at the end that `cells` lacks."""
+    marked: list[str] = field(default_factory=list)
+    """A comment's cells with its mark left on."""
+
+    def as_data(self) -> "Row":
+        return replace(self, cells=self.marked, comment=False) if self.comment else self
+
+
+def guarded(text: str) -> str:
+    """The text with an apostrophe wherever a spreadsheet would start a formula.
+
+    `read_rows` takes these off again.
+    """
+    return _UNGUARDED.sub(r"\1'", text)
 
 
 def read_rows(
@@ -84,7 +106,7 @@ def _separator(splits: dict[str, list[Row]], headers_in: Callable[[list[str]], i
 def _merit(rows: list[Row], headers_in: Callable[[list[str]], int]) -> tuple[int, float]:
     """The right separator shows the most known headers, then the most numbers and fewest words."""
     headers = max((headers_in(row.cells) for row in rows if len(row.cells) > 1), default=0)
-    data = [row.cells for row in rows if not row.comment]
+    data = [row.cells for row in rows if not row.comment] or [row.marked for row in rows]
     cells = [cell for each in data if len(each) > 1 for cell in each if cell]
     numbers = sum(" " not in cell and numeral(cell) is not None for cell in cells)
     unsplit = sum(len(each) == 1 for each in data)
@@ -108,27 +130,36 @@ def _separates(rows: list[Row], by_spaces: list[Row]) -> bool:
 
 
 def _rows(lines: list[str], separator: str) -> Iterator[Row]:
-    taken = 0
+    taken, width_above = 0, 0
     for number, line in enumerate(lines, 1):
         if number <= taken:
             continue
-        bare, mark = line, _COMMENT.match(line)
-        if mark:
-            bare = _uncommented(line, mark[1], separator)
-        elif separator != " " and _ends_in_quotes(line, separator):
-            more = lines[number : number + LINES_IN_A_CELL]
-            count = next((n for n, each in enumerate(more, 1) if each.count('"') % 2), 0)
-            closed = count and re.match(
-                rf'([^"]|"")*+" *({re.escape(separator)}|$)', more[count - 1]
-            )
-            if closed:
-                line = bare = "\n".join([line, *more[:count]])
-                taken = number + count
-        cells = _cells(bare, separator)
-        while cells and not cells[-1]:
-            cells.pop()
+        mark = _COMMENT.match(line)
+        if separator != " " and (not mark or '"' in mark[0]) and _ends_in_quotes(line, separator):
+            more = _rest_of_cell(lines[number : number + LINES_IN_A_CELL], separator)
+            # Two stray quotes, such as ditto marks, must not make one cell of whole rows.
+            least = max(2, (width_above or line.count(separator) + 1) - 1)
+            if any(each.strip() and each.count(separator) < least for each in [line, *more]):
+                line, taken = "\n".join([line, *more]), number + len(more)
+        cells = _cells(_uncommented(line, mark[1], separator) if mark else line, separator)
+        width, cells = len(cells), _trimmed(cells)
         if cells and not re.fullmatch(r"\s*\"?sep=.\"?\s*", line):
-            yield Row(number, line.strip(), cells, bool(mark))
+            marked = _trimmed(_cells(line, separator)) if mark else []
+            width_above = width_above if mark else len(cells)
+            yield Row(number, line.strip(), cells, bool(mark), width, marked)
+
+
+def _rest_of_cell(below: list[str], separator: str) -> list[str]:
+    """The lines down to the one that closes an open quote; none if it is not closed."""
+    count = next((n for n, each in enumerate(below, 1) if each.count('"') % 2), 0)
+    closing = rf'([^"]|"")*+" *({re.escape(separator)}|$)'
+    return below[:count] if count and re.match(closing, below[count - 1]) else []
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _uncommented(line: str, mark: str, separator: str) -> str:
@@ -147,7 +178,7 @@ def _ends_in_quotes(line: str, separator: str) -> bool:
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return ["".join(groups) for groups in _WORD.findall(re.sub(r"\s#\s.*", "", line))]
+        return ["".join(groups) for groups in _WORD.findall(line)]
     if '"' not in line:
         cells = line.split(separator)
     else:
@@ -156,8 +187,20 @@ def _cells(line: str, separator: str) -> list[str]:
         except csv.Error:
             cells = [line]
     cells = [cell.strip() for cell in cells]
-    cells[-1] = re.sub(r"(?<=\d)\s+#\s.*", "", cells[-1])
-    return [c[1:-1] if len(c) > 1 and c[0] == c[-1] == "'" else c for c in cells]
+    if not line.rstrip().endswith('"'):
+        cells[-1] = re.sub(r"(?<=\d)\s+#\s.*", "", cells[-1])
+    return [_without_apostrophes(cell, line) for cell in cells] if "'" in line else cells
+
+
+def _without_apostrophes(cell: str, line: str) -> str:
+    """Single quotes are taken off, unless double ones hold them; so is what `guarded` added."""
+    if len(cell) > 1 and cell[0] == cell[-1] == "'" and quoted(cell) not in line:
+        return cell[1:-1]
+    return _GUARDED.sub(r"\1", cell)
+
+
+def quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
 
 
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
@@ -166,7 +209,7 @@ _TIDY |= {0xFEE0 + code: chr(code) for code in b"+,-.0123456789"}  # full-width 
 _NUMERAL = re.compile(r"[-+]?(\d[\d.,]*(?<![.,])|\d+\.|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _SPACED = re.compile(r"[-+]?\d{1,3}([ ']\d{3})+([.,]\d*)?")
 # 1,234 is a little over one in half of the world, and over a thousand in the rest.
-_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def numeral(cell: str) -> str | None:
@@ -187,8 +230,11 @@ def decimal_marks(numerals: Iterable[str]) -> set[str]:
 def value_of(text: str, marks: set[str]) -> float:
     """Read a numeral, given its table's decimal marks. ValueError says why it cannot be read."""
     mark = _own_mark(text)
-    if mark is None and _EITHER_WAY.fullmatch(text) and len(marks) != 1:
-        raise ValueError("could have a decimal mark or a thousands mark; use decimal points only")
+    if mark is None and EITHER_WAY.fullmatch(text) and len(marks) != 1:
+        raise ValueError(
+            "could have a decimal mark or a thousands mark; save the table with no thousands "
+            "marks, and with decimal points and commas between the cells"
+        )
     mark = mark or next(iter(marks), ".")
     grouping = "," if mark == "." else "."
     whole = text.partition(mark)[0]
@@ -204,7 +250,7 @@ def value_of(text: str, marks: set[str]) -> float:
 
 def _own_mark(text: str) -> str | None:
     found = [letter for letter in text if letter in ".,"]
-    if not found or _EITHER_WAY.fullmatch(text):
+    if not found or EITHER_WAY.fullmatch(text):
         return None
     if found.count(found[-1]) > 1:  # 1,234,567: what repeats is the grouping
         return "," if found[-1] == "." else "."

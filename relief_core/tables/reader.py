@@ -16,6 +16,7 @@ from relief_core.output import PathLike
 from relief_core.tables import headings
 from relief_core.tables.cells import Row, decimal_marks, numeral, read_rows, value_of
 from relief_core.tables.headings import ID, IMAGE, Column, U, V, X, Y, Z, heading_parts
+from relief_core.tables.layout import find_layout
 
 __all__ = ["ID", "IMAGE", "Column", "Table", "U", "V", "X", "Y", "Z", "heading_parts", "read_table"]
 
@@ -93,17 +94,41 @@ class Table:
     @cached_property
     def _marks(self) -> set[str]:
         places = [place for name, place in self.places.items() if name not in self.textual]
-        cells = (
-            row.cells[place] for row in self.rows for place in places if place < len(row.cells)
-        )
-        numerals = [text for cell in cells if (text := numeral(cell))]
+        columns = [self._numerals(place) for place in places]
+        numerals = [text for column in columns for text in column]
         if proven := decimal_marks(numerals):
             return proven
         seen = {mark for mark in ".," if any(mark in text for text in numerals)}
-        if seen == {","} and self.separator in "\t |":
+        if seen == {","} and self.separator == ",":
+            return set()
+        if len(seen) != 1 or self.separator == ",":
+            return seen
+        # Every mark stands before three digits. Whole numbers beside them tell what it is: grouping
+        # leaves none of four digits, and no format writes both 1.200 and 300 as decimals.
+        whole = [len(digits) for text in numerals if (digits := text.lstrip("+-")).isdecimal()]
+        spare = set(range(len(self.header))) - set(self.places.values())
+        elsewhere = decimal_marks(text for place in spare for text in self._numerals(place))
+        if max(whole, default=0) > 3 or elsewhere == seen:
+            return seen
+        # Semicolons come with decimal commas, and other separators mostly with decimal points.
+        unusual = (seen == {"."}) == (self.separator == ";")
+        if unusual and whole and self.separator == ";":
+            return set()
+        if unusual or any(map(_looks_grouped, columns)):
+            marks = "points" if seen == {"."} else "commas"
             remedy = "If they mark thousands, save the numbers without them."
-            progress.warn(f"The commas in {self.name} are taken as decimal marks.", remedy)
-        return set() if seen == {","} and self.separator == "," else seen
+            progress.warn(f"The {marks} in {self.name} are taken as decimal marks.", remedy)
+        return seen
+
+    def _numerals(self, place: int) -> list[str]:
+        cells = (row.cells[place] for row in self.rows if place < len(row.cells))
+        return [text for cell in cells if (text := numeral(cell))]
+
+
+def _looks_grouped(column: list[str]) -> bool:
+    """Whether a column has both the like of 1.200 and the like of 300."""
+    forms = (r"[-+]?\d+[.,]\d\d0", r"[-+]?\d{2,3}")
+    return all(any(re.fullmatch(form, text) for text in column) for form in forms)
 
 
 def _plain_id(cell: str) -> str:
@@ -123,12 +148,12 @@ def read_table(
 
     def check_start(rows: list[Row], separator: str) -> None:
         with progress.listening(progress.Listener(), alone=True):
-            headings.find_layout(str(path), rows, separator, columns, layouts)
+            find_layout(str(path), rows, separator, columns, layouts)
 
     rows, separator = read_rows(
         path, lambda cells: len(headings.places_of(cells, columns)), check_start=check_start
     )
-    data, places, names, start = headings.find_layout(str(path), rows, separator, columns, layouts)
+    data, places, names, start = find_layout(str(path), rows, separator, columns, layouts)
     if not data:
         raise ReliefError(f"{path} has a header but no rows.")
     preamble = [row.text for row in rows if row.line < start]

@@ -6,7 +6,7 @@ They come from a CSV or TOML file, or from a pattern for each camera of a sequen
 import glob
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
@@ -15,8 +15,16 @@ from typing import Any
 from relief_core import limits, progress
 from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, UsageError, nearest
-from relief_core.tables.cells import LINES_TO_JUDGE_BY, Row, decimal_marks, numeral, read_rows
+from relief_core.tables.cells import (
+    EITHER_WAY,
+    LINES_TO_JUDGE_BY,
+    Row,
+    decimal_marks,
+    numeral,
+    read_rows,
+)
 from relief_core.tables.headings import heading_parts
+from relief_core.tables.sifting import data_rows, may_be_named, tell_left_out
 from stereo.batches.commands import COMMANDS, spelling
 
 FORMAT, VERSION = "relief-jobs", 1
@@ -147,13 +155,22 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
     def known_in(cells: list[str]) -> int:
         return len(set(map(_recognised, cells)) - {""})
 
-    rows, _ = read_rows(path, known_in, limits.JOBS)
+    rows, separator = read_rows(path, known_in, limits.JOBS)
     check_count(len(rows) - 1, str(path))
     candidates = [row for row in rows[:LINES_TO_JUDGE_BY] if known_in(row.cells) > 1]
     candidates = candidates or [row for row in rows[:1] if row.cells == ["image"]]
     header = max(candidates, key=lambda row: (not row.comment, known_in(row.cells)), default=None)
     start = header.line if header else 0
-    data = [row for row in rows if row.line > start and not row.comment]
+    width = len(header.cells) if header else max((len(row.cells) for row in rows), default=0)
+
+    def is_job(row: Row) -> bool:
+        names_file = any(re.search(r"\w\.[A-Za-z]\w{1,3}$", cell) for cell in row.cells)
+        whole = len(row.cells) == width > 2 and may_be_named(row) and known_in(row.cells) < 2
+        return (names_file or whole) and min(2, width) <= len(row.cells) <= width
+
+    above = [row for row in rows if row.line < start and not row.comment and is_job(row)]
+    tell_left_out(str(path), above, "above the header", "If that is a job, put the header first.")
+    data = data_rows(str(path), [row for row in rows if row.line > start], is_job, named=True)
     headings = header.cells if header else _usual_headings(path, data)
     data = [row for row in data if row.cells != headings and re.search(r"\w", "".join(row.cells))]
     keys = [h and _key_of(h, f'{path}, row {start}, column "{h}"') for h in headings]
@@ -177,8 +194,41 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
             for key, heading, unit, cell in zip(keys, headings, units, row.cells, strict=False)
             if key and cell
         ]
-        entries.append(Entry(where, settings))
+        entries.append(Entry(where, [_ungrouped(each, separator) for each in settings]))
     return entries
+
+
+def _ungrouped(setting: Setting, separator: str) -> Setting:
+    """Settle a value such as 20.000 or 1.200 mm, whose mark may be a decimal or a thousands mark.
+
+    The table's other numbers decide. Failing those, a count has no decimals.
+    """
+    found = re.fullmatch(rf"({EITHER_WAY.pattern})( ?[A-Za-z]*)", setting.value)
+    if not found or setting.key == "name":
+        return setting
+    mark = found[1][-4]
+    digits = found[1].replace(mark, "")
+    count = not found[2] and _is_count(setting.key, digits)
+    if mark not in setting.marks and (setting.marks or count):
+        progress.note(f"{setting.where}: {found[1]} is taken as {digits}.")
+        return replace(setting, value=digits + found[2])
+    if mark == "." and (count or (separator == ";" and not setting.marks)):
+        doubt = f"{setting.where}: {found[1]} is taken as {float(found[1]):g}."
+        progress.warn(doubt, f"If the point marks thousands, write {digits}.")
+    return setting
+
+
+def _is_count(key: str, digits: str) -> bool:
+    """Whether the option takes this whole number, and no fraction."""
+    option = next((c.columns[key] for c in COMMANDS.values() if key in c.columns), None)
+
+    def takes(text: str) -> bool:
+        try:
+            return option is not None and option.parse(text) is not None
+        except (ValueError, TypeError):
+            return False
+
+    return takes(digits) and not takes(digits + ".5")
 
 
 def _usual_headings(path: Path, data: list[Row]) -> list[str]:

@@ -1,7 +1,5 @@
 """What a batch returns, and how it is reported: results.csv and index.html."""
 
-import csv
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -13,12 +11,10 @@ from relief_core.jobs.task import Record
 from relief_core.output import plain
 from relief_core.progress import Notice
 from relief_core.report.page import Verdict, figures, render_page
+from relief_core.tables.writer import write_table
 from stereo.batches.commands import COMMANDS
 from stereo.batches.folder import LOG, RESULTS, THUMBNAIL, recorded_files
 from stereo.batches.jobs import Job
-
-# Where a spreadsheet could start a formula: also after a semicolon, its separator in many lands.
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
 
 
 @dataclass(frozen=True)
@@ -92,13 +88,13 @@ def write_results(batch: Batch, path: Path) -> None:
     commands = {job.command for job in batch.jobs}
     used = (command for name, command in COMMANDS.items() if name in commands)
     figures = list(dict.fromkeys(column for command in used for column in command.figures))
-    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["name", "command", "status", "seconds", *figures, "warnings", "error"])
-        for job in batch.jobs:
-            row = [job.name, job.command, job.status, job.seconds, *map(job.figures.get, figures)]
-            row += [" ".join(warning.message for warning in job.warnings), job.error]
-            writer.writerow(_FORMULA.sub(r"\1'", c) if isinstance(c, str) else c for c in row)
+    rows: list[list[Any]] = [
+        ["name", "command", "status", "seconds", *figures, "warnings", "error"]
+    ]
+    for job in batch.jobs:
+        row = [job.name, job.command, job.status, job.seconds, *map(job.figures.get, figures)]
+        rows.append([*row, " ".join(warning.message for warning in job.warnings), job.error])
+    write_table(path, rows)
 
 
 LABELS = {

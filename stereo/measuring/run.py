@@ -1,6 +1,5 @@
 """`measure`: from a pair, its cameras and some pixels to triangulated points, and their table."""
 
-import csv
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from relief_core.output import atomic_file, attributes, check_output, plain
 from relief_core.progress import Notice
 from relief_core.raster.pairs import open_pair
 from relief_core.tables.reader import ID, U, V, read_table
+from relief_core.tables.writer import fixed, write_table
 from relief_core.threads import in_parallel
 from restore.masking.masks import with_masks, without_fixed_content
 from stereo.measuring.options import MeasureOptions
@@ -76,22 +76,16 @@ def read_points(given: Any) -> tuple[list[str], Array]:
 
 
 def write_points(path: Path, points: Sequence[MeasuredPoint]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(HEADER)
-        for point in points:
-            # Lengths keep three digits of their sigma, whatever the unit.
-            places = max(3, 2 - math.floor(math.log10(point.sigma))) if point.sigma > 0 else 3
-            cells = point.row().items()
-            writer.writerow(
-                _cell(value, 3 if name in IN_IMAGES else places) for name, value in cells
-            )
+    write_table(path, [HEADER, *map(_cells, points)])
 
 
-def _cell(value: Any, places: int) -> str:
-    if isinstance(value, float):
-        return f"{value:.{places}f}" if math.isfinite(value) else ""
-    return value or ""
+def _cells(point: MeasuredPoint) -> list[Any]:
+    # Lengths keep three digits of their sigma, whatever the unit.
+    places = max(3, 2 - math.floor(math.log10(point.sigma))) if point.sigma > 0 else 3
+    return [
+        fixed(value, 3 if name in IN_IMAGES else places) if isinstance(value, float) else value
+        for name, value in point.row().items()
+    ]
 
 
 # Even with exact cameras, a match may lie this far off its line, as a sigma in pixels.

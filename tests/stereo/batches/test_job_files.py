@@ -174,3 +174,30 @@ def test_a_job_cannot_write_over_its_own_input(tmp_path):
     job = {"name": "site", "left": tmp_path / "site/l.png", "right": tmp_path / "site/r.png"}
     with pytest.raises(UsageError, match="lies in the folder that this job writes to"):
         stereo.batch([job], output=tmp_path, overwrite=True)
+
+
+def test_a_job_that_starts_like_a_comment_is_run_or_named(jobs):
+    text = 'name,left,right\n#1 pit,a.png,b.png\n# see a.png\n"%b",a.png,b.png\n#old,a.png,b.png\n'
+    with progress.listening(progress.Journal()) as journal:
+        found = jobs(f"first,a.png,b.png\n{text}north,a.png,b.png")
+    assert [job.name for job in found] == ["#1 pit", "%b", "north"]
+    above, comment = (each.message for each in journal.warnings)
+    assert "line 1: left out above" in above and "line 6: left out as a comment" in comment
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected", "doubted"),
+    [
+        ("1;20.000;", {"cell_size": 1, "max_faces": 20_000}, False),
+        ("1;20,000;", {"cell_size": 1, "max_faces": 20_000}, False),
+        ("0,5;1.500;1.200mm", {"cell_size": 0.5, "max_faces": 1500, "baseline": "1200mm"}, False),
+        ("1.250;;0.5", {"cell_size": 1.25, "baseline": "0.5"}, False),
+        ("1.250;;", {"cell_size": 1.25}, True),
+        ("0.5;20.000;", {"cell_size": 0.5, "max_faces": 20}, True),
+    ],
+)
+def test_a_mark_before_three_digits_is_settled_or_doubted(jobs, cells, expected, doubted):
+    with progress.listening(progress.Journal()) as journal:
+        (job,) = jobs(f"left;right;cell_size;max_faces;baseline\na.png;b.png;{cells}")
+    assert job.signature["options"] == {"left": "a.png", "right": "b.png"} | expected
+    assert bool(journal.warnings) == doubted

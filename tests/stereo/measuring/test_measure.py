@@ -103,6 +103,17 @@ def test_the_command_writes_a_row_for_every_point(relief, pair, tmp_path):
     assert relief(*call, "--overwrite").exit_code == 1
 
 
+def test_names_stay_text_and_the_table_can_be_given_again(relief, pair, tmp_path):
+    left, right, rig = pair.write(tmp_path)
+    (tmp_path / "in.csv").write_text("id,u,v\n=1+1,200,100\n#2,-40,7\nend,210,110\n")
+    call = "measure", left, right, "--rig", rig, "--points"
+    for given, written in (("in.csv", "a.csv"), ("a.csv", "b.csv")):
+        assert relief(*call, tmp_path / given, "-o", tmp_path / written).exit_code == 0
+    rows = list(csv.DictReader((tmp_path / "b.csv").read_text().splitlines()))
+    assert [row["id"] for row in rows] == ["'=1+1", "#2", "end"]
+    assert rows[1]["u"] == "-40.000"
+
+
 def test_a_satellite_pair_is_measured_by_its_rpcs(data):
     folder = data / "satellite" / "reunion"
     pixels = np.mgrid[350:651:100, 350:651:100].reshape(2, -1).T
