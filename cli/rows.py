@@ -54,7 +54,7 @@ def of_calibrate(result: "calib.Calibration") -> Rows:
 def of_convert(result: "calib.Conversion") -> Rows:
     names = [camera.name for camera in result.rig.cameras]
     shown = ", ".join(names) if len(names) <= 6 else f"{len(names)} cameras"
-    yield "Read", f"{shown} ({result.source_format})"
+    yield "Read", f"{shown or 'a model'} ({result.source_format})"
     for file in result.files:
         yield "Wrote", str(file)
 

@@ -18,9 +18,9 @@ from relief_core.options import takes
 from relief_core.output import atomic_file, atomic_files, check_output, plain
 from relief_core.raster.geotiff import write_raster
 from relief_core.raster.sources import from_array
+from relief_core.tables.writer import fixed, write_table
 from relief_core.threads import meanwhile
 from sample_data.options import DemoOptions
-from relief_core.tables.writer import fixed, write_table
 from sample_data.pairs import CRS, AerialPair, aerial_pair
 from sample_data.targets import CheckeredCorner, photograph_corner
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import PairOptions, check_poses, poses_option
+from calib.orientation.options import PairOptions, check_poses, check_rpc, poses_option, rpc_option
 from relief_core.options import (
     OneOf,
     Options,
@@ -68,6 +68,7 @@ class ReconstructOptions(PairOptions):
     _: KW_ONLY
     output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
     poses: PathLike | None = poses_option()
+    rpc: Sequence[PathLike] = rpc_option()
     roi: str | Sequence[float] | None = option(
         None,
         f"Only this area: X,Y,WIDTH,HEIGHT in the left image's pixels or, for a satellite pair, "
@@ -113,6 +114,7 @@ class ReconstructOptions(PairOptions):
 
     def check(self) -> None:
         check_poses(self.poses, self.rig)
+        check_rpc(self.rpc, self.rig)
         super().check()
 
 

@@ -49,7 +49,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
     with progress.listening(progress.Journal()) as journal:
         images = open_pair(options.left, options.right, memory)
         names = f"{images[0].name} with {images[1].name}"
-        known = known_cameras(*images, options.rig, options.poses, options.crs)
+        known = known_cameras(*images, options.rig, options.poses, options.crs, rpc=options.rpc)
         masked = with_masks(images, options.masks, memory)
         areas = working_areas(images, known.cameras, roi, heights)
         left, right, stages = prepared_pictures(images, masked, areas, options.stages, memory)

@@ -1,5 +1,14 @@
 """Gives each image of a pair its camera from a rig."""
 
+import operator
+import os
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path, PureWindowsPath
+
 from calib.cameras.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Size
@@ -9,18 +18,22 @@ from relief_core.raster.images import Image
 
 # What `names_image` gives a name with its extension. "left" alone does not overrule the order.
 WHOLE_NAME = 3
+# Keys of a rig's provenance. The first lists the cameras' names for each reconstruction, a world
+# of its own. The second names the two cameras that take colour images, where the others do not.
+RECONSTRUCTIONS, COLOUR_CAMERAS = "reconstructions", "colour_cameras"
 
 
 def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> Rig:
     """A rig of two cameras, at the sizes of the images. `name` is the rig file's.
 
-    Cameras pair with images in order, unless they have the images' file names, which in a
-    larger rig may lack the extension. A single camera serves both, without its pose.
+    Cameras pair with images in order, unless they have the images' file names, and folders if
+    they state any. In a larger rig a name may lack the extension, or be that of the image's
+    folder. A single camera serves both, without its pose.
     """
     if len(rig.cameras) == 1:
         pair = rig.with_poses([None]).selected([0, 0])
     else:
-        pair = rig.selected(_chosen(rig, left, right, name))
+        pair = _in_one_world(rig.selected(_chosen(rig, left, right, name)), name)
     for camera, image in zip(pair.cameras, (left, right), strict=True):
         if image.size == camera.size:
             continue
@@ -52,17 +65,117 @@ def is_resized(size: Size, original: Size) -> bool:
     return size == original or (same_shape and abs(across - 1) > 0.02)
 
 
+def reconstructions(rig: Rig) -> list[list[str]]:
+    listed = rig.provenance.get(RECONSTRUCTIONS)
+    return [each for each in listed if isinstance(each, list)] if isinstance(listed, list) else []
+
+
+def _in_one_world(pair: Rig, name: str) -> Rig:
+    """Cameras of two reconstructions keep their lenses, but their poses say nothing of the pair."""
+    if not (parts := reconstructions(pair)):
+        return pair
+    first, second = (camera.name for camera in pair.cameras)
+    rest = {key: value for key, value in pair.provenance.items() if key != RECONSTRUCTIONS}
+    pair = replace(pair, provenance=rest)
+    if not any((first in part) != (second in part) for part in parts):
+        return pair
+    progress.warn(
+        f"{first} and {second} are in separate reconstructions of {name}, so their poses are not "
+        "used.",
+        "To use them, choose two images of the same one.",
+    )
+    return replace(pair.with_poses([None, None]), units=None, crs=None)
+
+
 def _chosen(rig: Rig, left: Image, right: Image, name: str) -> list[int]:
-    named, least = [], 1 if len(rig.cameras) > 2 else WHOLE_NAME
-    for image in (left, right):
-        scores = [names_image(camera.name, image.name) for camera in rig.cameras]
-        if max(scores) >= least and scores.count(max(scores)) == 1:
-            named.append(scores.index(max(scores)))
-    if len(set(named)) == 2:
-        return named
-    if len(rig.cameras) > 2:
+    first, second = found = [_named_after(rig, image) for image in (left, right)]
+    if len(first) == len(second) == 1 and first != second:
+        return first + second
+    if len(rig.cameras) == 2:
+        if (first, second) not in (([1], []), ([], [0])):
+            return [0, 1]
+        named, other = (left, right) if first else (right, left)
         progress.warn(
-            f"{name} has {len(rig.cameras)} cameras, and the first two are used.",
-            "To choose others, name each camera after its image.",
+            f"{name} has a camera named after {named.name}, so {other.name} takes the other.",
+            "To pair them in order, rename that camera.",
         )
+        return [1, 0]
+    remedy = "Name each camera after its image, or keep the images in the folders that it names."
+    for image, indexes in zip((left, right), found, strict=True):
+        if len(indexes) > 1:
+            names = " or ".join(f'"{rig.cameras[index].name}"' for index in indexes[:3])
+            raise ReliefError(f"{_shown(image)} could be camera {names} of {name}. {remedy}")
+    if first and second:
+        both = f"{_shown(left)} and {_shown(right)}"
+        camera = rig.cameras[first[0]].name
+        raise ReliefError(f'{both} both fit camera "{camera}" of {name}. {remedy}')
+    in_order = first in ([], [0]) and second in ([], [1])
+    if (first or second) and (_lists_images(rig) or not in_order):
+        raise ReliefError(f"{name} has no camera for {_shown(right if first else left)}. {remedy}")
+    for image in (left, right):
+        if any(names_image(camera.name, image.name) >= WHOLE_NAME for camera in rig.cameras):
+            raise ReliefError(f"{name} has no camera for {_shown(image)}. {remedy}")
+    colour = rig.provenance.get(COLOUR_CAMERAS)
+    if isinstance(colour, list) and min(left.bands, right.bands) >= 3:
+        indexes = [n for n, camera in enumerate(rig.cameras) if camera.name in colour]
+        if len(indexes) == 2:
+            progress.note(f"The images are in colour, so they take the colour cameras of {name}.")
+            return indexes
+    progress.warn(
+        f"{name} has {len(rig.cameras)} cameras, and the first two are used.",
+        "To choose others, name each camera after its image.",
+    )
     return [0, 1]
+
+
+def _lists_images(rig: Rig) -> bool:
+    """Whether the cameras are single exposures, as a reconstruction's are, not a rig's heads."""
+    suffixes = (re.search(r"\.[A-Za-z]\w{1,3}$", camera.name) for camera in rig.cameras)
+    return bool(reconstructions(rig)) or all(suffixes)
+
+
+def _named_after(rig: Rig, image: Image) -> list[int]:
+    """The cameras whose names fit an image best: by the folders that they state, then the file.
+
+    Where the rig knows the image's folder, a camera in another folder is not the image's.
+    """
+    folders = _folders(image)
+    stated = [_plain(PureWindowsPath(camera.name).parent.parts) for camera in rig.cameras]
+    depths = [_shared_depth(each, folders) for each in stated]
+    least, deepest = 1 if len(rig.cameras) > 2 or reconstructions(rig) else WHOLE_NAME, max(depths)
+    ranks = {
+        index: (depth, score)
+        for index, (camera, depth) in enumerate(zip(rig.cameras, depths, strict=True))
+        if (score := names_image(camera.name, image.name)) >= least
+        and depth in (deepest, len(stated[index]))
+    }
+    if ranks:
+        best = max(ranks.values())
+        return [index for index, rank in ranks.items() if rank == best]
+    # The heads of a larger rig have a folder each: cam2/0001.png, or image_02/data/0001.png.
+    names = [_unpadded(each) for each in _plain([camera.name for camera in rig.cameras])]
+    for folder in map(_unpadded, folders[:-3:-1] if len(names) > 2 else []):
+        if folder in names:
+            return [index for index, each in enumerate(names) if each == folder]
+    return []
+
+
+def _shared_depth(first: list[str], second: list[str]) -> int:
+    """How many folders two paths have in common, counted up from the file."""
+    return len(list(takewhile(bool, map(operator.eq, first[::-1], second[::-1]))))
+
+
+def _folders(image: Image) -> list[str]:
+    return _plain(Path(os.path.normpath(image.path.absolute())).parent.parts) if image.path else []
+
+
+def _plain(names: Sequence[str]) -> list[str]:
+    return [unicodedata.normalize("NFC", name).casefold() for name in names]
+
+
+def _unpadded(name: str) -> str:
+    return re.sub(r"(?<!\d)0+(?=\d)", "", name)
+
+
+def _shown(image: Image) -> str:
+    return str(image.path or image.name)

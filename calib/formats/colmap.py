@@ -1,21 +1,26 @@
-"""COLMAP's text model: lenses in cameras.txt, and a name and a pose for each in images.txt."""
+"""COLMAP's model, text or binary: lenses in cameras, and a name and a pose for each in images."""
 
 import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from calib.cameras.lens import COEFFICIENTS, Lens
 from calib.cameras.pose import Pose, cross_matrix
 from calib.cameras.rig import Rig
-from calib.formats import foreign
+from calib.formats import colmap_records, foreign
+from calib.formats.colmap_records import Record
 from calib.formats.foreign import Document, Files
 from calib.formats.native import ROTATION_TOLERANCE, numbers
 from relief_core import limits, progress
+from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
 
 CAMERAS, IMAGES, POINTS = "cameras.txt", "images.txt", "points3D.txt"
-# COLMAP prefers these to the three above, so they must not be left from another model.
+PARTS = ("cameras", "images", "rigs", "frames")
+# COLMAP prefers these to the three text files, so they must not be left from another model.
 OVERRIDING = ("rigs.txt", "frames.txt", "cameras.bin")
 # COLMAP puts the centre of the first pixel at (0.5, 0.5).
 PIXEL_CENTRE = 0.5
@@ -44,35 +49,104 @@ def holds_images(text: str) -> bool:
     return bool(_IMAGE_LINE.match(_first_line(text)))
 
 
-def read(cameras: str, cameras_name: str, images: str = "", images_name: str = "") -> Document:
-    """A camera for each image; or, with no images, one for each lens."""
+def holds_binary(path: Path) -> bool:
+    return path.suffix == ".bin" and path.stem in (*PARTS, "points3D")
+
+
+def files_of(path: Path) -> dict[str, Path]:
+    """The parts of the model that this file belongs to, by their fixed names."""
+    if path.suffix not in (".txt", ".bin") or path.stem not in (*PARTS, "points3D"):
+        return {}
+    parts = {part: path.with_stem(part) for part in PARTS}
+    return {part: file for part, file in parts.items() if file.is_file() and file.stat().st_size}
+
+
+def read(path: Path, text: str = "") -> Document:
+    """A camera for each image; or, with no images, one for each lens.
+
+    `path` is any file of the model, and `text` its content unless it is binary.
+    """
+    files, stated = files_of(path), {}
+    if text:
+        files["images" if holds_images(text) else "cameras"] = path
+    if "cameras" not in files:
+        lacking = "cameras.txt" if text else "cameras.bin"
+        raise ReliefError(f"{path} has poses but no lenses. Put {lacking} beside it.")
+    cameras: Iterable[Record]
+    images: Iterable[Record]
+    if text:
+        texts = {k: text if f == path else read_text(f) for k, f in files.items() if k in PARTS[:2]}
+        cameras = _camera_lines(texts["cameras"], files["cameras"])
+        images = _image_lines(texts.get("images", ""), files.get("images", path))
+        stated = dict(re.findall(r"^# (units|crs): (.+)$", texts["cameras"], re.MULTILINE))
+    else:
+        cameras = colmap_records.cameras(files["cameras"])
+        images = colmap_records.images(files["images"]) if "images" in files else []
     lenses: dict[str, Document] = {}
-    for number, line in _lines(cameras):
-        where = f"{cameras_name}, line {number}"
-        if not _CAMERA_LINE.match(line) or (key := line.split()[0]) in lenses:
+    for where, fields in cameras:
+        if fields[0] in lenses:
             raise ReliefError(f"{where} must be a new CAMERA_ID, MODEL, WIDTH, HEIGHT, PARAMS.")
-        lenses[key] = {"name": f"camera{key}"} | _lens(line.split(), where)
-    posed: list[tuple[float, Document]] = []
+        lenses[fields[0]] = {"name": f"camera{fields[0]}"} | _lens(fields, where)
+    return {"cameras": _posed(images, lenses, files) or list(lenses.values()), **stated}
+
+
+def _posed(
+    images: Iterable[Record], lenses: dict[str, Document], files: dict[str, Path]
+) -> list[Document]:
+    """Where there are frames, COLMAP takes an image's pose from them. It writes both alike."""
+    framed = {}
+    if {"rigs", "frames"} <= files.keys():
+        framed = colmap_records.frame_poses(files["rigs"], files["frames"])
+    posed: list[tuple[int, Document]] = []
+    differing = []
+    for where, fields in images:
+        if fields[8] not in lenses:
+            raise ReliefError(f"{where} must have a camera of {files['cameras']}.")
+        if len(posed) == limits.CAMERAS:
+            raise ReliefError(f"{files['images']} has more images than the limit of {len(posed)}.")
+        key, pose = int(fields[0]), _pose(fields[1:8], where)
+        if key in framed:
+            camera_from_rig, rig_from_world = (_pose(p, str(files["frames"])) for p in framed[key])
+            if not _same(pose, by_frame := camera_from_rig @ rig_from_world):
+                pose = by_frame
+                differing.append(fields[9])
+        posed.append((key, lenses[fields[8]] | {"name": fields[9]} | foreign.pose_entry(pose)))
+    if differing:
+        progress.warn(
+            f"{files['images']} and {files['frames'].name} give different poses, as for "
+            f"{differing[0]}. Those of {files['frames'].name} are used, as in COLMAP.",
+            f"To use the others, delete {files['frames'].name} and {files['rigs'].name}.",
+        )
+    return [entry for _, entry in sorted(posed, key=lambda each: each[0])]
+
+
+def _same(first: Pose, second: Pose) -> bool:
+    """Equal but for the rounding of a text file."""
+    reach = 1e-5 * max(np.abs(first.position).max(), 1)
+    turned = np.abs(first.rotation - second.rotation).max() > 1e-5
+    return not turned and np.abs(first.position - second.position).max() < min(reach, 0.01)
+
+
+def _camera_lines(text: str, path: Path) -> Iterator[Record]:
+    for number, line in _lines(text):
+        if not _CAMERA_LINE.match(line):
+            raise ReliefError(
+                f"{path}, line {number} must be a new CAMERA_ID, MODEL, WIDTH, HEIGHT, PARAMS."
+            )
+        yield f"{path}, line {number}", line.split()
+
+
+def _image_lines(text: str, path: Path) -> Iterator[Record]:
     points_line = 0
-    for number, line in _lines(images):
+    for number, line in _lines(text):
         if number == points_line and _lists_points(line):
             continue
-        where, fields = f"{images_name}, line {number}", line.split(None, 9)
-        points_line = number + 1
-        if not _IMAGE_LINE.match(line) or fields[8] not in lenses:
+        where, points_line = f"{path}, line {number}", number + 1
+        if not _IMAGE_LINE.match(line):
             raise ReliefError(
-                f"{where} must be IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME, "
-                f"with a camera of {cameras_name}."
+                f"{where} must be IMAGE_ID, QW, QX, QY, QZ, TX, TY, TZ, CAMERA_ID, NAME."
             )
-        if len(posed) == limits.CAMERAS:
-            raise ReliefError(f"{images_name} has more images than the limit of {len(posed)}.")
-        entry = (
-            lenses[fields[8]] | {"name": fields[9]} | foreign.pose_entry(_pose(fields[1:8], where))
-        )
-        posed.append((float(fields[0]), entry))
-    stated = dict(re.findall(r"^# (units|crs): (.+)$", cameras, re.MULTILINE))
-    ordered = [entry for _, entry in sorted(posed, key=lambda each: each[0])]
-    return {"cameras": ordered or list(lenses.values()), **stated}
+        yield where, line.split(None, 9)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
@@ -104,7 +178,7 @@ def _lens(fields: list[str], where: str) -> Document:
     return entry | {"size": fields[2:4]} | foreign.distortion(model, coefficients, where)
 
 
-def _pose(fields: list[str], where: str) -> Pose:
+def _pose(fields: Sequence[Any], where: str) -> Pose:
     values = numbers(fields, (7,), f"{where}: the pose")
     length = np.linalg.norm(values[:4])
     if abs(length - 1) > ROTATION_TOLERANCE:

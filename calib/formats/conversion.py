@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+from calib.cameras.assignment import reconstructions
 from calib.cameras.rig import Rig
-from calib.formats import colmap, kalibr, opencv, ros
+from calib.formats import colmap, kalibr, opencv, ros_writing
 from calib.formats.files import read_any
 from calib.formats.foreign import Document, Files
 from calib.formats.native import rig_document
 from calib.formats.options import ConvertOptions
+from calib.formats.rpc import holds_rpc, model_in, rpb_text
 from relief_core import progress
 from relief_core.arrays import Size
+from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
 from relief_core.options import takes
 from relief_core.output import atomic_files, attributes, json_text
@@ -20,7 +23,7 @@ from relief_core.progress import Notice
 
 WRITERS: dict[str, Callable[[Rig, Path], Files]] = {
     "opencv": opencv.write,
-    "ros": ros.write,
+    "ros": ros_writing.write,
     "kalibr": kalibr.write,
     "colmap": colmap.write,
     "relief": lambda rig, _: {"": json_text(rig_document(rig))},
@@ -29,7 +32,10 @@ WRITERS: dict[str, Callable[[Rig, Path], Files]] = {
 
 @dataclass(frozen=True)
 class Conversion:
-    """What `convert` read and wrote. `warnings` tell what the new format could not hold."""
+    """What `convert` read and wrote. `warnings` tell what the new format could not hold.
+
+    For an RPC model, `rig` has no cameras.
+    """
 
     rig: Rig
     source_format: str
@@ -50,8 +56,17 @@ def convert(options: ConvertOptions) -> Conversion:
     """
     output = cast(Path, options.output)
     with progress.listening(progress.Journal()) as journal:
-        kind, rig = _read(options.rig, cast(Size | None, options.size))
-        texts = WRITERS[options.to](rig, output)
+        if options.to == "rpb":
+            kind, rig, texts = "rpc", Rig(()), _rpb(options.rig)
+        else:
+            kind, rig = _read(options.rig, cast(Size | None, options.size))
+            texts = WRITERS[options.to](rig, output)
+        if (count := len(reconstructions(rig))) > 1:
+            progress.warn(
+                f"The cameras are of {count} separate reconstructions, whose poses do not fit "
+                "each other.",
+                "Use cameras together only if they are of the same one.",
+            )
         if options.to != "relief":
             _tell_what_stays_behind(rig)
         folder = output
@@ -64,13 +79,21 @@ def convert(options: ConvertOptions) -> Conversion:
     return Conversion(rig, kind, options.to, files, journal.warnings)
 
 
+def _rpb(given: Any) -> Files:
+    text = read_text(given) if isinstance(given, Path) else ""
+    if not holds_rpc(text):
+        raise ReliefError("--to rpb is for a satellite image's RPC file, and this is none.")
+    return {"": rpb_text(model_in(text, str(given)))}
+
+
 def _read(given: Any, size: Size | None) -> tuple[str, Rig]:
     def size_of(index: int, camera: Document) -> Size:
         if size is None:
             raise ReliefError(f"{given} does not state the size of its images. Add --size WxH.")
         return size
 
-    kind, rig = ("relief", given) if isinstance(given, Rig) else read_any(given, size_of)
+    sizes = [size] if size else []
+    kind, rig = ("relief", given) if isinstance(given, Rig) else read_any(given, size_of, sizes)
     for camera in rig.cameras:
         if size and camera.size != size:
             raise ReliefError(

@@ -3,16 +3,21 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from calib.cameras.rig import Rig
-from calib.formats import colmap, kalibr, middlebury, opencv, ros
+from calib.formats import colmap, kalibr, kitti, middlebury, opencv, opensfm, ros, ros_ini
 from calib.formats.foreign import Document, bare_keys
 from calib.formats.native import numbers, rig_document, rig_from_document
+from calib.formats.rpc import holds_rpc
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.structured import parse_document, syntax_of
-from relief_core.documents.text import read_text
+from relief_core.documents.text import read_text, reading
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike, atomic_file, json_text
 
@@ -22,10 +27,11 @@ OFF_CENTRE = 0.08
 
 
 def read_rig(path: PathLike | Rig, *, image_sizes: Sequence[Size] = ()) -> Rig:
-    """Read a rig: relief's, OpenCV's, ROS's, Kalibr's, COLMAP's or Middlebury's.
+    """Read a rig: relief's, or one of OpenCV, ROS, Kalibr, COLMAP, OpenSfM, KITTI or Middlebury.
 
     Many OpenCV files state no image size. Pass `image_sizes`, those of the images that the rig
     is for, in order: such a file takes them, with a warning, if its principal points agree.
+    They also choose between KITTI's raw and rectified cameras.
     """
 
     def size_of(index: int, camera: Document) -> Size:
@@ -43,14 +49,16 @@ def read_rig(path: PathLike | Rig, *, image_sizes: Sequence[Size] = ()) -> Rig:
         progress.warn(f"{unstated}; it is taken to be for {width} x {height}.", remedy)
         return width, height
 
-    return path if isinstance(path, Rig) else read_any(path, size_of)[1]
+    return path if isinstance(path, Rig) else read_any(path, size_of, image_sizes)[1]
 
 
-def read_any(path: PathLike, size_of: Callable[[int, Document], Size]) -> tuple[str, Rig]:
+def read_any(
+    path: PathLike, size_of: Callable[[int, Document], Size], sizes: Sequence[Size] = ()
+) -> tuple[str, Rig]:
     """The name of the file's format, and its rig. `size_of` serves cameras that state no size."""
     if not isinstance(path, str | os.PathLike):
         raise ReliefError(f"Expected a rig or the path of one, not a {type(path).__name__}.")
-    kind, document = load(Path(path))
+    kind, document = load(Path(path), sizes)
     for index, camera in enumerate(document["cameras"] if kind != "relief" else []):
         if camera.get("size") is None:
             camera["size"] = size_of(index, camera)
@@ -65,7 +73,8 @@ def write_rig(rig: Rig, path: PathLike, *, overwrite: bool = False) -> None:
 
 KNOWN = (
     "relief reads its own rig.json, OpenCV YAML or XML with a camera_matrix (or M1 and M2), "
-    "ROS camera_info, Kalibr camchain, a COLMAP text model and Middlebury calib.txt."
+    "ROS camera_info or ost.txt, Kalibr camchain, a COLMAP model, OpenSfM reconstruction.json, "
+    "and KITTI's and Middlebury's calibration files."
 )
 YAML_SUFFIXES = (".yaml", ".yml")
 # OpenCV's stereo sample writes its lenses and its pose to two files of these names.
@@ -73,28 +82,42 @@ OPENCV_HALVES = ("intrinsics", "extrinsics")
 _OTHER = {"left": "right", "right": "left"}
 
 
-def load(path: Path) -> tuple[str, Document]:
+def load(path: Path, sizes: Sequence[Size] = ()) -> tuple[str, Document]:
     """The name of the format, and the rig as a document in relief's own, not yet checked."""
     if path.is_dir():
-        return _folder(path)
-    if path.name in ("cameras.bin", "images.bin"):
-        raise _binary_model(path)
-    text, name = read_text(path), str(path)
+        return _folder(path, sizes)
+    with reading(path):
+        if colmap.holds_binary(path):
+            return "colmap", colmap.read(path)
+        text, name = read_text(path, without=opensfm.bulk(path)), str(path)
     if middlebury.holds(text):
         return "middlebury", middlebury.read(text, name)
     if colmap.holds_cameras(text) or colmap.holds_images(text):
-        return "colmap", _colmap(path, text)
-    document = _document(path, text)
+        return "colmap", colmap.read(path, text)
+    if kitti.holds(text):
+        return "kitti", kitti.read(text, name, sizes)
+    if ros_ini.holds(text):
+        documents = ros_ini.documents(text, name)
+        if len(documents) == 1:
+            _tell_of_other_half(path)
+        return "ros", ros.read_several(documents, unnamed_model=True)
+    if holds_rpc(text):
+        raise ReliefError(
+            f"{path} is a satellite image's RPC model, not a rig. Give it and the other image's "
+            "with --rpc, or convert it with --to rpb."
+        )
+    parsed = _parsed(path, text)
+    if opensfm.holds(parsed):
+        return "opensfm", opensfm.read(parsed, name)
+    document = parsed if isinstance(parsed, dict) else {}
     if {"cameras", "format"} & bare_keys(document).keys() and not opencv.holds(document):
         return "relief", document
     if kalibr.holds(document):
         return "kalibr", kalibr.read(document, name)
     if ros.holds(document):
-        if path.stem in _OTHER and path.with_stem(_OTHER[path.stem]).exists():
-            remedy = "For both lenses and their pose, give the folder."
-            progress.warn(f"{path} is one camera of a stereo pair.", remedy)
+        _tell_of_other_half(path)
         return "ros", ros.read(document, name)
-    for other in companions(path):
+    for other in companions(path) if path.stem in OPENCV_HALVES else []:
         document = _document(other, read_text(other)) | document
     if opencv.holds(document):
         return "opencv", opencv.read(document, name)
@@ -105,56 +128,78 @@ def load(path: Path) -> tuple[str, Document]:
 
 def companions(path: Path) -> list[Path]:
     """The files beside this one that, by their fixed names, are read along with it."""
-    halves = [colmap.CAMERAS, colmap.IMAGES]
-    if path.name not in halves:
-        halves = [stem + path.suffix for stem in OPENCV_HALVES]
-    others = [path.with_name(n) for n in halves if n != path.name] if path.name in halves else []
+    others = [file for file in colmap.files_of(path).values() if file != path]
+    if path.stem in OPENCV_HALVES:
+        others = [path.with_stem(stem) for stem in OPENCV_HALVES if stem != path.stem]
     return [other for other in others if other.is_file() and other.stat().st_size]
 
 
-def _document(path: Path, text: str) -> Document:
+def _tell_of_other_half(path: Path) -> None:
+    if path.stem in _OTHER and path.with_stem(_OTHER[path.stem]).exists():
+        remedy = "For both lenses and their pose, give the folder."
+        progress.warn(f"{path} is one camera of a stereo pair.", remedy)
+
+
+def _parsed(path: Path, text: str) -> Any:
     syntax = syntax_of(path, text)
     if syntax == "YAML" and not re.search(r"""^[ \t]*+["']?[\w. -]++["']?:""", text[:50_000], re.M):
-        return {}
-    document = parse_document(text, syntax, str(path))
+        return None
+    return parse_document(text, syntax, str(path))
+
+
+def _document(path: Path, text: str) -> Document:
+    document = _parsed(path, text)
     return document if isinstance(document, dict) else {}
 
 
-def _colmap(path: Path, text: str) -> Document:
-    other = next(iter(companions(path)), None)
-    parts = [(text, str(path)), (read_text(other), str(other)) if other else ("", "")]
-    if colmap.holds_images(text):
-        if not other:
-            raise ReliefError(f"{path} has poses but no lenses. Put {colmap.CAMERAS} beside it.")
-        parts.reverse()
-    return colmap.read(*parts[0], *parts[1])
-
-
-def _folder(folder: Path) -> tuple[str, Document]:
+def _folder(folder: Path, sizes: Sequence[Size]) -> tuple[str, Document]:
     halves = (OPENCV_HALVES[0] + suffix for suffix in (*YAML_SUFFIXES, ".xml"))
     for name in ("rig.json", colmap.CAMERAS, "calib.txt", *halves, "cameras.bin"):
         if (folder / name).is_file():
-            return load(folder / name)
-    if documents := _ros_files(folder):
+            kind, document = load(folder / name, sizes)
+            if name == colmap.CAMERAS and (folder / "cameras.bin").is_file():
+                _compare_with_binary(document, folder)
+            return kind, document
+    yamls = {str(f): _document(f, read_text(f)) for f in _ros_files(folder, YAML_SUFFIXES)}
+    if documents := {name: each for name, each in yamls.items() if ros.holds(each)}:
         return "ros", ros.read_several(documents)
-    raise ReliefError(f"{folder} is a folder with no rig in it. {KNOWN}")
+    for name in ("ost.txt", "reconstruction.json", "calib_cam_to_cam.txt"):
+        if (folder / name).is_file():
+            return load(folder / name, sizes)
+    for file in _ros_files(folder, (".ini",)):
+        if ros_ini.holds(text := read_text(file)):
+            documents |= ros_ini.documents(text, str(file))
+    if documents:
+        return "ros", ros.read_several(documents, unnamed_model=True)
+    models = sorted([*folder.glob("*/cameras.bin"), *folder.glob("sparse/*/cameras.bin")])
+    advice = f"Give a model's own folder, such as {models[0].parent}." if models else KNOWN
+    raise ReliefError(f"{folder} is a folder with no rig in it. {advice}")
 
 
-def _ros_files(folder: Path) -> dict[str, Document]:
-    """The camera_info files of a folder: left and right, or else all, in order of name."""
+def _compare_with_binary(text_model: Document, folder: Path) -> None:
+    """COLMAP would read the binary model of such a folder, so the text may be out of date."""
+
+    def values(model: Document) -> list[float]:
+        keys = ("fx", "fy", "cx", "cy", "distortion", "rotation", "position")
+        return [v for each in model["cameras"] for k in keys for v in np.ravel(each.get(k, []))]
+
+    first, second = values(text_model), []
+    with suppress(ReliefError):
+        second = values(colmap.read(folder / "cameras.bin"))
+    if len(first) != len(second) or not np.allclose(first, second, atol=1e-5):
+        progress.warn(
+            f"{folder} holds a text model and a binary one that differ. The text is read.",
+            f"For the other, give {folder / 'cameras.bin'}.",
+        )
+
+
+def _ros_files(folder: Path, suffixes: Sequence[str]) -> list[Path]:
+    """What may be the camera_info files of a folder: left and right, or else all, by name."""
 
     def order(file: Path) -> list[str]:
         parts = re.split(r"(\d+)", file.stem)
         return [part.zfill(9) if part.isdecimal() else part for part in parts]
 
-    files = sorted((f for suffix in YAML_SUFFIXES for f in folder.glob(f"*{suffix}")), key=order)
+    files = sorted((file for suffix in suffixes for file in folder.glob(f"*{suffix}")), key=order)
     pair = [file for file in files if file.stem in _OTHER]
-    found = {str(f): _document(f, read_text(f)) for f in (pair if len(pair) == 2 else files)}
-    return {name: document for name, document in found.items() if ros.holds(document)}
-
-
-def _binary_model(path: Path) -> ReliefError:
-    return ReliefError(
-        f"{path} is part of a binary COLMAP model. "
-        "Make a text model of it with `colmap model_converter --output_type TXT`."
-    )
+    return pair if len(pair) == 2 else files

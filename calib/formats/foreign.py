@@ -51,6 +51,14 @@ def matrix(value: Any, shape: tuple[int, ...], what: str) -> Array:
     return numbers(value, shape, what)
 
 
+def number_words(text: str) -> list[str]:
+    """The words of a list of numbers, in which a comma is a decimal mark or else a separator."""
+    words = text.replace("\u2212", "-").split()
+    if "." not in text and all(re.fullmatch(r"[^,]+(,[^,]+)?", word) for word in words):
+        return [word.replace(",", ".") for word in words]
+    return re.findall(r"[^\s,;\[\]]+", " ".join(words))
+
+
 def stored_matrix(values: Array) -> Document:
     rows, columns = np.atleast_2d(values).shape
     return {"rows": rows, "cols": columns, "data": np.ravel(values).tolist()}

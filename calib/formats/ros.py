@@ -4,26 +4,23 @@ A stereo pair holds its pose in its rectification. R turns each camera into the 
 and the last column of the right camera's P is the focal length times minus the baseline.
 """
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose
-from calib.cameras.rig import Rig
 from calib.formats import foreign
-from calib.formats.foreign import Document, Files, bare_keys, matrix, stored_matrix
-from calib.formats.native import rotation_matrix
-from relief_core import progress
+from calib.formats.foreign import Document, bare_keys, matrix
+from calib.formats.native import numbers, rotation_matrix
+from relief_core import limits, progress
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
 
-MODELS = {"rational": "rational_polynomial", "fisheye": "equidistant"}
 MESSAGE_KEYS = {"k": "cameramatrix", "d": "distortioncoefficients", "r": "rectificationmatrix"}
 MESSAGE_KEYS |= {"p": "projectionmatrix", "width": "imagewidth", "height": "imageheight"}
-# The sine of the least angle between the baseline and the view at which a pair is rectified.
-LEAST_SIDEWAYS = 0.1
+# ROS leaves an image as it is when D is all zero (old versions: when k1 is), whatever R and P say.
+# A k1 of this size makes it rectify, and moves no pixel.
+NEARLY_ZERO = 1e-12
 
 
 def holds(document: Document) -> bool:
@@ -34,16 +31,19 @@ def read(document: Document, name: str) -> Document:
     return {"cameras": [_camera(_keys(document), name)]}
 
 
-def read_several(documents: dict[str, Document]) -> Document:
-    """One rig from the files of its cameras, by name. Only a stereo pair has a pose."""
+def read_several(documents: dict[str, Document], unnamed_model: bool = False) -> Document:
+    """One rig from the files of its cameras, by name. Only a stereo pair has a pose.
+
+    With `unnamed_model`, the format has no key for the model, and four coefficients tell it.
+    """
     keyed = {name: _keys(document) for name, document in documents.items()}
+    for name, keys in keyed.items() if unnamed_model else ():
+        _name_fisheye(keys, name)
     cameras = [_camera(keys, name) for name, keys in keyed.items()]
-    if len(cameras) == 2:
-        left, right = (_rectified_from_camera(keys, name) for name, keys in keyed.items())
-        if left.translation.any() or right.translation.any():
-            cameras[0] |= foreign.pose_entry(Pose.identity())
-            cameras[1] |= foreign.pose_entry(right.inverse() @ left)
-            return {"cameras": cameras, "units": "m"}
+    if len(cameras) == 2 and (right_from_left := _relative_pose(keyed, cameras)):
+        cameras[0] |= foreign.pose_entry(Pose.identity())
+        cameras[1] |= foreign.pose_entry(right_from_left)
+        return {"cameras": cameras, "units": "m"}
     return {"cameras": cameras}
 
 
@@ -51,80 +51,111 @@ def _keys(document: Document) -> Document:
     return {MESSAGE_KEYS.get(key, key): value for key, value in bare_keys(document).items()}
 
 
+def _name_fisheye(keys: Document, name: str) -> None:
+    """The calibrator writes five or more coefficients for a pinhole, and four for a fisheye."""
+    if len(_coefficients(keys, name)) == 4 and not keys.get("distortionmodel"):
+        keys["distortionmodel"] = "equidistant"
+        if not _is_turned(keys, name):
+            progress.warn(
+                f"{name} has four distortion coefficients, which are taken as a fisheye's.",
+                "If they are k1, k2, p1, p2, add a fifth, 0.",
+            )
+
+
+def _coefficients(keys: Document, name: str) -> list[float]:
+    what = f'{name}: "distortion_coefficients"'
+    values = matrix(keys.get("distortioncoefficients"), (-1,), what).tolist()
+    return [0.0 if value == NEARLY_ZERO else value for value in values]
+
+
 def _camera(keys: Document, name: str) -> Document:
     roi = bare_keys(keys["roi"]) if isinstance(keys.get("roi"), dict) else {}
     size = [keys.get("imagewidth"), keys.get("imageheight")]
     if roi.get("width") and [roi.get("width"), roi.get("height")] != size:
         raise ReliefError(f"{name} is for a region of the sensor. Calibrate at the images' size.")
-    what = f'{name}: "distortion_coefficients"'
-    coefficients = matrix(keys.get("distortioncoefficients"), (-1,), what).tolist()
     model = keys.get("distortionmodel") or keys.get("cameramodel") or "plumb_bob"
     return (
         {"name": keys.get("cameraname") or Path(name).stem, "size": size if any(size) else None}
         | foreign.intrinsics(keys["cameramatrix"], f'{name}: "camera_matrix"')
-        | foreign.distortion(str(model), coefficients, name)
+        | foreign.distortion(str(model), _coefficients(keys, name), name)
     )
 
 
-def _rectified_from_camera(keys: Document, name: str) -> Pose:
-    """Into the rectified frame of the pair, whose origin is the left camera."""
-    turn, shown = f'{name}: "rectification_matrix"', f'{name}: "projection_matrix"'
-    rotation = rotation_matrix(matrix(keys["rectificationmatrix"], (3, 3), turn), turn)
-    projection = matrix(keys["projectionmatrix"], (3, 4), shown)
-    if not np.linalg.det(projection[:, :3]):
-        raise ReliefError(f"{shown} has no focal length. Calibrate the camera.")
-    return Pose.from_translation(rotation, -np.linalg.solve(projection[:, :3], projection[:, 3]))
+def _projection(keys: Document, name: str) -> Array:
+    return matrix(keys["projectionmatrix"], (3, 4), f'{name}: "projection_matrix"')
 
 
-def write(rig: Rig, output: Path) -> Files:
-    lenses, poses = [camera.lens for camera in rig.cameras], foreign.relative_poses(rig, "ROS")
-    views = [(np.eye(3), np.pad(foreign.camera_matrix(lens), ((0, 0), (0, 1)))) for lens in lenses]
-    if len(poses) == 2:
-        views = _rectified(lenses, poses[1])
-    elif len(poses) > 2:
-        progress.warn(
-            "ROS holds the pose of a stereo pair only, so these files hold the lenses alone.",
-            "Use --to kalibr to keep the poses.",
-        )
-    names = {1: [""], 2: ["left.yaml", "right.yaml"]}.get(len(lenses))
-    names = names or [f"camera{index + 1}.yaml" for index in range(len(lenses))]
-    return {
-        file: foreign.yaml_text(_document(camera.name, camera.lens, *view))
-        for file, camera, view in zip(names, rig.cameras, views, strict=True)
-    }
+def _rectification(keys: Document, name: str) -> Array:
+    what = f'{name}: "rectification_matrix"'
+    return rotation_matrix(matrix(keys["rectificationmatrix"], (3, 3), what), what)
 
 
-def _document(name: str, lens: Lens, rectification: Array, projection: Array) -> Document:
-    return {
-        "image_width": int(lens.size[0]),
-        "image_height": int(lens.size[1]),
-        "camera_name": re.sub(r"\W", "_", name, flags=re.ASCII),  # ROS takes no other letters
-        "camera_matrix": stored_matrix(foreign.camera_matrix(lens)),
-        "distortion_model": MODELS.get(lens.model, "plumb_bob"),
-        "distortion_coefficients": stored_matrix(np.array(lens.distortion or [0] * 5, np.float64)),
-        "rectification_matrix": stored_matrix(rectification),
-        "projection_matrix": stored_matrix(projection),
-    }
+def _is_turned(keys: Document, name: str) -> bool:
+    """Whether the left of P holds a rotation, and so is no camera matrix."""
+    return bool(np.abs(np.tril(_projection(keys, name), -1)).max() > 1e-9)
 
 
-def _rectified(lenses: list[Lens], right_from_left: Pose) -> list[tuple[Array, Array]]:
-    """R and P of both cameras: one frame and one camera matrix, with the baseline along x or y."""
-    base, view = right_from_left.position, right_from_left.rotation[2] + (0, 0, 1)
-    if np.linalg.norm(np.cross(base, view)) <= 2 * LEAST_SIDEWAYS * np.linalg.norm(base):
+def _relative_pose(keyed: dict[str, Document], cameras: list[Document]) -> Pose | None:
+    """right_from_left, through the rectified frame, where a camera is at -P[:, :3]^-1 P[:, 3]."""
+    turns = [_rectification(keys, name) for name, keys in keyed.items()]
+    projections = [_projection(keys, name) for name, keys in keyed.items()]
+    if any(_is_turned(keys, name) for name, keys in keyed.items()):
+        if not any(projection[:, 3].any() for projection in projections):
+            return None
+        places = [np.zeros(3), _stated_baseline(keyed, cameras, turns, projections)]
+    else:
+        for name, projection in zip(keyed, projections, strict=True):
+            if not np.linalg.det(projection[:, :3]):
+                raise ReliefError(
+                    f'{name}: "projection_matrix" has no focal length. Calibrate the camera.'
+                )
+        places = [-np.linalg.solve(each[:, :3], each[:, 3]) for each in projections]
+    left, right = map(Pose.from_translation, turns, places)
+    return right.inverse() @ left if np.any(places) else None
+
+
+def _stated_baseline(
+    keyed: dict[str, Document], cameras: list[Document], turns: list[Array], shown: list[Array]
+) -> Array:
+    """The right camera's place, where ROS's calibrator has put K R in the left of a fisheye's P.
+
+    P[0, 3] is still -f B, but f, the rectified focal length, is lost. It depended on a slider
+    that no file records, so the user must state B. A refusal offers it for the slider at 0.
+    """
+    name, keys = list(keyed.items())[1]
+    matrices = [matrix(each["cameramatrix"], (3, 3), where) for where, each in keyed.items()]
+    products = zip(matrices, turns, shown, strict=True)
+    overwritten = all(np.allclose(k @ r, p[:, :3], rtol=0, atol=0.05) for k, r, p in products)
+    if not overwritten or shown[0][:, 3].any():
         raise ReliefError(
-            "ROS holds a pair's pose as its rectification, and these cameras do not stand side "
-            "by side. Use --to kalibr or --to opencv."
+            f"{' and '.join(keyed)} are no rectified pair: each projection matrix must start as "
+            "(fx 0 cx), (0 fy cy) and (0 0 1). Put the rotation in the rectification matrix."
         )
-    axis = int(abs(base[1]) > abs(base[0]))
-    along = unit(base) * (1 if base[axis] >= 0 else -1)
-    z = unit(view - (view @ along) * along)
-    rows = [np.cross(along, z), along, z] if axis else [along, np.cross(z, along), z]
-    rotations = [np.array(rows), np.array(rows) @ right_from_left.rotation.T]
-    focal = float(np.mean([lens.fy for lens in lenses]))
-    # The two optical axes land, on average, at the principal point.
-    aim = rotations[0][:, 2] + rotations[1][:, 2]
-    centre = np.mean([(lens.cx, lens.cy) for lens in lenses], axis=0) - focal * aim[:2] / aim[2]
-    left = np.array([[focal, 0, centre[0], 0], [0, focal, centre[1], 0], [0, 0, 1, 0]])
-    right = left.copy()
-    right[axis, 3] = -focal * (base @ along)
-    return [(rotations[0], left), (rotations[1], right)]
+    scaled = -shown[1][:, 3]
+    if (stated := keys.get("baseline")) is not None:
+        if (baseline := numbers(stated, (), f'{name}: "baseline"')) <= 0:
+            raise ReliefError(f'{name}: "baseline" must be above 0, in metres.')
+        return unit(scaled) * baseline
+    offer, example = "", "METRES"
+    if all(c["model"] == "fisheye" and len(c["distortion"]) == 4 and c["size"] for c in cameras):
+        focal = min(map(_focal_at_scale_0, cameras, matrices, turns))
+        if focal > 0:
+            likely = np.linalg.norm(scaled) / focal
+            offer = f' It is {1000 * likely:.2f} mm if the "scale" slider stood at 0.'
+            example = f"{likely:.6f}"
+    raise ReliefError(
+        f"{name} does not hold the baseline: ROS's calibrator overwrites the focal length in a "
+        f"fisheye's projection matrix.{offer} Check it against the cameras, and add the line "
+        f'"baseline: {example}" at the end of the file.'
+    )
+
+
+def _focal_at_scale_0(camera: Document, camera_matrix: Array, rectification: Array) -> float:
+    """The rectified focal length that OpenCV's fisheye.stereoRectify offers for one camera."""
+    import cv2
+
+    size = numbers(camera["size"], (2,), "The image size").clip(1, limits.IMAGE_SIDE)
+    found = cv2.fisheye.estimateNewCameraMatrixForUndistortRectify(
+        camera_matrix, np.array(camera["distortion"]), size.astype(int).tolist(), rectification
+    )
+    return float(found[1, 1])

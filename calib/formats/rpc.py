@@ -1,45 +1,90 @@
-"""Finds an image's RPC model: in its TIFF tags, or in a .RPB, _RPC.TXT or OSSIM .geom beside it."""
+"""Finds an image's RPC model, in its TIFF tags or in a file beside it, and writes one as RPB."""
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calib.cameras.rpc import Rpc
+from calib.formats import rpc_xml
 from relief_core.arrays import Array
 from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
 from relief_core.raster.images import Image
 
-ENDINGS = (".rpb", "_rpc.txt", ".rpc", ".geom")
+ENDINGS = (".rpb", "_rpc.txt", ".rpc", ".geom", ".xml")
 # Where each term of RPC00B stands in the older RPC00A order.
 B_FROM_A = [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 7, 11, 14, 17, 12, 15, 18, 13, 16, 19]
 _ENTRY = re.compile(r"^[ \t\"]*(\w+)[ \t]*[:=][ \t]*(\([^()]*\)|[^\n;]*)", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf", re.IGNORECASE)
 
 
-def rpc_file(image: Path) -> Path | None:
-    """The file of coefficients that lies beside an image, whatever the case of its name."""
-    names = [(base + end).lower() for end in ENDINGS for base in (image.stem, image.name)]
+def side_names(image: Path) -> list[str]:
+    """In lower case, the names of all files beside an image that its model may be read from."""
+    product = [name.lower() for name in rpc_xml.product_names(image)]
+    return [*_own_names(image), *product, *map(rpc_xml.dimap_name, product)]
+
+
+def _own_names(image: Path) -> list[str]:
+    return [(base + end).lower() for end in ENDINGS for base in (image.stem, image.name)]
+
+
+def rpc_file(image: Path, of_product: bool = False) -> Path | None:
+    """The file of coefficients that lies beside an image, whatever the case of its name.
+
+    It has the image's own name, or with `of_product` the one that the maker gives it.
+    """
+    names = [n.lower() for n in rpc_xml.product_names(image)] if of_product else _own_names(image)
     try:
         beside = {path.name.lower(): path for path in sorted(image.parent.iterdir())}
     except OSError:
         return None
-    return next((beside[name] for name in names if name in beside), None)
+    files = (beside[name] for name in names if name in beside)
+    # Many programs leave an XML file beside an image.
+    return next((f for f in files if f.suffix.lower() != ".xml" or is_rpc_file(f)), None)
 
 
-def read_rpc(image: Image) -> Rpc | None:
-    """The model of the image as it is stored, or None. A file beside it overrides its tags."""
-    file = rpc_file(image.path) if image.path else None
-    if file:
-        rpc = _model(dict(_ENTRY.findall(read_text(file))), str(file))
-    elif tags := image.metadata("RPC"):
-        rpc = _model(tags, image.name)
-    else:
+def holds_rpc(text: str) -> bool:
+    return rpc_xml.holds(text) or bool(re.search(r"(?im)^[ \t\"]*+line_?num_?coef", text))
+
+
+def is_rpc_file(path: Path) -> bool:
+    with suppress(ReliefError):
+        return holds_rpc(read_text(path))
+    return False
+
+
+def read_rpc(image: Image, given: Path | None = None) -> Rpc | None:
+    """The model of the image as it is stored, or None.
+
+    The first of these serves: the `given` file, one of the image's name, the image's tags, and
+    the file of the whole product.
+    """
+    file, tags = given or (image.path and rpc_file(image.path)), image.metadata("RPC")
+    if not file and tags:
+        return _for_crop(_model(tags, image.name), image, whole_scene=False)
+    if not (file := file or (image.path and rpc_file(image.path, of_product=True))):
         return None
-    return _for_crop(rpc, image, whole_scene=bool(file and file.suffix.lower() == ".geom"))
+    text = read_text(file)
+    rpc = model_in(text, str(file))
+    if not rpc_xml.holds(text):
+        return _for_crop(rpc, image, whole_scene=file.suffix.lower() == ".geom")
+    corner = _place_of_crop(image)[0]
+    tile = np.array(rpc_xml.tile_corner(Path(image.name), file, text), np.float64)
+    # A tile's transform may give its place in the scene already; a crop's, its place in the tile.
+    in_scene = (corner >= tile).all()
+    return _for_crop(rpc if in_scene else rpc.shifted(-tile), image, whole_scene=True)
+
+
+def model_in(text: str, name: str) -> Rpc:
+    """The model in the text of a file, of any format, for the image that it was made for."""
+    if rpc_xml.holds(text):
+        entries, first_pixel = rpc_xml.entries(text, name)
+        return _model(entries, name).shifted(np.full(2, -first_pixel))
+    return _model(dict(_ENTRY.findall(text)), name)
 
 
 def _model(entries: Mapping[str, str], name: str) -> Rpc:
@@ -82,14 +127,36 @@ def _model(entries: Mapping[str, str], name: str) -> Rpc:
 def _for_crop(rpc: Rpc, image: Image, whole_scene: bool) -> Rpc:
     """A transform with no CRS gives a crop's place in its scene. Cropping tools may have moved
     the model there already; one that they have not still starts near pixel 0, and is too large."""
-    crop = image.transform
-    if crop is None or image.crs or crop.b or crop.d or not crop.a or not crop.e:
-        return rpc
-    corner, step = np.abs([crop.c, crop.f]), np.abs([crop.a, crop.e])
+    corner, step = _place_of_crop(image)
     start = rpc.pixel_offset - np.abs(rpc.pixel_scale)
     unmoved = np.linalg.norm(start) < np.linalg.norm(start + corner)
     too_large = (np.abs(rpc.pixel_scale) > 0.6 * np.array(image.size)).any()
-    if not whole_scene and not (unmoved and too_large):
+    uncut = not corner.any() and (step == 1).all()
+    if uncut or not (whole_scene or (unmoved and too_large)):
         return rpc
     offset = (rpc.pixel_offset + 0.5 - corner) / step - 0.5
     return replace(rpc, pixel_offset=offset, pixel_scale=rpc.pixel_scale / step)
+
+
+def _place_of_crop(image: Image) -> tuple[Array, Array]:
+    """Its corner, and the size of its pixels, in those of what it was cut from."""
+    crop = image.transform
+    if crop is None or image.crs or crop.b or crop.d or not crop.a or not crop.e:
+        return np.zeros(2), np.ones(2)
+    return np.abs([crop.c, crop.f]), np.abs([crop.a, crop.e])
+
+
+def rpb_text(rpc: Rpc) -> str:
+    """The model as a .RPB file, in the RPC00B order and with the first pixel at (0, 0)."""
+    axes = ("line", "samp", "lat", "long", "height")
+    lines = ['SpecId = "RPC00B";', "BEGIN_GROUP = IMAGE", "\terrBias = -1.0;", "\terrRand = -1.0;"]
+    for what, pixel, ground in (
+        ("Offset", rpc.pixel_offset, rpc.ground_offset),
+        ("Scale", rpc.pixel_scale, rpc.ground_scale),
+    ):
+        values = [*pixel[::-1].tolist(), *ground[[1, 0, 2]].tolist()]
+        lines += [f"\t{axis}{what} = {value!r};" for axis, value in zip(axes, values, strict=True)]
+    for key, row in (("lineNum", 2), ("lineDen", 3), ("sampNum", 0), ("sampDen", 1)):
+        terms = ",\n".join(f"\t\t\t{value:+.16E}" for value in rpc.coefficients[row])
+        lines.append(f"\t{key}Coef = (\n{terms});")
+    return "\n".join([*lines, "END_GROUP = IMAGE", "END;", ""])

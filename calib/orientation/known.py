@@ -42,11 +42,13 @@ def known_rig(left: Image, right: Image, rig: Any, crs: Any) -> Known:
     return Known(pair, crs, tuple(camera.size for camera in whole.cameras))
 
 
-def known_cameras(left: Image, right: Image, rig: Any, poses: PathLike | None, crs: Any) -> Known:
+def known_cameras(
+    left: Image, right: Image, rig: Any, poses: PathLike | None, crs: Any, rpc: Any = ()
+) -> Known:
     """Like `known_rig`, with the poses of a table, on the map. With no rig, RPCs are sought."""
     known = known_rig(left, right, rig, crs)
     if not isinstance(pair := known.cameras, Rig):
-        return replace(known, cameras=_satellites(left, right, known.crs))
+        return replace(known, cameras=_satellites(left, right, known.crs, rpc))
     if poses is not None:
         pair = with_pose_table(pair, poses, (left.name, right.name), known.crs)
     if not pair.posed:
@@ -61,10 +63,15 @@ def known_cameras(left: Image, right: Image, rig: Any, poses: PathLike | None, c
 
 
 def posed_cameras(
-    left: Image, right: Image, rig: Any = None, poses: PathLike | None = None, crs: Any = None
+    left: Image,
+    right: Image,
+    rig: Any = None,
+    poses: PathLike | None = None,
+    crs: Any = None,
+    rpc: Any = (),
 ) -> FramePair | SatellitePair:
     """Like `known_cameras`, for work that cannot find the poses by itself."""
-    cameras = known_cameras(left, right, rig, poses, crs).cameras
+    cameras = known_cameras(left, right, rig, poses, crs, rpc=rpc).cameras
     if isinstance(cameras, SatellitePair):
         return cameras
     if cameras is None or not cameras.posed:
@@ -79,15 +86,15 @@ def _name(rig: Any) -> str:
     return "the rig" if isinstance(rig, Rig) else str(rig)
 
 
-def _satellites(left: Image, right: Image, crs: str | None) -> SatellitePair | None:
-    first, second = read_rpc(left), read_rpc(right)
+def _satellites(left: Image, right: Image, crs: str | None, files: Any) -> SatellitePair | None:
+    first, second = map(read_rpc, (left, right), files or (None, None))
     if first is None and second is None:
         return None
     if first is None or second is None:
         lacking, other = (left, right) if first is None else (right, left)
         raise ReliefError(
             f"{other.name} has an RPC model, but {lacking.name} has none. Put its .RPB, _RPC.TXT "
-            "or .geom file beside it, under the same name."
+            "or .geom file beside it, under the same name, or give both models with --rpc."
         )
     crs, notices = world_crs(_centre(first, left), WGS84, crs)
     for notice in notices:

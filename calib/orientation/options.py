@@ -40,6 +40,16 @@ def poses_option() -> Any:
     return option(None, help, input_file)
 
 
+def rpc_option() -> Any:
+    help = "An image's RPC file, if it is not found beside it. Give the left's, then the right's."
+    return option((), help, output_path, metavar="FILE", many=True)
+
+
+def check_rpc(rpc: Any, rig: Any) -> None:
+    if rpc and (len(rpc) != 2 or rig is not None):
+        raise UsageError("Give --rpc twice, for the left image and then the right, and no --rig.")
+
+
 def check_poses(poses: PathLike | None, rig: Any) -> None:
     if poses is not None and rig is None:
         raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")

@@ -22,7 +22,7 @@ MOST_YAML_VALUES = 150_000
 _STRING_OR_SLIP = re.compile(
     r'("(?:[^"\\]++|\\.)*+"?)|(?://|#)[^\n]*+|/\*.*?(?:\*/|\Z)|,(?=(?:\s|//[^\n]*+)*+[\]}])', re.S
 )
-_JSON_START = re.compile(r"(?:\s|//[^\n]*+|/\*.*?\*/)*+\{", re.S)
+_JSON_START = re.compile(r"(?:\s|//[^\n]*+|/\*.*?\*/)*+(?:\[\s*+)?\{", re.S)
 
 
 def read_document(path: PathLike) -> Any:

@@ -1,6 +1,7 @@
 """The one way that a user's file is found, and that a text file is decoded."""
 
 import codecs
+import mmap
 import os
 import re
 import unicodedata
@@ -54,10 +55,15 @@ def reading(path: PathLike) -> Iterator[Path]:
         raise ReliefError(f"Cannot read {file}: {error.strerror or error}.") from error
 
 
-def read_text(path: PathLike) -> str:
-    """A text file in any usual encoding, with its line ends made `\\n`."""
+def read_text(path: PathLike, without: re.Pattern[bytes] | None = None) -> str:
+    """A text file in any usual encoding, with its line ends made `\\n`.
+
+    What matches `without` is passed over, and does not count towards the limit of size.
+    """
     with reading(path) as file, file.open("rb") as stream:
-        raw = stream.read(limits.TEXT_BYTES + 1)
+        raw = (
+            _remainder(stream.fileno(), without) if without else stream.read(limits.TEXT_BYTES + 1)
+        )
     for start, kind in NOT_TEXT.items():
         if raw.startswith(start):
             raise ReliefError(f"{file} is {kind}, but a text file (CSV, JSON) is wanted here.")
@@ -70,6 +76,16 @@ def read_text(path: PathLike) -> str:
     if text.lstrip().startswith("```"):  # pasted from a page, with its code fence
         text = re.sub(r"^```[\w+-]*[ \t]*$", "", text, flags=re.MULTILINE)
     return text
+
+
+def _remainder(descriptor: int, without: re.Pattern[bytes]) -> bytes:
+    kept, start = bytearray(), 0
+    with mmap.mmap(descriptor, 0, access=mmap.ACCESS_READ) as whole:
+        skipped = [found.span() for found in without.finditer(whole)]
+        for end, after in [*skipped, (len(whole), 0)]:
+            kept += whole[start : min(end, start + limits.TEXT_BYTES + 1 - len(kept))]
+            start = after
+    return bytes(kept)
 
 
 def _decoded(raw: bytes, file: Path) -> str | None:

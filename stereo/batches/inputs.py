@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.files import companions
-from calib.formats.rpc import ENDINGS
+from calib.formats.rpc import side_names
 from relief_core.options import Option, input_file, output_path
 from restore.framework.syntax import files_named, rebased, stage_option
 
 # These options take a file or else a word, such as EPSG:32633 or corner:25mm.
 FILE_OR_WORD = ("crs", "target")
 PATTERNS = ("camera",)
-SIDE_FILE_ENDINGS = (*ENDINGS, ".prj")
 
 
 def located(option: Option, value: Any, folder: Path) -> tuple[Any, list[Path]]:
@@ -63,9 +62,7 @@ class Inputs:
             found = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
             return [Path(each) for each in found if Path(each).is_file()]
         listing = self._listing(path.parent)
-        names = [
-            (base + end).lower() for end in SIDE_FILE_ENDINGS for base in (path.stem, path.name)
-        ]
+        names = [*side_names(path), *(f"{base}.prj".lower() for base in (path.stem, path.name))]
         beside = [listing[name] for name in names if name in listing]
         return list(dict.fromkeys([path, *beside, *companions(path)]))
 

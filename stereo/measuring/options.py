@@ -1,9 +1,10 @@
 """The options of `relief measure` and `stereo.measure`."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import check_poses, crs_option, poses_option
+from calib.orientation.options import check_poses, check_rpc, crs_option, poses_option, rpc_option
 from relief_core.errors import UsageError
 from relief_core.options import argument, input_file, number, option, output_path
 from relief_core.output import PathLike
@@ -26,6 +27,7 @@ class MeasureOptions(MaskOptions):
     points: Any = option(None, "A table of id, u, v: pixels of the left image.", input_file)
     rig: Any = option(None, "The cameras' rig file. Images with RPCs need none.", input_file)
     poses: PathLike | None = poses_option()
+    rpc: Sequence[PathLike] = rpc_option()
     crs: str | int | PathLike | None = crs_option()
     threshold: float = option(0.75, "The least ZNCC score to accept.", _score, metavar="SCORE")
     output: PathLike | None = option(None, "The CSV file to write.", output_path)
@@ -34,3 +36,4 @@ class MeasureOptions(MaskOptions):
         if self.points is None:
             raise UsageError("No points are given. Add --points, a table of id, u, v.")
         check_poses(self.poses, self.rig)
+        check_rpc(self.rpc, self.rig)

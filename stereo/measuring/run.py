@@ -132,7 +132,9 @@ def measure(options: MeasureOptions) -> Measurement:
             check_output(output, options.overwrite)
         names, pixels = read_points(options.points)
         left, right = open_pair(options.left, options.right, options.budget)
-        cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
+        cameras = posed_cameras(
+            left, right, options.rig, options.poses, options.crs, rpc=options.rpc
+        )
         left, right = without_fixed_content(
             with_masks((left, right), options.masks, options.budget)
         )
