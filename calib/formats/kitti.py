@@ -19,7 +19,8 @@ from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 
 _ENTRY = re.compile(r"(?im)^[ \t]*+([SKDRTP](?:_rect)?)_?0?(\d)[ \t]*+:([^#\n]*)")
-_MARK = re.compile(r"(?im)^[ \t]*+(P_rect_0\d|K_0\d|P[0-3])[ \t]*+:[ \t]*+[-+]?\d\S*+[ \t]++[-+\d]")
+# OpenCV's files have a P1 and a P2 too.
+_MARK = re.compile(r"(?im)^[ \t]*+(P_rect_0\d|K_0\d|P[03])[ \t]*+:[ \t]*+[-+]?\d\S*+[ \t]++[-+\d]")
 Entries = dict[str, list[str]]
 
 

@@ -139,7 +139,7 @@ def _tell_what_is_lost(lenses: list[Lens], views: list[View], right_from_left: P
     poses, baseline = (Pose.identity(), right_from_left), np.linalg.norm(right_from_left.position)
 
     def inside(pixels: Array, size: Array) -> Array:
-        return ((pixels > -1) & (pixels < size)).all(axis=1)
+        return np.asarray(((pixels > -1) & (pixels < size)).all(axis=1))
 
     shares = []
     for own, own_from_left in zip(lenses, poses, strict=True):
