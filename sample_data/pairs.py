@@ -42,6 +42,18 @@ class AerialPair:
         left, right = (_sees(camera, self.terrain, points) for camera in self.rig.cameras)
         return (left & right).reshape(x.shape)
 
+    def depths(self, camera: FrameCamera) -> Array:
+        """The true depth along a camera's axis at its pixels; NaN where a photograph lacks it."""
+
+        def truth(rays: Rays) -> Array:
+            points = self.terrain.meet(rays)
+            left, right = (_sees(each, self.terrain, points) for each in self.rig.cameras)
+            return np.where(left & right, camera.camera_from_world.apply(points)[:, 2], np.nan)[
+                :, None
+            ]
+
+        return trace(truth, camera)[..., 0]
+
     def write(self, folder: Path) -> tuple[Path, Path, Path]:
         """Write left.png, right.png and rig.json, and give their paths."""
         folder.mkdir(parents=True, exist_ok=True)

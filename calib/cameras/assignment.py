@@ -1,4 +1,4 @@
-"""Gives each image of a pair its camera from a rig."""
+"""Gives an image, or each of a pair, its camera from a rig."""
 
 import operator
 import os
@@ -13,7 +13,8 @@ from calib.cameras.rig import Rig
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.text import names_image
-from relief_core.errors import ReliefError
+from relief_core.errors import ReliefError, UsageError, nearest
+from relief_core.frames.files import tokens
 from relief_core.raster.images import Image
 
 # What `names_image` gives a name with its extension. "left" alone does not overrule the order.
@@ -34,7 +35,33 @@ def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> 
         pair = rig.with_poses([None]).selected([0, 0])
     else:
         pair = _in_one_world(rig.selected(_chosen(rig, left, right, name)), name)
-    for camera, image in zip(pair.cameras, (left, right), strict=True):
+    return _at_sizes_of(pair, (left, right), name)
+
+
+def camera_for_image(rig: Rig, image: Image, asked: str | None, name: str = "the rig") -> Rig:
+    """A rig of one camera: the one `asked` for, or the only one, or the one that the image's name
+    or folder tells."""
+    names = [camera.name for camera in rig.cameras]
+    if asked is not None and asked not in names:
+        raise UsageError(f'{name} has no camera "{asked}". {nearest(asked, names)}')
+    found = [0] if len(names) == 1 else _named_after(rig, image)
+    for word in [Path(image.name).stem, *_folders(image)[-1:]] if not found else ():
+        words = set(tokens(word))
+        found = found or [n for n, each in enumerate(names) if words >= set(tokens(each))]
+    if asked is not None:
+        found = [names.index(asked)]
+    elif len(found) != 1:
+        found = [n for n, camera in enumerate(rig.cameras) if camera.size == image.size] or [0]
+        if len(found) > 1:
+            progress.warn(
+                f'{image.name} is taken to be from camera "{names[found[0]]}" of {name}.',
+                "Name another with --camera.",
+            )
+    return _at_sizes_of(rig.selected(found[:1]), (image,), name)
+
+
+def _at_sizes_of(rig: Rig, images: Sequence[Image], name: str) -> Rig:
+    for camera, image in zip(rig.cameras, images, strict=True):
         if image.size == camera.size:
             continue
         sizes = (
@@ -52,7 +79,7 @@ def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> 
             raise ReliefError(
                 f"{sizes} It is cropped, or from another camera; use the original file."
             )
-    return pair.resized([left.size, right.size])
+    return rig.resized([image.size for image in images])
 
 
 def is_resized(size: Size, original: Size) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.files import companions
-from calib.formats.rpc import side_names
+from calib.formats.rpc import is_rpc_file, side_names
 from relief_core.options import Option, input_file, output_path
 from relief_core.raster.video import frame_of
 from restore.framework.syntax import files_named, rebased, stage_option
@@ -47,6 +47,10 @@ def _spelled(written: str, folder: Path) -> Path:
     return next(filter(os.path.exists, paths), paths[0])
 
 
+def _is_model(xml: Path) -> bool:
+    return xml.name.lower().startswith("dim_") or is_rpc_file(xml)
+
+
 class Inputs:
     """Finds and fingerprints files, looking at each folder and each file once."""
 
@@ -66,6 +70,8 @@ class Inputs:
         listing = self._listing(path.parent)
         names = [*side_names(path), *(f"{base}.prj".lower() for base in (path.stem, path.name))]
         beside = [listing[name] for name in names if name in listing]
+        # Other programs leave XML beside images too, and no job depends on that.
+        beside = [file for file in beside if file.suffix.lower() != ".xml" or _is_model(file)]
         return list(dict.fromkeys([path, *beside, *companions(path)]))
 
     def fingerprint(self, file: Path, known: Mapping[str, Any] | None = None) -> dict[str, Any]:

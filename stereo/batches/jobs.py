@@ -179,7 +179,7 @@ def _check_together(command: JobCommand, options: dict[str, Any], output: str, w
 
 
 def _holds_both(options: dict[str, Any]) -> bool:
-    """Whether the left input may hold both views: by --split, as an MPO, or as a folder of those."""
+    """Whether the left input may hold both views: by --split, or as an MPO or a folder of them."""
     return "split" in options or Path(options["left"]).suffix.lower() in (".mpo", "")
 
 

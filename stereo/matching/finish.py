@@ -133,7 +133,7 @@ def finished(
     threads, tiles = threads_within(memory // 2, TILE_BYTES), even_tiles(size, *TILE, 4)
     for_each(refine, tiles, "Refining", threads)
     repeating = side.reference.repeating_share > MOSTLY_REPEATING
-    strays = Strays(values, ties, repeating)
+    strays = Strays(values, ties, repeating, side.reference)
     tallies = list(in_parallel(weed, tiles, "Checking surfaces", threads))
     valid, measured = sum(each.valid for each in tallies), sum(each.measured for each in tallies)
     by_chance = measured < CHANCE_SHARE * valid or strays.share > CHANCE_SHARE

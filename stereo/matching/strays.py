@@ -11,6 +11,9 @@ import numpy as np
 from relief_core.arrays import Array
 from relief_core.raster.sources import Source, sampled
 from relief_core.raster.windows import Window
+from stereo.matching.period_steps import on_false_periods
+from stereo.matching.pyramid import ScaledImage
+from stereo.matching.repeats import CELL
 from stereo.matching.speckles import CONTINUITY, surfaces
 
 SAMPLES = 250_000
@@ -32,9 +35,12 @@ class Strays:
     """The surfaces to drop. `ties` are N x (x, y, disparity), in the left view.
 
     In a scene that is `repeating` for the most part, every lesser surface counts as an island.
+    `searched` is the left image at the size of the last search, with its periods.
     """
 
-    def __init__(self, disparities: Source, ties: Array, repeating: bool) -> None:
+    def __init__(
+        self, disparities: Source, ties: Array, repeating: bool, searched: ScaledImage | None = None
+    ) -> None:
         self._stride = math.ceil(math.sqrt(math.prod(disparities.size) / SAMPLES))
         self._step = CONTINUITY + SLOPE * (self._stride - 1)
         values = sampled(disparities, self._stride)[..., 0]
@@ -59,6 +65,15 @@ class Strays:
         dropped = (refuted | islands)[labels] & np.isfinite(values)
         self.share = np.count_nonzero(dropped) / max(sizes.sum(), 1)
         """Of all the matches."""
+        if searched and searched.periods is not None and searched.periods.any():
+            scale = round(disparities.size[0] / searched.size[0])
+            rows, columns = (np.arange(n) * self._stride // (scale * CELL) for n in values.shape)
+            # Here and there a fine level takes half of a long period for the whole.
+            longest = cv2.dilate(searched.periods, np.ones((7, 7), np.uint8)) * (
+                searched.periods > 0
+            )
+            periods = longest.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+            dropped |= on_false_periods(values, scale * periods, self._stride, self._step)
         self._dropped = np.where(dropped, values, np.nan) if dropped.any() else None
 
     def within(self, window: Window, disparities: Array) -> Array:

@@ -60,7 +60,7 @@ class Rectified:
         return _array(self._images[1]) if len(self._images) > 1 else None
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints. Depth is focal_px * baseline / (disparity + disparity_offset_px)."""
+        """What `--json` prints. Depth is focal_px baseline / (disparity + disparity_offset_px)."""
         first, last = self.rig.cameras[0], self.rig.cameras[-1]
         figures: dict[str, Any] = {"size": first.size, "focal_px": first.lens.fx}
         if last is not first:

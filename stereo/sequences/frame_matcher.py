@@ -194,7 +194,8 @@ class FrameMatcher:
             setup.drifted = True
             progress.warn(
                 f"The rig seems to have drifted: the y-parallax is {parallax:.1f} px in {name}.",
-                f"The depths may be out by as much disparity, and the sigma allows for that. {DRIFT_REMEDY}",
+                "The depths may be out by as much disparity, and the sigma allows for that. "
+                + DRIFT_REMEDY,
             )
 
     def warn_once(self, warning: Notice) -> None:

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from relief_core.tables.writer import write_table
 
 from relief_core.arrays import Array, Size
 from relief_core.errors import UsageError
 from relief_core.output import plain
 from relief_core.progress import Notice
+from relief_core.tables.writer import write_table
 
 FORMAT, VERSION = "relief-depth", 1
 FIGURES = ("matched_share", "median_depth", "median_sigma", "y_parallax_px")
