@@ -33,7 +33,8 @@ maps = [
     cv2.initUndistortRectifyMap(*(rig[k + n] for k in "KDRP"), (640, 480), cv2.CV_16SC2)
     for n in "12"
 ]
-matcher = cv2.StereoSGBM_create(0, 96, 5, 200, 800, 1, 0, 10, 100, 2, cv2.STEREO_SGBM_MODE_SGBM_3WAY)
+mode = cv2.STEREO_SGBM_MODE_SGBM_3WAY
+matcher = cv2.StereoSGBM_create(0, 96, 5, 200, 800, 1, 0, 10, 100, 2, mode)
 for file in sorted((folder / "left").iterdir()):
     images = (cv2.imread(str(folder / side / file.name), 0) for side in ("left", "right"))
     left, right = (cv2.remap(image, *own, cv2.INTER_LINEAR) for image, own in zip(images, maps))
