@@ -9,11 +9,14 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 from calib.cameras.frame import FrameCamera, Rays
 from calib.cameras.pose import Pose
+from calib.targets.aprilgrid import AprilGrid
 from calib.targets.charuco import Charuco, Face
 from calib.targets.chessboard import Chessboard
+from calib.targets.circles import CircleGrid
 from relief_core.arrays import Array, unit
 from sample_data.render import Scene, photograph
 
@@ -21,6 +24,8 @@ INK, PAPER = 0.1, 0.9
 # Half the width, in pixels, over which a checkered edge is spread so that it does not alias.
 EDGE_PX = 0.7
 CHARUCO_PX_PER_SQUARE = 240
+# A whole number of pixels to a bit with either border, and to a gap of any usual width.
+PX_PER_TAG = 200
 LIGHT = unit(np.array([0.35, 0.55, 0.76]))
 
 Paint = Callable[[Array, Array], Array]
@@ -99,22 +104,69 @@ def photograph_corner(
 
 def photograph_board(
     camera: FrameCamera,
-    board: Chessboard | Charuco,
+    board: Chessboard | Charuco | CircleGrid | AprilGrid,
     *,
     legacy: bool = False,
     blur: float = 0.6,
     noise: float = 1.5,
     seed: int = 0,
 ) -> Array:
-    """A chessboard, which is seen from negative z, or the faces of a ChArUco target."""
+    """Any target but the plain corner. A flat one is seen from negative z, but an AprilGrid from
+    positive z.
+    """
     if isinstance(board, Charuco):
         panels = [_charuco_panel(board, face, legacy) for face in board.faces]
+    elif isinstance(board, AprilGrid):
+        panels = [aprilgrid_panel(board)]
     else:
-        counts, square = np.array([board.columns, board.rows]) + 1, board.square
-        origin, low = np.array([-square, -square, 0]), np.full(2, -square / 2)
-        paint = _checkers(square, counts, 0)
-        panels = [Panel(origin, np.eye(3)[:2], low, square * (counts + 0.5), paint)]
+        panels = [
+            circles_panel(board) if isinstance(board, CircleGrid) else chessboard_panel(board)
+        ]
     return photograph_panels(camera, panels, blur=blur, noise=noise, seed=seed)
+
+
+def chessboard_panel(board: Chessboard, margin: float = 0.5) -> Panel:
+    """`margin` is the blank paper round the squares, in squares."""
+    counts, cell = np.array([board.columns, board.rows]) + 1, board.cell
+    origin, paint = np.append(-cell, 0), _checkers(cell, counts, 0)
+    return Panel(origin, np.eye(3)[:2], -margin * cell, cell * (counts + margin), paint)
+
+
+def circles_panel(board: CircleGrid, radius: float = 0.25) -> Panel:
+    """`radius` is in widths of a cell. The circles are round even if the cells are oblong."""
+    row, column = np.indices((board.rows, board.columns)).reshape(2, -1)
+    across = 2 * column + row % 2 if board.asymmetric else column
+    centres = np.column_stack([across, row]) * board.cell
+    tree = KDTree(centres)
+
+    def paint(places: Array, reach: Array) -> Array:
+        distance, nearest = tree.query(places)
+        outwards = (places - centres[nearest]) / np.maximum(distance, 1e-9)[:, None]
+        width = 2 * EDGE_PX * np.linalg.norm(outwards * reach, axis=1) + 1e-9
+        return INK + (PAPER - INK) * _step((distance - radius * board.square) / width)
+
+    rim = board.cell * (0.75 + radius)
+    return Panel(np.zeros(3), np.eye(3)[:2], -rim, centres.max(axis=0) + rim, paint)
+
+
+def aprilgrid_panel(
+    board: AprilGrid, border: int = 2, squares: bool = True, quarters: int = 2
+) -> Panel:
+    """Tags drawn by OpenCV, with a `border` in bits. Kalibr turns them by two `quarters`."""
+    family = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
+    side, gap = PX_PER_TAG, round(board.spacing * PX_PER_TAG)
+    counts, pitch, rim = np.array([board.columns, board.rows]), side + gap, gap + side // 2
+    picture = np.full(counts[::-1] * pitch - gap + 2 * rim, 255, np.uint8)  # y counts up its rows
+    for row, column in np.ndindex(board.rows + 1, board.columns + 1):
+        y, x = rim + row * pitch, rim + column * pitch
+        if squares:
+            picture[y - gap : y, x - gap : x] = 0
+        if row < board.rows and column < board.columns:
+            tag = family.generateImageMarker(row * board.columns + column, side, borderBits=border)
+            picture[y : y + side, x : x + side] = np.rot90(tag, quarters)[::-1]
+    pixel = board.cell / side
+    size, paint = picture.shape[::-1] * pixel, printed(picture, pixel)
+    return Panel(np.append(-rim * pixel, 0), np.eye(3)[:2], np.zeros(2), size, paint)
 
 
 def photograph_panels(
@@ -130,30 +182,35 @@ def photograph_panels(
     return photograph(scene, camera, supersample=supersample, blur=blur, noise=noise, seed=seed)
 
 
-def printed(picture: Array, pixel: float) -> Paint:
+def printed(picture: Array, pixel: float | Array) -> Paint:
     """Paint from an 8-bit picture with its top left corner at (0, 0) and pixels of this size."""
     levels = [picture.astype(np.float32) / 255]
     while min(levels[-1].shape) > 16:
         levels.append(cv2.pyrDown(levels[-1]))
 
     def paint(places: Array, reach: Array) -> Array:
-        wanted = np.log2(np.maximum(reach.min(axis=1) / pixel / 1.5, 1))
+        wanted = np.log2(np.maximum((reach / pixel).min(axis=1) / 1.5, 1))
         chosen = np.minimum(wanted.astype(int), len(levels) - 1)
         values = np.empty(len(places))
         for level in np.unique(chosen):
-            where = (places[chosen == level, ::-1].T / pixel - 0.5) / 2**level
+            where = ((places[chosen == level] / pixel).T[::-1] - 0.5) / 2**level
             values[chosen == level] = map_coordinates(levels[level], where, order=1, mode="nearest")
         return INK + (PAPER - INK) * values
 
     return paint
 
 
-def _checkers(square: float, counts: Array, parity: int) -> Paint:
+def _step(beyond: Array) -> Array:
+    """Rises smoothly from 0 at -1 to 1 at 1."""
+    ramp = np.clip(beyond, -1, 1)
+    return 0.5 + ramp * (0.75 - 0.25 * ramp * ramp)
+
+
+def _checkers(square: float | Array, counts: Array, parity: int) -> Paint:
     def paint(places: Array, reach: Array) -> Array:
         at = places / square
         line = np.clip(np.rint(at), 0, counts)
-        ramp = np.clip((at - line) * square / (2 * EDGE_PX * reach), -1, 1)
-        after = 0.5 + ramp * (0.75 - 0.25 * ramp * ramp)
+        after = _step((at - line) * square / (2 * EDGE_PX * reach))
         before, after = (1 - after) * (line > 0), after * (line < counts)
         covered, wave = before + after, (after - before) * (1 - 2 * (line.astype(int) & 1))
         dark = covered[:, 0] * covered[:, 1] + (1 - 2 * parity) * wave[:, 0] * wave[:, 1]
@@ -171,8 +228,8 @@ def _charuco_panel(target: Charuco, face: Face, legacy: bool) -> Panel:
     picture = board.generateImage((counts + 1) * scale, marginSize=scale // 2)
     axes = np.array([face.x_axis, face.y_axis])
     origin = face.place(np.full(2, -0.5))
-    paint = printed(picture, face.square / scale)
-    return Panel(origin, axes, np.zeros(2), face.square * (counts + 1), paint)
+    paint = printed(picture, face.cell / scale)
+    return Panel(origin, axes, np.zeros(2), face.cell * (counts + 1), paint)
 
 
 def _room(panels: Sequence[Panel], pixel_angle: float, seed: int) -> Scene:

@@ -1,7 +1,8 @@
 """Initial extrinsics: chains the cameras into one rig through their synchronised frames.
 
 A symmetric target can be labelled in several ways. Each camera is given the labelling, and so the
-pose, on which its frames agree with the cameras before it.
+pose, on which its frames agree with the cameras before it. A chessboard's colours are only
+evidence, since a camera may see it in negative.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,8 @@ import numpy as np
 from calib.calibration.initialisation import rigid_fit
 from calib.calibration.observations import ObservedView, ObservedViews
 from calib.cameras.pose import Pose, rotation_angle
-from calib.targets.target import Target
+from calib.targets.regular import RegularGrid
+from calib.targets.target import Detection, Target
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
@@ -48,11 +50,24 @@ class _Proposal:
         differing = sum(a is not b for a, b in zip(self.chosen, other.chosen, strict=True))
         return 2 * differing > len(self.chosen)
 
+    def margins(self, references: ObservedViews) -> int:
+        """In how many frames the board's margin bears it out, less those where it does not."""
+        pairs = zip(self.chosen, references, strict=True)
+        return sum(own.detection.margin * other.detection.margin for own, other in pairs)
+
+    def is_negative(self, references: ObservedViews) -> bool:
+        """Whether it has the camera see the opposite colours to those that the others saw."""
+        pairs = zip(self.chosen, references, strict=True)
+        opposite = sum(own.detection.negative != other.detection.negative for own, other in pairs)
+        return 2 * opposite > len(references)
+
 
 def initial_rig(
     observations: ObservedViews, target: Target | None, names: Sequence[str]
 ) -> InitialRig:
     """Start from the first camera, and add the one that shares the most frames until all are in."""
+    if isinstance(target, RegularGrid):
+        observations = _with_sides_told(observations, target)
     first = next(each for each in observations if each.camera == 0)
     poses: dict[int, Pose] = {}
     references: dict[int, ObservedView] = {}
@@ -64,6 +79,7 @@ def initial_rig(
             c: [s for s in observations if s.camera == c and s.frame in views] for c in waiting
         }
         camera = max(waiting, key=lambda each: len(shared[each]))
+        negative = None
         if not poses:
             poses[camera] = Pose.identity()
         elif not shared[camera]:
@@ -73,17 +89,19 @@ def initial_rig(
                 "give the two files the same number."
             )
         else:
+            others = [references[each.frame] for each in shared[camera]]
             ways = [
-                _matching_labellings(each, references[each.frame], target)
-                for each in shared[camera]
+                _matching_labellings(each, other, target)
+                for each, other in zip(shared[camera], others, strict=True)
             ]
-            beside = poses[references[shared[camera][0].frame].camera]
-            best = _settled(_proposals(ways, views), beside, names[camera], notices)
+            beside = poses[others[0].camera]
+            best = _settled(_proposals(ways, views), others, beside, names[camera], notices)
+            negative = bool(np.mean([each.detection.negative for each in best.chosen]) > 0.5)
             poses[camera] = best.camera_from_world
             done |= {(camera, each.frame): each for each in best.chosen}
         for each in observations:
             if each.camera == camera and each.frame not in views:
-                each = _like(each, first, target)
+                each = _like(each, first, target, negative)
                 references[each.frame] = done[camera, each.frame] = each
                 views[each.frame] = each.pose.inverse() @ poses[camera]
     labelled = [done[each.camera, each.frame] for each in observations]
@@ -95,12 +113,25 @@ def _labellings(
 ) -> list[ObservedView]:
     if target is None:
         return [observed]
-    ways = [
-        replace(observed, detection=each)
-        for each in target.relabellings(observed.detection, reference.detection)
-    ]
-    points = observed.built_points
-    return [replace(way, pose=observed.pose @ rigid_fit(way.built_points, points)) for way in ways]
+    ways = target.relabellings(observed.detection, reference.detection)
+    return [_relabelled(observed, each) for each in ways]
+
+
+def _relabelled(observed: ObservedView, detection: Detection) -> ObservedView:
+    way = replace(observed, detection=detection)
+    return replace(way, pose=observed.pose @ rigid_fit(way.built_points, observed.built_points))
+
+
+def _with_sides_told(observations: ObservedViews, target: RegularGrid) -> list[ObservedView]:
+    """All of a camera's views tell an oblong cell's sides apart more surely than each did alone."""
+    told = list(observations)
+    for camera in {each.camera for each in told}:
+        own = [index for index, each in enumerate(told) if each.camera == camera]
+        found = target.with_sides_told([told[index].detection for index in own], told[own[0]].size)
+        for index, detection in zip(own, found, strict=True):
+            if detection is not told[index].detection:
+                told[index] = _relabelled(told[index], detection)
+    return told
 
 
 def _matching_labellings(
@@ -114,9 +145,18 @@ def _matching_labellings(
     )
 
 
-def _like(observed: ObservedView, first: ObservedView, target: Target | None) -> ObservedView:
-    """A view that no other camera has fixed is labelled like the first, so that faces agree."""
-    if observed is first or len(set(observed.detection.faces)) == 1:
+def _like(
+    observed: ObservedView, first: ObservedView, target: Target | None, negative: bool | None
+) -> ObservedView:
+    """A view that no other camera has fixed is labelled like the first, so that faces agree. A flat
+    board is taken for a `negative` if its camera's other views were.
+    """
+    if len(set(observed.detection.faces)) == 1:
+        if negative in (None, observed.detection.negative):
+            return observed
+        ways = _labellings(observed, first, target)
+        return next((way for way in ways if way.detection.negative == negative), observed)
+    if observed is first:
         return observed
     ways = _labellings(observed, first, target)
     return min(ways, key=lambda way: _turn(way.pose, first.pose), default=observed)
@@ -149,17 +189,27 @@ def _gap(predicted: Array, own: Array) -> float:
 
 
 def _settled(
-    proposals: Sequence[_Proposal], beside: Pose, name: str, notices: list[Notice]
+    proposals: Sequence[_Proposal],
+    references: ObservedViews,
+    beside: Pose,
+    name: str,
+    notices: list[Notice],
 ) -> _Proposal:
-    """The proposal that the views agree on; where they allow several, the least rotation."""
+    """The proposal that the frames agree on. Where they allow several, the one that the board's
+    margin bears out, and then the one with the least rotation.
+    """
     limit = max(RULED_OUT * proposals[0].disagreement, LEAST_DISAGREEMENT)
     open_: list[_Proposal] = []
     for each in proposals:
         if each.disagreement <= limit and all(each.rivals(other) for other in open_):
             open_.append(each)
-    best = min(open_, key=lambda each: _turn(each.camera_from_world, beside))
+    open_.sort(key=lambda each: _turn(each.camera_from_world, beside))
+    least_turned, most = open_[0], max(each.margins(references) for each in open_)
+    open_ = [each for each in open_ if each.margins(references) == most]
+    best = open_[0]
+    angle, negative = _turn(best.camera_from_world, beside), best.is_negative(references)
     turns = [[way.detection.turn for way in each.chosen] for each in open_]
-    if turns.count(turns[open_.index(best)]) > 1:
+    if turns.count(turns[0]) > 1:
         raise ReliefError(
             f'The squares that camera "{name}" sees cannot be matched with the other camera\'s: '
             "no end of the edge where the two faces meet is in both photographs, so the baseline "
@@ -167,14 +217,25 @@ def _settled(
             "photograph, or add views with the target tilted."
         )
     if len(open_) > 1:
-        angle = _turn(best.camera_from_world, beside)
         doubtful = angle > PLAUSIBLE_TURN or len(set(best.chosen[0].detection.faces)) == 1
+        colours = len({each.is_negative(references) for each in open_}) > 1
         message = (
-            f'The target looks the same {len(open_)} ways round, so camera "{name}" was given the '
+            f"The target looks the same {len(open_)} ways round"
+            f'{", if a camera may see it in negative" * colours}, so camera "{name}" was given the '
             f"pose with the smallest rotation from its neighbour, {angle:.1f} degrees."
         )
         remedy = "If it was on its side or upside down, add views with the target moved."
         notices.append(Notice(message, remedy, warning=doubtful))
+    elif best is not least_turned:
+        message = (
+            f'Camera "{name}" is turned by {angle:.1f} degrees from its neighbour, going by the '
+            "colours of the board and its margin alone."
+        )
+        remedy = "If it is not, add views with the target moved."
+        notices.append(Notice(message, remedy, warning=negative))
+    if negative:
+        message = f'Camera "{name}" and its neighbour see the target in opposite colours.'
+        notices.append(Notice(message, "That is usual if one is a thermal camera.", warning=False))
     return best
 
 

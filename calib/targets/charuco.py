@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import cv2
 import numpy as np
 
 from calib.targets.completion import Pattern, completed
 from calib.targets.grid import GridMap, Patch
+from calib.targets.outlines import polarities
 from calib.targets.photo import Photo
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
@@ -34,7 +36,10 @@ Vector = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Face:
-    """A board of `columns` x `rows` squares. As printed, x runs right and y down from `origin`."""
+    """A board of `columns` x `rows` squares. As printed, x runs right and y down from `origin`.
+
+    `square` and `marker` are widths. A stretched print has them `aspect` times as high.
+    """
 
     columns: int
     rows: int
@@ -44,6 +49,11 @@ class Face:
     origin: Vector = (0.0, 0.0, 0.0)
     x_axis: Vector = (1.0, 0.0, 0.0)
     y_axis: Vector = (0.0, 1.0, 0.0)
+    aspect: float = 1.0
+
+    @property
+    def cell(self) -> Array:
+        return self.square * np.array([1.0, self.aspect])
 
     def marker_squares(self, parity: int = 0) -> Array:
         """The (column, row) of each marker, in the order of ids. Parity 1 is the legacy pattern."""
@@ -56,7 +66,7 @@ class Face:
 
     def place(self, nodes: Array) -> Array:
         """Grid coordinates as points of the target."""
-        return self.origin + self.square * nodes @ np.array([self.x_axis, self.y_axis])
+        return self.origin + self.cell * nodes @ np.array([self.x_axis, self.y_axis])
 
 
 @dataclass(frozen=True)
@@ -79,10 +89,10 @@ class Charuco:
         first = min(1.0, FIRST_SEARCH_PX / longest)
         failures = []
         # Reducing sharpens a blurred view; tiny markers need every pixel.
-        for scale in dict.fromkeys((first, first / 2, 1.0)):
-            ids, quads = self._markers(photo, scale)
+        for scale, seen in product(dict.fromkeys((first, first / 2, 1.0)), polarities(photo)):
+            ids, quads = self._markers(seen, scale)
             try:
-                return self._detection(photo, ids, quads)
+                return self._detection(seen, ids, quads)
             except TargetNotFound as failure:
                 failures.append((len(ids), failure))
         raise max(failures, key=lambda each: each[0])[1]

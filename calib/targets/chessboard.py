@@ -4,32 +4,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.targets.completion import completed
+from calib.targets.completion import completed, predicted
 from calib.targets.grid import Patch
 from calib.targets.patches import searches
 from calib.targets.photo import Photo
+from calib.targets.regular import LEAST_SHARE, RegularGrid
 from calib.targets.subpixel import edge_blur
-from calib.targets.target import Detection, TargetNotFound
+from calib.targets.target import Detection, TargetNotFound, nearest_board
 from relief_core.raster.sources import Source
 
-# Glare or a finger may hide a few corners of a board whose outline is known.
-LEAST_SHARE = 0.8
 PATCHES_TRIED = 4
-# Another camera might take a second board of more than this relative size for the first.
-RIVAL_SIZE = 0.5
+# Where the margin is looked for, in squares past the outer corners: outer squares may be trimmed.
+OUTWARDS = np.arange(0.25, 2, 0.05)
+# It is read this many of those steps past the end of the squares, clear of their blur.
+PAST_THE_END = 4
+# It is like the dark or the light squares if within this share of the step between them.
+LIKE_A_SQUARE = 0.25
 
 
 @dataclass(frozen=True)
-class Chessboard:
-    """`columns` x `rows` inner corners. Seen from the front x runs right, y down and z away.
+class Chessboard(RegularGrid):
+    """`columns` x `rows` inner corners.
 
-    The square between the first four corners is dark, if any way round makes it so.
+    In the photograph, the square between the first four corners is dark, if any way round makes
+    it so.
     """
-
-    columns: int
-    rows: int
-    square: float
-    units: str
 
     def detect(self, image: Source) -> Detection:
         photo = Photo.read(image)
@@ -50,28 +49,31 @@ class Chessboard:
                 if self._is_whole(patch) and not fragment:
                     boards.append((patch, smooth))
             if boards:
-                patch, smooth = _nearest(boards)
-                return self._detection(patch, edge_blur(smooth, patch))
+                sized = [(board, board[0].square_px) for board in boards]
+                return self._detection(*nearest_board(sized, "chessboards"))
         raise TargetNotFound(self._why_not(largest))
 
     def relabellings(
         self, detection: Detection, reference: Detection | None = None
     ) -> list[Detection]:
-        """The turns that keep the board's outline and colours: none for an odd by even count."""
-        nodes = np.rint(detection.points[:, :2] / self.square).astype(int)
-        given = Patch(nodes, detection.pixels)
-        found = [detection]
-        for quarters in (1, 2, 3):
-            patch = given.turned(quarters)
-            if patch.parity == 0 and tuple(patch.extent) == (self.columns, self.rows):
-                found.append(replace(self._labelled(patch, detection.blur), turn=quarters))
-        return found
+        """The turns that keep the board's outline and colours: none for an odd by even count.
+
+        Beside a `reference`, also those that swap the colours, since either may be a negative.
+        """
+        ways = super().relabellings(detection, reference)
+        return [way for way in ways if reference or way.negative == detection.negative]
+
+    def turned(self, detection: Detection, quarters: int) -> Detection | None:
+        way = super().turned(detection, quarters)
+        if way and Patch(self.nodes, self.nodes).turned(quarters).parity:
+            return replace(way, negative=not way.negative, margin=-way.margin)
+        return way
 
     def _is_whole(self, patch: Patch) -> bool:
         fits = sorted(patch.extent) == sorted((self.columns, self.rows))
         return fits and len(patch) >= LEAST_SHARE * self.columns * self.rows
 
-    def _detection(self, patch: Patch, blur: float) -> Detection:
+    def _detection(self, patch: Patch, photo: Photo) -> Detection:
         ways = [patch.turned(quarters) for quarters in range(4)]
         ways = [way for way in ways if tuple(way.extent) == (self.columns, self.rows)]
 
@@ -79,12 +81,16 @@ class Chessboard:
             return way.parity, -float(way.map.local_shape(way.nodes)[:, 0, 0].mean())
 
         best = min(ways, key=preference)
-        return self._labelled(best.only(np.lexsort(best.nodes.T)), blur)
-
-    def _labelled(self, patch: Patch, blur: float) -> Detection:
-        ids = tuple(str(v * self.columns + u) for u, v in patch.nodes.tolist())
-        points = np.column_stack([patch.nodes * float(self.square), np.zeros(len(patch))])
-        return Detection(ids, points, patch.pixels, np.zeros(len(patch), int), blur)
+        best = best.only(np.lexsort(best.nodes.T))
+        found = Detection(
+            *self._labels(best.nodes),
+            best.pixels,
+            np.zeros(len(best), int),
+            edge_blur(photo, patch),
+            negative=bool(best.parity),
+            margin=_margin(photo, best) * (1 - 2 * best.parity),
+        )
+        return self.with_sides_told([found], photo.size)[0]
 
     def _why_not(self, largest: Patch | None) -> str:
         wanted = f"{self.columns} x {self.rows}"
@@ -105,9 +111,29 @@ def _overlap(patch: Patch, other: Patch) -> bool:
     return bool(gaps.min() < 1)
 
 
-def _nearest(boards: list[tuple[Patch, Photo]]) -> tuple[Patch, Photo]:
-    """The board that is far larger than any other, such as its own picture on a screen."""
-    first, *others = sorted(boards, key=lambda each: -each[0].square_px)
-    if others and others[0][0].square_px > RIVAL_SIZE * first[0].square_px:
-        raise TargetNotFound("Two such chessboards are in view. Cover one of them.")
-    return first
+def _margin(photo: Photo, patch: Patch) -> int:
+    """1 if the board is seen to lie on a light margin, -1 on a dark one, and 0 if in doubt."""
+    sides = [_margin_above(photo, patch.turned(quarters)) for quarters in range(4)]
+    agreed = abs(sum(sides)) == np.count_nonzero(sides) >= 2
+    return int(np.sign(sum(sides))) if agreed else 0
+
+
+def _margin_above(photo: Photo, patch: Patch) -> int:
+    """As `_margin`, for the side before the first row."""
+    inner = np.column_stack([np.arange(patch.extent[0] - 1), np.zeros(patch.extent[0] - 1, int)])
+    places = inner[:, None] + np.column_stack([np.full(len(OUTWARDS), 0.5), -OUTWARDS])
+    levels, profiles = photo.at(predicted(patch, inner + 0.5)), photo.at(predicted(patch, places))
+    # Each column is scaled from 0 to 1 by its own inner square and the next, as the light varies.
+    beside, dark = np.append(levels[1:], levels[-2]), patch.darkness(inner) > 0
+    low, span = np.minimum(levels, beside), np.abs(levels - beside) + 1e-9
+    profiles = (profiles - low[:, None]) / span[:, None]
+    seen = np.isfinite(profiles[:, len(OUTWARDS) * 2 // 3])
+    if not ((seen & dark).any() and (seen & ~dark).any()):
+        return 0
+    light_outer, dark_outer = (np.median(profiles[seen & own], axis=0) for own in (dark, ~dark))
+    ended = np.flatnonzero(light_outer - dark_outer < 0.5)
+    if not len(ended) or ended[0] + PAST_THE_END >= len(OUTWARDS):
+        return 0
+    beyond = profiles[seen, ended[0] + PAST_THE_END]
+    light, black = ((np.abs(beyond - level) < LIKE_A_SQUARE).mean() for level in (1, 0))
+    return int(light >= LEAST_SHARE) - int(black >= LEAST_SHARE)

@@ -27,7 +27,8 @@ class PrintOptions(OutputOptions):
 
     spec: PathLike = argument(
         "corner:25mm, chessboard:9x6:25mm, charuco:11x8:20mm:15mm:DICT_4X4_50, "
-        "charuco-corner:25mm, charuco-cube:10mm, or a file of ChArUco faces.",
+        "charuco-corner:25mm, charuco-cube:10mm, aprilgrid:6x6:20mm:0.3, circles:7x7:20mm, "
+        "circles:4x11:16mm:asymmetric, or a file of ChArUco faces.",
         os.fspath,
     )
     _: KW_ONLY

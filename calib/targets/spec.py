@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from calib.targets.aprilgrid import AprilGrid
 from calib.targets.charuco import DICTIONARIES, Charuco, Face, Vector
 from calib.targets.chessboard import Chessboard
+from calib.targets.circles import CircleGrid
 from calib.targets.corner import Corner
+from calib.targets.tags import TAG_COUNT
 from calib.targets.target import Target
 from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, UsageError, nearest
@@ -23,6 +26,15 @@ SOLID_SQUARES = 6
 SOLID_MARKER = 0.7
 SOLID_MARGIN = 0.5
 SOLID_DICTIONARY = "DICT_5X5_1000"
+
+TIMES = "[xX\u00d7*]"
+LAYOUTS = ("symmetric", "asymmetric")
+# Beyond this, a slip in a unit is likelier than such a board.
+MOST_ASPECT = 5
+# Allows for sides that were measured with a ruler.
+STRETCHED_ALIKE = 0.03
+# Kalibr's own upper limit; a narrower gap leaves no room to measure a corner in.
+SPACINGS = (0.05, 1)
 
 
 def parse_target(spec: PathLike) -> Target:
@@ -48,24 +60,68 @@ def _is_spec(spec: PathLike) -> bool:
 
 
 def _length(text: str) -> tuple[float, str]:
-    value, units = parse_length(text)
-    if units is None:
-        raise ValueError(f"give {text} a unit, such as {text}mm.")
+    value, units, aspect = _sides(text)
+    if aspect != 1:
+        raise ValueError("faces that fold together must have square cells; give one side.")
     return value, units
 
 
-def _counts(text: str) -> tuple[int, int]:
-    found = re.fullmatch(r"(\d{1,6})\s*[xX\u00d7*]\s*(\d{1,6})", text)
-    if not found or not all(3 <= int(count) <= MOST_SQUARES for count in found.groups()):
-        raise ValueError(f"give columns and rows as 9x6, each from 3 to {MOST_SQUARES}.")
+def _sides(text: str, units: str | None = None) -> tuple[float, str, float]:
+    """The width, its unit and height over width, from 25mm, 22.5x24.5mm or 22.5mmx24.5mm.
+
+    With `units` the width is given in them, and the text need not state any.
+    """
+    sides = [parse_length(side) for side in re.split(TIMES, text, maxsplit=1)]
+    typed = next((unit for _, unit in sides if unit), units)
+    if typed is None:
+        raise ValueError(f"give {text} a unit, such as {text}mm.")
+    units = units or typed
+    lengths = [converted(value, unit or typed, units) for value, unit in sides]
+    if not 1 / MOST_ASPECT <= lengths[-1] / lengths[0] <= MOST_ASPECT:
+        raise ValueError(f"one side of a cell may be at most {MOST_ASPECT} times the other.")
+    width = sides[0][0] if (sides[0][1] or typed) == units else lengths[0]
+    return width, units, round(lengths[-1] / lengths[0], 12)
+
+
+def _counts(text: str, least: int = 3) -> tuple[int, int]:
+    found = re.fullmatch(rf"(\d{{1,6}})\s*{TIMES}\s*(\d{{1,6}})", text)
+    if not found or not all(least <= int(count) <= MOST_SQUARES for count in found.groups()):
+        raise ValueError(f"give columns and rows as 9x6, each from {least} to {MOST_SQUARES}.")
     return int(found[1]), int(found[2])
 
 
+def _marker(text: str, units: str, aspect: float) -> float:
+    """The width of a marker, which a stretched print stretches like its square."""
+    width, _, own = _sides(text, units)
+    if re.search(TIMES, text) and abs(own / aspect - 1) > STRETCHED_ALIKE:
+        raise ValueError("a marker must have the proportions of its square; give its width alone.")
+    return width
+
+
 def _board(counts: str, square: str, marker: str, dictionary: str) -> Charuco:
-    side, units = _length(square)
-    marker_side, marker_units = parse_length(marker)
-    face = Face(*_counts(counts), side, converted(marker_side, marker_units or units, units))
+    side, units, aspect = _sides(square)
+    face = Face(*_counts(counts), side, _marker(marker, units, aspect), aspect=aspect)
     return checked(Charuco((face,), dictionary_name(dictionary), units))
+
+
+def _circles(counts: str, spacing: str, layout: str = "symmetric") -> CircleGrid:
+    if layout.lower() not in LAYOUTS:
+        raise ValueError(f'"{layout}" is no layout. {nearest(layout, LAYOUTS)}')
+    asymmetric = layout.lower() == "asymmetric"
+    return CircleGrid(*_counts(counts), *_sides(spacing), asymmetric)
+
+
+def _aprilgrid(counts: str, tag: str, spacing: str) -> AprilGrid:
+    (columns, rows), (side, units, aspect) = _counts(counts, 2), _sides(tag)
+    gap, gap_units = parse_length(spacing)
+    ratio = converted(gap, gap_units, units) / side if gap_units else gap
+    if not SPACINGS[0] <= ratio <= SPACINGS[1]:
+        raise ValueError(
+            f"give the gap between tags over a tag's side, from {SPACINGS[0]} to {SPACINGS[1]}."
+        )
+    if columns * rows > TAG_COUNT:
+        raise ValueError(f"it needs {columns * rows} tags, but tag36h11 has only {TAG_COUNT}.")
+    return AprilGrid(columns, rows, side, ratio, units, aspect)
 
 
 def _solid(cube: bool, *fields: str) -> Charuco:
@@ -91,7 +147,7 @@ def _solid(cube: bool, *fields: str) -> Charuco:
 KINDS: dict[str, tuple[Callable[..., Target], tuple[int, ...], str]] = {
     "corner": (lambda square: Corner(*_length(square)), (1,), "corner:25mm"),
     "chessboard": (
-        lambda counts, square: Chessboard(*_counts(counts), *_length(square)),
+        lambda counts, square: Chessboard(*_counts(counts), *_sides(square)),
         (2,),
         "chessboard:9x6:25mm (inner corners, then the side of a square)",
     ),
@@ -102,6 +158,16 @@ KINDS: dict[str, tuple[Callable[..., Target], tuple[int, ...], str]] = {
     ),
     "charuco-corner": (lambda *fields: _solid(False, *fields), (1, 2), "charuco-corner:25mm"),
     "charuco-cube": (lambda *fields: _solid(True, *fields), (1, 2), "charuco-cube:8x8:10mm"),
+    "aprilgrid": (
+        _aprilgrid,
+        (3,),
+        "aprilgrid:6x6:88mm:0.3 (tags, their side, the gap between them over that side)",
+    ),
+    "circles": (
+        _circles,
+        (2, 3),
+        "circles:7x7:20mm or circles:4x11:16mm:asymmetric (circles in a row, rows, their spacing)",
+    ),
 }
 """For each kind: what makes it from its parts, how many parts it takes, and an example."""
 
@@ -182,12 +248,16 @@ def _fields(given: Any, known: tuple[str, ...], required: tuple[str, ...]) -> di
 
 
 def _face(fields: dict[str, Any], units: str) -> Face:
-    def length(value: Any) -> float:
-        amount, unit = parse_length(str(value))
-        return converted(amount, unit or units, units)
-
-    parsers = (_squares, _squares, length, length, _marker_id, _vector, _direction, _direction)
     values: dict[str, Any] = {}
+
+    def square(value: Any) -> float:
+        width, _, values["aspect"] = _sides(str(value), units)
+        return width
+
+    def marker(value: Any) -> float:
+        return _marker(str(value), units, values["aspect"])
+
+    parsers = (_squares, _squares, square, marker, _marker_id, _vector, _direction, _direction)
     for key, parse in zip(FACE_KEYS, parsers, strict=True):
         try:
             values[key] = parse(fields.get(key))

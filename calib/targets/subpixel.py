@@ -1,6 +1,6 @@
-"""Measures a corner as the centre about which the pattern is symmetric.
+"""Measures a corner, or a circle, as the centre about which the pattern is symmetric.
 
-A half turn about a corner leaves the pattern as it was, whatever the blur, the gamma or the
+A half turn about it leaves the pattern as it was, whatever the blur, the gamma or the
 spread of the ink, so none of them biases the answer. The turn is made on the target's plane, not
 in the image, which takes out perspective and the lens as well.
 """
@@ -8,8 +8,9 @@ in the image, which takes out perspective and the lens as well.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from calib.targets.grid import Patch
+from calib.targets.grid import GridMap, Patch
 from calib.targets.photo import Photo
 from relief_core.arrays import Array
 from relief_core.jit import inlined, kernel
@@ -20,6 +21,12 @@ ITERATIONS = 25
 CONVERGED_PX = 0.002
 # A difference of this many standard deviations of the window is dirt or glare, not misplacement.
 OUTLIER = 0.5
+# Below the first a window is clean; above the second it shows no symmetric pattern.
+CLEAN_ASYMMETRY, MOST_ASYMMETRY = 0.05, 0.25
+# Noise makes neighbours alike in asymmetry; this many times theirs is something in the way.
+LOPSIDED = 2.5
+# About five lines each way: enough to give a grid's curvature far more finely than it is needed.
+LOCAL_POINTS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +52,40 @@ def measure(
     return RefinedCorners(results[:, :2], results[:, 2], results[:, 3], results[:, 4])
 
 
+def unspoilt(places: Array, asymmetry: Array) -> Array:
+    """Which points are about as symmetric as their neighbours: free of dirt, glare and fingers."""
+    good = asymmetry < MOST_ASYMMETRY
+    if good.sum() < 2:
+        return good
+    near = KDTree(places[good]).query(places, min(9, good.sum()))[1]
+    usual = np.median(asymmetry[good][near], axis=1)
+    return good & (asymmetry < np.maximum(LOPSIDED * usual, CLEAN_ASYMMETRY))
+
+
+def local_map(patch: Patch, place: Array) -> GridMap:
+    """Fitted to the points near one place, where it follows any lens and a bent board."""
+    nearest = np.argsort(np.hypot(*(patch.nodes - place).T), kind="stable")[:LOCAL_POINTS]
+    return GridMap.fit(patch.nodes[nearest], patch.pixels[nearest])
+
+
 def edge_blur(photo: Photo, patch: Patch, reach: float = 0.4) -> float:
     """The Gaussian sigma in pixels of the edges, the softer of the two directions.
 
     Edges are crossed half way between corners, to `reach` squares on either side.
     """
     chosen = patch.only(np.arange(0, len(patch), max(1, len(patch) // 100)))
-    shape = patch.map.local_shape(chosen.nodes)
+    sides = patch.map.local_shape(chosen.nodes)[:, :2]
+    return blur_across(photo, chosen.pixels[:, None] + 0.4 * sides, sides, reach)
+
+
+def blur_across(photo: Photo, middles: Array, sides: Array, reach: float) -> float:
+    """As `edge_blur`, for N x 2 edges. Edge k passes through `middles[:, k]` along `sides[:, k]`,
+    and is crossed along the other side, to `reach` times its length.
+    """
     steps = np.linspace(-reach, reach, 81)
     widths = []
-    for along, across in ((shape[:, 0], shape[:, 1]), (shape[:, 1], shape[:, 0])):
-        middle = chosen.pixels + 0.4 * along
+    for k in (0, 1):
+        middle, along, across = middles[:, k], sides[:, k], sides[:, 1 - k]
         profiles = photo.at(middle[:, None] + steps[:, None] * across[:, None])
         area = np.abs(along[:, 0] * across[:, 1] - along[:, 1] * across[:, 0])
         spacing = (steps[1] - steps[0]) * area / np.hypot(*along.T)

@@ -1,12 +1,17 @@
 """What every kind of target gives the bundle adjustment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source
+
+# Another camera might take a second board of more than this relative size for the first.
+RIVAL_SIZE = 0.5
+
+Board = TypeVar("Board")
 
 
 class TargetNotFound(ReliefError):
@@ -34,6 +39,14 @@ class Detection:
     Only faces that are plainly out of place are listed (a margin at a fold). Their poses must
     then be refined, and can start from here.
     """
+    negative: bool = field(default=False, kw_only=True)
+    """Whether the squares that this labelling has dark are light in the photograph."""
+    margin: int = field(default=0, kw_only=True)
+    """The blank margin is like this labelling's light squares (1), its dark ones (-1) or neither.
+
+    That is a fact of the board, so it is the same in a positive and a negative that are labelled
+    alike.
+    """
 
 
 class Target(Protocol):
@@ -58,9 +71,18 @@ class Target(Protocol):
         pattern then rule out labellings that cannot match it. An empty list means that the two
         do not show the same target.
 
-        Choose between turns by the least rotation. If several labellings of the chosen turn
-        remain, the photographs share no end of a two-faced corner's fold. Each then fits
-        equally well and gives another baseline, so only further views can decide; without
-        them, refuse.
+        A chessboard's colours rule nothing out, since either camera may see it in negative.
+        Choose between turns by the frames, then by `margin`, then by the least rotation. If
+        several labellings of the chosen turn remain, the photographs share no end of a two-faced
+        corner's fold. Each then fits equally well and gives another baseline, so only further
+        views can decide; without them, refuse.
         """
         ...
+
+
+def nearest_board(boards: Sequence[tuple[Board, float]], kind: str) -> Board:
+    """Of boards and their scales, the one far larger than any other, such as its picture."""
+    first, *others = sorted(boards, key=lambda each: -each[1])
+    if others and others[0][1] > RIVAL_SIZE * first[1]:
+        raise TargetNotFound(f"Two such {kind} are in view. Cover one of them.")
+    return first[0]
