@@ -23,6 +23,9 @@ LEAST_AGREEING = 0.8
 # The spacing in view may differ from the one stated by this much, and by what edges that are
 # misplaced by so many times their blur would make of it: with squares, and without.
 SPACING_TOLERANCE, EDGE_TOLERANCE = 0.005, {True: 0.1, False: 0.8}
+# Blur displaces a corner if the gap beside it is narrower than this many sigmas. Such corners are
+# left out where the tags are under this share of their usual width, as at a fisheye's rim.
+RESOLVED, NARROW = 3.0, 0.7
 # In sides. Pieces of one board, with something in front between them, agree far better.
 SAME_BOARD = 0.5
 
@@ -125,7 +128,8 @@ class AprilGrid:
             pixels = pixels - spread * np.einsum("nck,nckj->ncj", OUTWARDS / widths, sides)
         nodes = 2 * (cells @ turn + shift)[:, None] + (OUTWARDS @ turn + 1) // 2
         kept = ((nodes >= 0) & (nodes < (2 * self.columns, 2 * self.rows))).all(axis=2)
-        kept &= np.isfinite(pixels[..., 0])
+        sharp = RESOLVED * np.hypot(blur, photo.smoothing) / self.spacing
+        kept &= np.isfinite(pixels[..., 0]) & (widths.min(axis=2) > min(sharp, NARROW * side_px))
         return Piece(nodes[kept], pixels[kept], blur, side_px)
 
     def _layout(self, ids: dict[Cell, int]) -> tuple[Array, Array]:

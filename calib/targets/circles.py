@@ -61,9 +61,9 @@ class CircleGrid(RegularGrid):
         return 2 if self.asymmetric else 1
 
     def detect(self, image: Source) -> Detection:
-        photo, grids = Photo.read(image), []
+        grids: list[SeenGrid] = []
         failure = None
-        for traced in outlines(photo, THRESHOLDS):
+        for traced in outlines(Photo.read(image), THRESHOLDS):
             seen = [grid for grid in map(_in_rows, lattices(traced)) if grid]
             grids += seen
             whole = [
@@ -74,7 +74,7 @@ class CircleGrid(RegularGrid):
             ]
             if whole:
                 try:
-                    return self._detection(photo, nearest_board(whole, "circle grids"))
+                    return self._detection(traced.photo, nearest_board(whole, "circle grids"))
                 except _TooFewCircles as error:
                     failure = failure or error
         largest = max(grids, key=lambda grid: len(grid.patch), default=None)

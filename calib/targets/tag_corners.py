@@ -112,7 +112,11 @@ def _measured_again(
     places = style.places(np.array(list(tags)))
     for (cell, pixels), own in zip(tags.items(), places, strict=True):
         grid = local_map(patch, own.mean(axis=0))
-        start = np.where(np.isnan(pixels), grid.to_pixels(own), pixels)
+        # An outline that took in a square has put one corner on the far side of it.
+        errors = grid.to_grid(pixels) - own
+        errors -= np.nanmedian(errors, axis=0)
+        sound = np.abs(errors).max(axis=1, keepdims=True) < MOST_SHIFT * style.spacing
+        start = np.where(sound, pixels, grid.to_pixels(own))
         seen.append(_corners(photo, style, grid, cell, start))
     pixels, flaws, contrast = (np.concatenate(each) for each in zip(*seen, strict=True))
     flaws[np.isnan(pixels[:, 0]) | ~(contrast > least)] = np.inf
