@@ -20,6 +20,8 @@ THRESHOLDS = (0.25, 0.45)
 # The fewest that show which way the ids run.
 LEAST_TAGS = 3
 LEAST_AGREEING = 0.8
+# After so many pieces that are not as described, the rest will not be either.
+MOST_FAILURES = 5
 # The spacing in view may differ from the one stated by this much, and by what edges that are
 # misplaced by so many times their blur would make of it: with squares, and without.
 SPACING_TOLERANCE, EDGE_TOLERANCE = 0.005, {True: 0.1, False: 0.8}
@@ -92,6 +94,8 @@ class AprilGrid:
         style = style_of(smooth, tags, self.spacing)
         pieces, failures, covered = [], [], np.zeros(len(sides), bool)
         for seed in np.argsort(np.hypot(*(centres - np.median(centres, axis=0)).T)):
+            if len(failures) >= MOST_FAILURES:
+                break
             if covered[seed] or not (found := grown(smooth, style, tags.quads[seed], tags.quads)):
                 continue
             gaps = np.linalg.norm(tags.quads[:, :, None] - style.patch(found).pixels, axis=3)

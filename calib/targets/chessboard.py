@@ -16,10 +16,9 @@ from relief_core.raster.sources import Source
 PATCHES_TRIED = 4
 # Where the margin is looked for, in squares past the outer corners: outer squares may be trimmed.
 OUTWARDS = np.arange(0.25, 2, 0.05)
-# It is read this many of those steps past the end of the squares, clear of their blur.
-PAST_THE_END = 4
-# It is like the dark or the light squares if within this share of the step between them.
-LIKE_A_SQUARE = 0.25
+# Shares of the step from dark to light. The margin, which may be thin, is read as soon as the outer
+# squares differ by less than the first. It is like the dark or the light ones within the second.
+ENDED, LIKE_A_SQUARE = 0.2, 0.3
 
 
 @dataclass(frozen=True)
@@ -131,9 +130,9 @@ def _margin_above(photo: Photo, patch: Patch) -> int:
     if not ((seen & dark).any() and (seen & ~dark).any()):
         return 0
     light_outer, dark_outer = (np.median(profiles[seen & own], axis=0) for own in (dark, ~dark))
-    ended = np.flatnonzero(light_outer - dark_outer < 0.5)
-    if not len(ended) or ended[0] + PAST_THE_END >= len(OUTWARDS):
+    ended = np.flatnonzero(light_outer - dark_outer < ENDED)
+    if not len(ended):
         return 0
-    beyond = profiles[seen, ended[0] + PAST_THE_END]
+    beyond = profiles[seen, ended[0]]
     light, black = ((np.abs(beyond - level) < LIKE_A_SQUARE).mean() for level in (1, 0))
     return int(light >= LEAST_SHARE) - int(black >= LEAST_SHARE)

@@ -145,7 +145,7 @@ def _in_rows(lattice: Lattice) -> SeenGrid | None:
         nodes = lattice.patch.nodes @ basis @ steps
         kept = _without_strays(nodes, stride)
         if kept.any() and (extent := np.ptp(nodes[kept], axis=0) + 1).min() >= 3:
-            score = 2 * kept.sum() - extent.prod() / stride
+            score = 2 * kept.sum() - extent.prod() / stride  # circles, less gaps
             if score > best_score:
                 patch = Patch(nodes[kept] - nodes[kept].min(axis=0), lattice.patch.pixels[kept])
                 best, best_score = SeenGrid(patch, lattice.ellipses[kept], stride), score

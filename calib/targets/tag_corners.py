@@ -16,9 +16,14 @@ from relief_core.arrays import Array, unit
 OUTWARDS = 2 * CORNERS - 1
 # A window reaches this share of the way across the gap and the border, clear of what lies beyond.
 CLEAR = 0.7
+# A window in a wider gap than this would reach the tag's next corner.
+WIDEST_GAP = 0.5
 LEAST_LIKENESS = 0.4
-# Of the gap: a corner that moves further may have settled on the next one.
-MOST_SHIFT = 0.6
+# Where a lost junction is looked for, in gaps; and where its four sectors are read, in borders.
+SEARCHED = np.mgrid[-6:7, -6:7].reshape(2, -1).T / 12
+SECTORS = np.vstack([reach * OUTWARDS for reach in (0.1, 0.3, 0.6)])
+# Of the gap. A corner that moves further, or is further out of true, may be the next one.
+MOST_SHIFT, OUT_OF_TRUE = 0.6, 0.4
 NARROWEST_GAP_PX = 2.0
 FRAME_MARGIN_PX = 3
 # Of the first tag's contrast. Vignetting leaves more than this, and blank paper less.
@@ -84,12 +89,25 @@ def grown(photo: Photo, style: Style, first: Array, quads: Array) -> dict[Cell, 
             places = style.places(np.array(cell))
             grid = local_map(patch, places.mean(axis=0))
             errors = np.nan_to_num(np.abs(grid.to_grid(quads) - places).max(axis=(1, 2)), nan=9)
-            start = quads[errors.argmin()] if errors.min() < SAME_TAG else grid.to_pixels(places)
+            start = grid.to_pixels(places)
+            if errors.min() < SAME_TAG:
+                start = _mended(style, grid, places, quads[errors.argmin()])
             pixels, _, contrast = _corners(photo, style, grid, cell, start)
             pixels[~(contrast > least)] = np.nan
             if np.isfinite(pixels).any():
                 tags[cell] = pixels
     return _measured_again(photo, style, tags, least)
+
+
+def _mended(style: Style, grid: GridMap, places: Array, quad: Array) -> Array:
+    """The quad, with corners that are missing or out of true put where the others have them.
+
+    An outline that took in a square has one corner on the far side of it.
+    """
+    errors = grid.to_grid(quad) - places
+    shift = np.nanmedian(errors, axis=0)
+    sound = np.abs(errors - shift).max(axis=1, keepdims=True) < OUT_OF_TRUE * style.spacing
+    return np.where(sound, quad, grid.to_pixels(places + shift))
 
 
 def _frontier(tags: dict[Cell, Array], tries: dict[Cell, int]) -> list[Cell]:
@@ -112,12 +130,7 @@ def _measured_again(
     places = style.places(np.array(list(tags)))
     for (cell, pixels), own in zip(tags.items(), places, strict=True):
         grid = local_map(patch, own.mean(axis=0))
-        # An outline that took in a square has put one corner on the far side of it.
-        errors = grid.to_grid(pixels) - own
-        errors -= np.nanmedian(errors, axis=0)
-        sound = np.abs(errors).max(axis=1, keepdims=True) < MOST_SHIFT * style.spacing
-        start = np.where(sound, pixels, grid.to_pixels(own))
-        seen.append(_corners(photo, style, grid, cell, start))
+        seen.append(_corners(photo, style, grid, cell, _mended(style, grid, own, pixels)))
     pixels, flaws, contrast = (np.concatenate(each) for each in zip(*seen, strict=True))
     flaws[np.isnan(pixels[:, 0]) | ~(contrast > least)] = np.inf
     pixels[~unspoilt(places.reshape(-1, 2), flaws)] = np.nan
@@ -131,17 +144,35 @@ def _corners(
     """One tag's corners or NaN, and the asymmetry and contrast of each."""
     shape = grid.local_shape(style.places(np.array(cell)))
     if style.squares:
-        seen = measure(photo, start, shape, CLEAR * min(style.spacing, 0.5), CLEAR * style.rim)
-        pixels, flaws, contrast = seen.pixels, seen.asymmetry, seen.contrast
-        good = seen.likeness * OUTWARDS.prod(axis=1) > LEAST_LIKENESS
+        pixels, flaws, contrast = _junctions(photo, style, shape, start)
+        if (lost := ~(flaws < MOST_ASYMMETRY)).any():
+            nearby = np.where(lost[:, None], _searched(photo, style, shape, start), start)
+            pixels, flaws, contrast = _junctions(photo, style, shape, nearby)
     else:
         pixels, flaws, contrast = _edge_crossings(photo, style, grid, start)
-        good = contrast > 0
     moved = np.abs(grid.to_grid(pixels) - grid.to_grid(start)).max(axis=1)
-    good &= (flaws < MOST_ASYMMETRY) & (moved < MOST_SHIFT * style.spacing)
+    good = (flaws < MOST_ASYMMETRY) & (moved < MOST_SHIFT * style.spacing)
     good &= style.spacing * square_widths(shape) > NARROWEST_GAP_PX
     good &= photo.holds(pixels, FRAME_MARGIN_PX)
     return np.where(good[:, None], pixels, np.nan), flaws, contrast
+
+
+def _junctions(
+    photo: Photo, style: Style, shape: Array, start: Array
+) -> tuple[Array, Array, Array]:
+    """As `_corners`, where a tag meets its squares: each is a centre of point symmetry."""
+    seen = measure(photo, start, shape, CLEAR * min(style.spacing, WIDEST_GAP), CLEAR * style.rim)
+    like = seen.likeness * OUTWARDS.prod(axis=1) > LEAST_LIKENESS
+    return seen.pixels, np.where(like, seen.asymmetry, np.inf), seen.contrast
+
+
+def _searched(photo: Photo, style: Style, shape: Array, start: Array) -> Array:
+    """Near each start, the place most like a junction. From afar, `measure` slides off an edge."""
+    tried = start[:, None] + style.spacing * SEARCHED @ shape[:, :2]
+    sectors = min(style.spacing, style.rim) * SECTORS @ shape[:, :2]
+    values = photo.at(tried[:, :, None] + sectors[:, None])
+    scores = values @ -np.sign(SECTORS.prod(axis=1)) * OUTWARDS.prod(axis=1)[:, None]
+    return tried[range(4), np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)]
 
 
 def _edge_crossings(
