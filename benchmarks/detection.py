@@ -14,12 +14,13 @@ from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.pose import looking_at
 from calib.targets.charuco import Charuco
+from calib.targets.circles import CircleGrid
 from calib.targets.spec import parse_target
 from calib.targets.target import Target, TargetNotFound
 from relief_core.arrays import Array
 from relief_core.raster.sources import from_array
 from sample_data.corner_trials import corner_trial
-from sample_data.targets import CheckeredCorner, photograph_panels
+from sample_data.targets import CheckeredCorner, circles_panel, photograph_panels
 
 TRIAL_SEEDS = range(1000, 1040)
 CORNER = parse_target("corner:25mm")
@@ -61,6 +62,23 @@ def _opencv_charuco(target: Charuco, image: Array) -> Boards:
     return boards
 
 
+def _opencv_circles(image: Array) -> Boards:
+    centres = cv2.findCirclesGrid(image, (7, 7))[1]
+    return [(np.indices((7, 7)).T.reshape(-1, 2), centres.reshape(-1, 2))]
+
+
+def _opencv_aprilgrid(image: Array) -> Boards:
+    settings = cv2.aruco.DetectorParameters()
+    settings.markerBorderBits, settings.cornerRefinementMethod = 2, cv2.aruco.CORNER_REFINE_SUBPIX
+    family = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
+    quads, ids, _ = cv2.aruco.ArucoDetector(family, settings).detectMarkers(image)
+    if ids is None:
+        return []
+    origins = 1.3 * np.column_stack(np.divmod(ids.ravel(), 6)[::-1])
+    flat = origins[:, None] + [(1, 0), (0, 0), (0, 1), (1, 1)]
+    return [(flat.reshape(-1, 2), np.reshape(quads, (-1, 2)))]
+
+
 def _rms(boards: Boards, image: Array) -> float:
     points = [np.pad(flat, ((0, 0), (0, 1))).astype(np.float32) for flat, _ in boards]
     pixels = [each.astype(np.float32) for _, each in boards]
@@ -90,19 +108,24 @@ def boards() -> None:
     folder = DATA / "calib"
     flat = parse_target("charuco:20x20:4mm:3.2mm:DICT_4X4_1000")
     cube = parse_target(ROOT / "tests" / "calib" / "targets" / "charuco_cube.yaml")
+    chessboard, circles, aprilgrid = map(
+        parse_target, ("chessboard:9x6:25mm", "circles:7x7:20mm", "aprilgrid:6x6:88mm:0.3")
+    )
+    sharp = [folder / f"charuco/cam1/cal{n}.jpg" for n in (1, 4, 7, 10, 19)]
     sets = {
-        "chessboard, left": (
-            parse_target("chessboard:9x6:25mm"),
-            folder.glob("chessboard/left*.jpg"),
+        "chessboard, left": (chessboard, folder.glob("chessboard/left*.jpg"), _opencv_chessboard),
+        "charuco, cam1": (flat, sharp, partial(_opencv_charuco, flat)),
+        "charuco_cube, cam0": (
+            cube,
+            folder.glob("charuco_cube/cam0/*.jpg"),
+            partial(_opencv_charuco, cube),
         ),
-        "charuco, cam1": (flat, [folder / f"charuco/cam1/cal{n}.jpg" for n in (1, 4, 7, 10, 19)]),
-        "charuco_cube, cam0": (cube, folder.glob("charuco_cube/cam0/*.jpg")),
+        "circles, 2 to 5": (circles, folder.glob("circles/circles[2-5].png"), _opencv_circles),
+        "aprilgrid, EuRoC": (aprilgrid, [folder / "aprilgrid/EuRoC.png"], _opencv_aprilgrid),
     }
     rows = []
-    for name, (target, files) in sets.items():
+    for name, (target, files, peer) in sets.items():
         images = [_grey(file) for file in sorted(files)]
-        coded = isinstance(target, Charuco)
-        peer = partial(_opencv_charuco, target) if coded else _opencv_chessboard
         (ours, our_time), (theirs, their_time) = (
             _timed(find, images) for find in (partial(_ours, target), peer)
         )
@@ -156,6 +179,21 @@ def focal_length() -> None:
     )
 
 
+def circle_bias() -> None:
+    """Circles 0.6 of their spacing across, and about 38 pixels."""
+    grid, middle, rows = CircleGrid(7, 7, 20, "mm"), np.array([60.0, 60, 0]), []
+    lens = Lens("brown", (800, 600), 600, 600, 403, 297, (-0.2, 0.05, 0, 0, 0))
+    for tilt in (0, 20, 35):
+        position = middle - 190 * np.array([np.sin(np.radians(tilt)), 0, np.cos(np.radians(tilt))])
+        camera = FrameCamera("", lens, looking_at(position, middle, -np.eye(3)[1]))
+        image = photograph_panels(camera, [circles_panel(grid, 0.3)])
+        true = camera.project(np.pad(grid.nodes * grid.cell, ((0, 0), (0, 1))))
+        found = (find(image)[0][1] for find in (partial(_ours, grid), _opencv_circles))
+        errors = (np.linalg.norm(each[:, None] - true, axis=2).min(axis=1) for each in found)
+        rows.append([tilt, *(np.sqrt((each**2).mean()) for each in errors)])
+    table("Rendered circles", ["tilt, degrees", "RMS from truth, px", "OpenCV's"], rows)
+
+
 def rendered_corners() -> None:
     errors, wrong = [], 0
     for seed in TRIAL_SEEDS:
@@ -181,4 +219,5 @@ if __name__ == "__main__":
     real_corners()
     boards()
     focal_length()
+    circle_bias()
     rendered_corners()

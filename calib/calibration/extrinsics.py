@@ -26,6 +26,11 @@ PROPOSING_VIEWS = 6
 RULED_OUT, LEAST_DISAGREEMENT = 3.0, 0.002
 # Cameras turned further than this from each other make the least rotation a poor guide.
 PLAUSIBLE_TURN = 45.0
+SIDES_IN_DOUBT = Notice(
+    "The board has as many rows as columns, so one view may take its oblong cells the wrong way "
+    "round.",
+    "Add views with the board tilted, or use a board with unequal counts.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +71,15 @@ def initial_rig(
     observations: ObservedViews, target: Target | None, names: Sequence[str]
 ) -> InitialRig:
     """Start from the first camera, and add the one that shares the most frames until all are in."""
-    if isinstance(target, RegularGrid):
+    notices: list[Notice] = []
+    if isinstance(target, RegularGrid) and target.hides_its_sides:
         observations = _with_sides_told(observations, target)
+        notices += [SIDES_IN_DOUBT] * (len({each.frame for each in observations}) == 1)
     first = next(each for each in observations if each.camera == 0)
     poses: dict[int, Pose] = {}
     references: dict[int, ObservedView] = {}
     views: dict[int, Pose] = {}
     done: dict[tuple[int, int], ObservedView] = {}
-    notices: list[Notice] = []
     while waiting := [camera for camera in range(len(names)) if camera not in poses]:
         shared = {
             c: [s for s in observations if s.camera == c and s.frame in views] for c in waiting

@@ -112,7 +112,7 @@ class AprilGrid:
         whole = {cell: quad for cell, quad in tags.items() if np.isfinite(quad).all()}
         ids, quarters = read_tags(photo, np.reshape(list(whole.values()), (-1, 4, 2)), style.border)
         read = zip(whole, np.where(quarters == 0, ids, -1).tolist(), strict=True)
-        turn, shift = self._layout({cell: id for cell, id in read if id >= 0})
+        turn, shift = self._layout({cell: id for cell, id in read if id >= 0}, style.squares)
         cells, pixels = np.array(list(tags)), np.array(list(tags.values()))
         grid, places = style.patch(tags).map, style.places(cells)
         sides = grid.local_shape(places.reshape(-1, 2))[:, :2].reshape(-1, 4, 2, 2)
@@ -136,7 +136,7 @@ class AprilGrid:
         kept &= np.isfinite(pixels[..., 0]) & (widths.min(axis=2) > min(sharp, NARROW * side_px))
         return Piece(nodes[kept], pixels[kept], blur, side_px)
 
-    def _layout(self, ids: dict[Cell, int]) -> tuple[Array, Array]:
+    def _layout(self, ids: dict[Cell, int], squares: bool) -> tuple[Array, Array]:
         """The `turn` and `shift` for which a cell's (column, row) is cell @ turn + shift.
 
         Generators differ in which way up they draw the tags, so that is taken from the ids.
@@ -145,9 +145,13 @@ class AprilGrid:
             Counter(ids[u + i, v + j] - id for (u, v), id in ids.items() if (u + i, v + j) in ids)
             for i, j in ((1, 0), (0, 1))
         ]
-        if len(ids) < LEAST_TAGS or not all(steps):
+        found = [each.most_common(1)[0][0] if each else 0 for each in steps]
+        # A single row or column shows one step. If that and the style are Kalibr's, all is.
+        if squares and (found == [1, 0] or (found[0] == 0 and found[1] < -1)):
+            found = [1, found[1] or -self.columns]
+        if len(ids) < LEAST_TAGS or not all(found):
             raise _too_few()
-        step = np.array([each.most_common(1)[0][0] for each in steps])
+        step = np.array(found)
         cells, numbers = np.array(list(ids)), np.array(list(ids.values()))
         along, up = sorted(np.abs(step))
         if along == 1 and up not in (1, self.columns):
@@ -194,8 +198,8 @@ class AprilGrid:
 
 def _too_few() -> TargetNotFound:
     return TargetNotFound(
-        f"Too few AprilTags can be read and measured: it takes {LEAST_TAGS} neighbours, in two "
-        "rows and two columns. Check the focus and the spacing, and hold the target still."
+        f"Too few AprilTags can be read and measured: it takes {LEAST_TAGS} neighbours. Check "
+        "the focus and the spacing, and hold the target still."
     )
 
 

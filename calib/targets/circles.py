@@ -32,7 +32,7 @@ STEPS = {1: np.eye(2, dtype=int), 2: np.array([[1, 1], [-1, 1]])}
 LEAST_LINE_SHARE = 0.35
 # A circle's window reaches this many radii beyond it, or pixels if that is more, but only this
 # share of the way to the next circle.
-SURROUND, SURROUND_PX, SURROUND_GAP = 0.6, 4.0, 0.75
+SURROUND, SURROUND_PX, SURROUND_GAP = 0.6, 4.0, 0.9
 # The first round's centres give the second its mapping from the plane.
 ROUNDS = 2
 # In radii: a centre that moves further was measured on something else.
@@ -178,7 +178,7 @@ def _centres(photo: Photo, grid: SeenGrid, nodes: Array) -> tuple[Patch, float]:
     steps = np.vstack([STEPS[grid.stride], grid.stride * np.eye(2)]) / radii
     gap = np.hypot(*steps.T).min() - 2
     surround = max(min(max(SURROUND, SURROUND_PX / patch.square_px), SURROUND_GAP * gap), 0.1)
-    smooth = photo.smoothed_for(4 * patch.square_px)
+    smooth = photo.smoothed_for(patch.square_px)
     for _ in range(ROUNDS):
         maps = [local_map(patch, place) for place in places]
         starts = np.array([each.to_pixels(at) for each, at in zip(maps, places, strict=True)])

@@ -31,6 +31,8 @@ MARGINS = np.array([[21.0, 28.0], [9.0, 18.0]])
 RULER_INSET, RULER_MM = 7.0, 150
 MM_PER_INCH = 25.4
 FONT_POINTS, LINE_CHARACTERS = 6.5, 140
+# For the notes and rulers beside circles. OpenCV's finder takes black letters for more circles.
+FAINT_INK = "0.62"
 PRINT_NOTE = (
     f"Print at 100% (actual size, not fit to page) on matt paper. Both rulers must measure "
     f"{RULER_MM} mm. If they differ from it alike, calibrate with the measured size of a square; "
@@ -97,8 +99,9 @@ def _page(face: Artwork, paper: Array, title: str) -> Figure:
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, paper[0]), ylim=(paper[1], 0))
     axes.set_axis_off()
     notes = [title, fill(PRINT_NOTE, LINE_CHARACTERS), fill(face.note, LINE_CHARACTERS)]
-    _write(axes, (MARGINS[0, 0], RULER_INSET), "\n".join(notes), va="top")
-    _draw_rulers(axes, paper)
+    shade = FAINT_INK if len(face.discs) else "black"
+    _write(axes, (MARGINS[0, 0], RULER_INSET), "\n".join(notes), va="top", color=shade)
+    _draw_rulers(axes, paper, shade)
 
     low, high = bounds = face.bounds
     sideways = high[0] - low[0] > _room(paper)[0]
@@ -128,7 +131,7 @@ def _page(face: Artwork, paper: Array, title: str) -> Figure:
     return figure
 
 
-def _draw_rulers(axes: Axes, paper: Array) -> None:
+def _draw_rulers(axes: Axes, paper: Array, shade: str) -> None:
     """One along the bottom and one up the left side, since printers stretch the two unequally."""
     for start, along, out, angle in (
         ((MARGINS[0, 0], paper[1] - RULER_INSET), np.array([1, 0]), np.array([0, -1]), 0),
@@ -138,10 +141,11 @@ def _draw_rulers(axes: Axes, paper: Array) -> None:
         feet = start + marks[:, None] * along
         tips = feet + np.select([marks % 10 == 0, marks % 5 == 0], [3.0, 2.2], 1.4)[:, None] * out
         strokes = np.stack([feet, tips, np.full_like(feet, np.nan)], axis=1).reshape(-1, 2)
-        axes.plot(*strokes.T, color="black", linewidth=0.4, solid_capstyle="butt", snap=False)
+        axes.plot(*strokes.T, color=shade, linewidth=0.4, solid_capstyle="butt", snap=False)
         for mark in marks[::50]:
             label = f"{mark} mm" if mark == RULER_MM else str(mark)
-            _write(axes, tips[mark] + 1.6 * out, label, ha="center", va="center", rotation=angle)
+            place = tips[mark] + 1.6 * out
+            _write(axes, place, label, ha="center", va="center", rotation=angle, color=shade)
 
 
 def _write(axes: Axes, place: Any, text: str, **style: Any) -> None:

@@ -43,6 +43,11 @@ class RegularGrid:
         return self.stride * self.columns, self.rows
 
     @property
+    def hides_its_sides(self) -> bool:
+        """Whether its cells are oblong, and its counts do not tell which side is which."""
+        return self.aspect != 1 and self.columns == self.rows and self.stride == 1
+
+    @property
     def nodes(self) -> Array:
         """N x 2, in the order of their ids."""
         row, column = np.divmod(np.arange(self.columns * self.rows), self.columns)
@@ -59,11 +64,11 @@ class RegularGrid:
     def with_sides_told(self, detections: Sequence[Detection], size: Size) -> list[Detection]:
         """One camera's views, each labelled so that the cells' longer side is the one stated.
 
-        The counts tell that, unless they are equal; then it takes the perspective.
+        Where the counts do not tell that, it takes the perspective.
         """
-        across = [self.turned(each, 1) for each in detections] if self.aspect != 1 else []
-        if not any(across):
+        if not self.hides_its_sides:
             return list(detections)
+        across = [self.turned(each, 1) for each in detections]
         stated = float(np.log(self.aspect))
         views = [(self._nodes_of(each), each.pixels) for each in detections]
         wrong = log_aspects(views, size, abs(stated)) * stated < 0

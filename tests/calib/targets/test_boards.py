@@ -110,6 +110,24 @@ def test_a_charuco_board_that_is_not_as_described_is_refused(shot, spec, cause):
 )
 def test_ready_made_solids_show_three_faces_in_one_frame(aimed, spec, position, point):
     camera = aimed(position, point, focal=800, size=(640, 560))
-    found = detect(spec, photograph_board(camera, parse_target(spec)))
-    assert len(set(found.faces)) == 3
-    assert np.abs(errors(camera, found)).max() < 0.3
+    image = photograph_board(camera, parse_target(spec))
+    for found in (detect(spec, image), detect(spec, 255 - image)):
+        assert len(set(found.faces)) == 3
+        assert np.abs(errors(camera, found)).max() < 0.3
+
+
+@pytest.mark.parametrize("spec", [CHARUCO, "charuco:9x6:23x26mm:17mm:DICT_4X4_50"])
+def test_a_charuco_board_is_true_in_negative_and_when_stretched(shot, spec):
+    camera, image = shot(spec, 30)
+    found = detect(spec, 255 - image)
+    assert len(found.ids) == 40
+    assert np.abs(errors(camera, found)).max() < 0.25
+
+
+@pytest.mark.parametrize("roll", [10, 100])
+def test_a_quarter_turn_is_no_symmetry_of_oblong_cells(shot, roll):
+    spec = "chessboard:6x6:27x24mm"
+    camera, image = shot(spec, roll)
+    ways = parse_target(spec).relabellings(detect(spec, image))
+    assert len(ways) == 2
+    assert min(np.abs(errors(camera, way)).max() for way in ways) < 0.1

@@ -1,5 +1,6 @@
 import json
 
+import cv2
 import numpy as np
 import pypdfium2
 import pytest
@@ -29,6 +30,36 @@ def test_squares_and_rulers_are_true_to_scale(tmp_path):
     for across_marks in (page[-8 * PX_PER_MM], page[:, 8 * PX_PER_MM]):
         marks = np.flatnonzero(across_marks < 230)
         assert np.ptp(marks) / PX_PER_MM == pytest.approx(150, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("spec", "count"),
+    [
+        ("aprilgrid:4x6:25mm:0.3", 96),
+        ("aprilgrid:6x4:25x27mm:0.25", 96),
+        ("circles:7x7:20mm", 49),
+        ("circles:4x11:16mm:asymmetric", 44),
+        ("circles:9x5:25x30mm", 45),
+        ("chessboard:8x6:22.5x24.5mm", 48),
+        ("charuco:5x7:30x33mm:22mm:DICT_4X4_50", 24),
+    ],
+)
+def test_every_printed_board_is_detected_at_its_true_scale(tmp_path, spec, count):
+    (page,) = pages(calib.print_target(spec, output=tmp_path / "t.pdf").path)
+    target = parse_target(spec)
+    found = target.detect(from_array(page))
+    flat = np.c_[found.points[:, :2], np.ones(count)]
+    motion = np.linalg.lstsq(flat, found.pixels)[0]
+    assert np.linalg.svd(motion[:2])[1] == pytest.approx(PX_PER_MM, rel=0.0015)
+    assert np.abs(flat @ motion - found.pixels).max() < 0.5
+    if spec == "aprilgrid:4x6:25mm:0.3":  # x to the right and y up, as on Kalibr's sheet
+        assert np.allclose(motion[:2] / PX_PER_MM, [[1, 0], [0, -1]], atol=0.01)
+    if spec.startswith("circles"):
+        flags = cv2.CALIB_CB_ASYMMETRIC_GRID if target.asymmetric else cv2.CALIB_CB_SYMMETRIC_GRID
+        seen, theirs = cv2.findCirclesGrid(page, (target.columns, target.rows), flags=flags)
+        assert seen
+        gaps = np.linalg.norm(theirs.reshape(-1, 1, 2) - found.pixels, axis=2)
+        assert gaps.min(axis=1).max() < 0.3
 
 
 def cut_out(page, size_mm):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+import calib
 from calib.targets.spec import parse_target
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import from_array
@@ -71,3 +72,46 @@ def test_a_blurred_charuco_view_is_told_from_a_sharp_one(data):
     sharp, blurred = (target.detect(open_image(folder / f"cal{n}.jpg")) for n in (1, 13))
     assert sharp.blur == pytest.approx(1.3, abs=0.5)
     assert blurred.blur > 3 * sharp.blur
+
+
+def rms_of_all_points(result):
+    residuals = np.vstack([view.residuals for view in result.views if not view.left_out])
+    return np.sqrt((residuals**2).sum(axis=1).mean())
+
+
+def test_fisheye_views_of_an_aprilgrid_fit_as_well_as_in_opencv(data):
+    spec, folder = "aprilgrid:6x6:88mm:0.3", data / "calib" / "aprilgrid"
+    files = [folder / f"{name}.png" for name in ("TUM_VI", "r45", "right", "top", "top_right")]
+    result = calib.calibrate(target=spec, camera=[files])
+    assert [len(view.ids) for view in result.views] == [144] * 5
+    assert result.rig.cameras[0].lens.fx == pytest.approx(2 * 191, rel=0.005)  # as published
+    steps = np.cumsum([0] + [88, 26.4] * 5 + [88])
+    guess = np.array([[380, 0, 512], [0, 380, 512], [0, 0, 1.0]])
+    flags = cv2.CALIB_USE_INTRINSIC_GUESS | cv2.CALIB_RECOMPUTE_EXTRINSIC | cv2.CALIB_FIX_SKEW
+    # One corner is all but 90 degrees off the axis, where OpenCV's solver breaks down.
+    near = [np.hypot(*(view.pixels - 512).T) < 380 * np.radians(89) for view in result.views]
+    pixels = [view.pixels[None, own] for view, own in zip(result.views, near, strict=True)]
+    points = [np.array([[(x, y, 0) for y in steps for x in steps]])[:, own] for own in near]
+    theirs = cv2.fisheye.calibrate(points, pixels, (1024, 1024), guess, np.zeros(4), flags=flags)[0]
+    assert rms_of_all_points(result) <= theirs < 0.1
+    assert len(parse_target(spec).detect(open_image(folder / "EuRoC.png")).ids) == 144
+
+
+def test_views_of_a_circle_grid_fit_as_well_as_in_opencv(data):
+    result = calib.calibrate(target="circles:7x7:20mm", camera=data / "calib" / "circles")
+    assert [len(view.ids) for view in result.views] == [49] * 5
+    pixels = [view.pixels.astype(np.float32) for view in result.views if not view.left_out]
+    points = np.float32([(20 * x, 20 * y, 0) for y in range(7) for x in range(7)])
+    theirs, lens, *_ = cv2.calibrateCamera([points] * len(pixels), pixels, (640, 480), None, None)
+    assert len(pixels) >= 4
+    assert rms_of_all_points(result) <= theirs
+    assert result.rig.cameras[0].lens.fx == pytest.approx(lens[0, 0], rel=0.01)
+
+
+def test_a_thin_margin_tells_a_real_chessboard_from_its_negative(data):
+    target = parse_target("chessboard:9x6:25mm")
+    image = cv2.imread(str(data / "calib" / "chessboard" / "left02.jpg"), cv2.IMREAD_GRAYSCALE)
+    positive, negative = (target.detect(from_array(each)) for each in (image, 255 - image))
+    (alike,) = (w for w in target.relabellings(negative, positive) if w.margin == positive.margin)
+    assert alike.negative
+    assert np.abs(alike.pixels[np.argsort(list(map(int, alike.ids)))] - positive.pixels).max() < 0.2

@@ -23,6 +23,23 @@ def test_lengths_keep_the_unit_that_was_typed():
 
 
 @pytest.mark.parametrize(
+    "sides", ["22.5x24.5mm", "22.5mmx24.5mm", "22,5 mm X 2.45cm", "22.5mm*24.5"]
+)
+def test_a_cell_may_have_two_sides(sides):
+    for spec in ("chessboard:8x6:{}", "circles:4x11:{}:Asymmetric", "aprilgrid:6x6:{}:0.3"):
+        target = parse_target(spec.format(sides))
+        assert (*target.cell, target.units) == (22.5, pytest.approx(24.5), "mm")
+
+
+def test_a_described_face_may_be_stretched_and_a_gap_may_be_a_length(tmp_path):
+    stretched = FACE | {"square": "2x2.2", "marker": "15x16.5mm"}
+    (tmp_path / "t.json").write_text(json.dumps(BOARD | {"faces": [stretched]}))
+    (face,) = parse_target(tmp_path / "t.json").faces
+    assert np.allclose([*face.place(np.array([1, 2])), face.marker], [2, 0, -4.4, 1.5])
+    assert parse_target("aprilgrid:6x6:8.8cm:26.4mm").spacing == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize(
     ("spec", "cause"),
     [
         ("corner", "too few parts"),
@@ -35,6 +52,15 @@ def test_lengths_keep_the_unit_that_was_typed():
         ("charuco:20x20:4mm:3mm:DICT_4X4_50", "needs 200 markers"),
         ("charuco:5x7:4mm:3mm:DICT_9", "no ArUco dictionary"),
         ("charuco-cube:5x6:4mm", "as many rows"),
+        ("chessboard:8x6:22x24", "a unit"),
+        ("chessboard:8x6:22x24x26mm", "above 0"),
+        ("chessboard:8x6:22mmx24cm", "at most 5 times"),
+        ("corner:22x24mm", "square cells"),
+        ("charuco:5x7:20x24mm:15x15mm:DICT_4X4_50", "proportions of its square"),
+        ("circles:4x11:16mm:asymetric", 'Did you mean "asymmetric"'),
+        ("aprilgrid:6x6:88mm", "too few parts"),
+        ("aprilgrid:6x6:88mm:30", "from 0.05 to 1"),
+        ("aprilgrid:30x30:8mm:0.3", "needs 900 tags"),
     ],
 )
 def test_a_wrong_spec_says_what_is_wrong(spec, cause):
