@@ -63,7 +63,8 @@ def _opencv_charuco(target: Charuco, image: Array) -> Boards:
 
 
 def _opencv_circles(image: Array) -> Boards:
-    centres = cv2.findCirclesGrid(image, (7, 7))[1]
+    flags = cv2.CALIB_CB_SYMMETRIC_GRID | cv2.CALIB_CB_CLUSTERING  # the default fails when tilted
+    centres = cv2.findCirclesGrid(image, (7, 7), flags=flags)[1]
     return [(np.indices((7, 7)).T.reshape(-1, 2), centres.reshape(-1, 2))]
 
 

@@ -92,7 +92,8 @@ class AprilGrid:
         centres, sides = tags.quads.mean(axis=1), np.ptp(tags.quads, axis=1).min(axis=1)
         smooth = photo.smoothed_for(float(np.median(sides)) / 2)
         style = style_of(smooth, tags, self.spacing)
-        pieces, failures, covered = [], [], np.zeros(len(sides), bool)
+        pieces, covered = [], np.zeros(len(sides), bool)
+        failures: list[tuple[int, TargetNotFound]] = []
         for seed in np.argsort(np.hypot(*(centres - np.median(centres, axis=0)).T)):
             if len(failures) >= MOST_FAILURES:
                 break

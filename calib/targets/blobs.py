@@ -26,7 +26,7 @@ ALIKE = 2.5
 MOST_SEEDS = 30
 LEAST_BLOBS = 8
 AROUND = np.array([step for step in product((-1, 0, 1), repeat=2) if any(step)])
-SEED_NODES = np.array([(0, 0), (1, 0), (0, 1), (1, 1), (-1, 0), (0, -1)])
+SEED_NODES = np.array([(0, 0), (1, 0), (0, 1), (-1, 0), (0, -1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def _blobs(traced: Outlines) -> tuple[Array, Array]:
 
 
 def _seeds(tree: KDTree, ellipses: Array, areas: Array) -> Array:
-    """M x 6: the blobs at `SEED_NODES` about each blob that has them, the most regular first.
+    """M x 5: the blobs at `SEED_NODES` about each blob that has them, the most regular first.
 
     The steps are the two shortest, measured in the blob's own radii, which undoes foreshortening.
     """

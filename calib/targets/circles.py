@@ -111,8 +111,11 @@ class CircleGrid(RegularGrid):
         )
 
     def _why_not(self, largest: SeenGrid | None) -> str:
-        if largest is None:
-            return "No circle grid is in view. Check that it is sharp, well lit and not too small."
+        if largest is None or (largest.patch.extent % largest.stride).all():
+            return (
+                "No circle grid with rows of one length is in view. Check that it is sharp, well "
+                "lit, not too small and wholly in the frame."
+            )
         short, long = sorted(largest.patch.extent)
         if largest.stride == self.stride and [short, long] == sorted(self.extent):
             return self._too_few(len(largest.patch))

@@ -98,6 +98,11 @@ def _marker(text: str, units: str, aspect: float) -> float:
     return width
 
 
+def _chessboard(counts: str, square: str) -> Chessboard:
+    columns, rows = _counts(counts)
+    return Chessboard(columns, rows, *_sides(square))
+
+
 def _board(counts: str, square: str, marker: str, dictionary: str) -> Charuco:
     side, units, aspect = _sides(square)
     face = Face(*_counts(counts), side, _marker(marker, units, aspect), aspect=aspect)
@@ -108,7 +113,8 @@ def _circles(counts: str, spacing: str, layout: str = "symmetric") -> CircleGrid
     if layout.lower() not in LAYOUTS:
         raise ValueError(f'"{layout}" is no layout. {nearest(layout, LAYOUTS)}')
     asymmetric = layout.lower() == "asymmetric"
-    return CircleGrid(*_counts(counts), *_sides(spacing), asymmetric)
+    columns, rows = _counts(counts)
+    return CircleGrid(columns, rows, *_sides(spacing), asymmetric)
 
 
 def _aprilgrid(counts: str, tag: str, spacing: str) -> AprilGrid:
@@ -138,16 +144,17 @@ def _solid(cube: bool, *fields: str) -> Charuco:
             origin = SOLID_MARGIN * (x + y)
             if cube:
                 origin = (columns / 2 + SOLID_MARGIN) * normal - columns / 2 * (x + y)
-            place = (tuple(each.tolist()) for each in (origin * square, x, y))
+            at, right, down = (tuple(each.tolist()) for each in (origin * square, x, y))
             first_id = len(faces) * (columns * rows // 2)
-            faces.append(Face(columns, rows, square, SOLID_MARKER * square, first_id, *place))
+            marker = SOLID_MARKER * square
+            faces.append(Face(columns, rows, square, marker, first_id, at, right, down))
     return checked(Charuco(tuple(faces), SOLID_DICTIONARY, units))
 
 
 KINDS: dict[str, tuple[Callable[..., Target], tuple[int, ...], str]] = {
     "corner": (lambda square: Corner(*_length(square)), (1,), "corner:25mm"),
     "chessboard": (
-        lambda counts, square: Chessboard(*_counts(counts), *_sides(square)),
+        _chessboard,
         (2,),
         "chessboard:9x6:25mm (inner corners, then the side of a square)",
     ),

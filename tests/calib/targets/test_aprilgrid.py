@@ -61,7 +61,7 @@ def test_a_negative_gives_the_same_corners(image):
     ids=str,
 )
 def test_blur_and_gamma_displace_no_corner_in_any_style_of_board(camera, style):
-    """Together they move every edge by 0.4 px, and a plain tag's corners by 0.6."""
+    """Left in, the spread of the light would move a plain tag's corners by 0.8 px."""
     found = detect(255 * (shot(camera, blur=1.2, **style) / 255) ** 0.3)
     assert len(found.ids) == 80
     assert errors(camera, found).mean() < 0.1

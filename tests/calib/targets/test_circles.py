@@ -51,6 +51,7 @@ def test_an_asymmetric_grid_is_counted_and_spaced_as_in_opencv(shot):
         ("circles:7x4:14x30mm", 0, 2),
         (ASYMMETRIC, 170, 1),
         ("circles:4x8:12mm:asymmetric", 260, 2),
+        ("circles:4x3:15mm:asymmetric", 30, 1),
     ],
 )
 def test_each_symmetry_is_offered_and_one_labelling_is_true(shot, spec, roll, ways, negative):
