@@ -33,3 +33,28 @@ def relief():
     from cli.main import app
 
     return lambda *words: CliRunner().invoke(app, [str(word) for word in words])
+
+
+@pytest.fixture(scope="session")
+def write_video():
+    """Writes 8-bit frames as a video, and gives its path."""
+    import cv2
+
+    def write(path, frames, codec="FFV1", rate=30):
+        size = frames[0].shape[1::-1]
+        writer = cv2.VideoWriter(str(path), cv2.VideoWriter_fourcc(*codec), rate, size)
+        for frame in frames:
+            code = cv2.COLOR_GRAY2BGR if frame.ndim == 2 else cv2.COLOR_RGB2BGR
+            writer.write(cv2.cvtColor(frame, code))
+        writer.release()
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def chessboard_rig(data):
+    import calib
+
+    cameras = [data / f"calib/chessboard/{side}*.jpg" for side in ("left", "right")]
+    return calib.calibrate(target="chessboard:9x6:25mm", camera=cameras).rig

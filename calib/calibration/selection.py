@@ -82,10 +82,7 @@ def _best_models(rough: Problem, held: Held, neighbours: Neighbourhood) -> Adjus
             for camera, each in enumerate(problem.lenses)
         )
         fit = adjust(replace(problem, lenses=lenses), iterations=ITERATIONS.get(model, 60))
-        found = _Candidate(simplified(fit, neighbours, open_))
-        for group in groups:
-            found = _within_reach(found, group, neighbours)
-        return found
+        return _Candidate(simplified(fit, neighbours, open_))
 
     fits = {"brown": fitted("brown")}
     usual = fits["brown"].fit.problem.lenses
@@ -96,8 +93,9 @@ def _best_models(rough: Problem, held: Held, neighbours: Neighbourhood) -> Adjus
         # With all six terms a pole and a zero often meet inside the frame; with three, seldom.
         fits["short rational"] = fitted("rational", without={"k3", "k5", "k6"})
         fits["rational"] = fitted("rational")
-    winners = [fits["brown"].fit] * len(usual)
-    lenses = list(usual)
+    for group in groups:
+        fits = {model: _within_reach(each, group, neighbours) for model, each in fits.items()}
+    winners, lenses = [fits["brown"].fit] * len(usual), list(fits["brown"].fit.problem.lenses)
     for group in (group for group in groups if {*group} & {*curved}):
         winner = fits[_winner(fits, group, neighbours)].fit
         for camera in group:

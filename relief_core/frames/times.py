@@ -43,7 +43,7 @@ class Times:
     def period(self) -> float:
         """The usual time between frames, where none was dropped."""
         steps = [np.diff(np.sort(each)) for each in self.values if len(each) > 1]
-        return min((float(np.quantile(s, 0.25, method="lower")) for s in steps), default=np.inf)
+        return min((float(np.quantile(s, 0.5, method="lower")) for s in steps), default=np.inf)
 
 
 Stamp = tuple[Fraction, int]

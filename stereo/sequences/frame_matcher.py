@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.pair import FramePair
-from calib.control.ties import LEAST_TIES, find_ties
-from calib.orientation.given import DOUBTFUL_ERROR, DRIFT_REMEDY, error_scale, rig_as_found
+from calib.control.ties import LEAST_TIES, Ties, find_ties
+from calib.orientation.given import DOUBTFUL_ERROR, DRIFT_REMEDY, error_scale, refuse_swapped, rig_as_found
 from calib.orientation.rigid import rigid_pair
 from relief_core import progress
-from relief_core.arrays import Array
+from relief_core.arrays import Array, nmad
 from relief_core.errors import ReliefError, UsageError
 from relief_core.geodesy.units import METRES_IN, converted
 from relief_core.options import Span
@@ -22,17 +22,21 @@ from relief_core.raster.images import open_image
 from relief_core.raster.pairs import open_pair
 from relief_core.raster.sources import from_array, grey, read_all
 from relief_core.raster.stereo_files import both_views
+from relief_core.raster.windows import Window
 from restore.framework.chain import checked, prepare_pair
 from restore.masking.masks import ImagePair, with_masks, without_fixed_content
 from stereo.matching.dense import match_rectified
 from stereo.matching.disparity import AmbiguousError, MatchError
 from stereo.matching.run import MOST_OVERLAID
 from stereo.matching.verdict import CHANCE_SHARE, UNSHARP, VAGUE_SIGMA
+from stereo.rectification.frame import rectify_frames
 from stereo.sequences.options import EstimatorOptions, depth_limits
 from stereo.sequences.plan import DepthPlan, plan_depth
 
 # Tie points are sought in at most this many frames, until one has enough.
 FRAMES_CHECKED = 3
+# Y-parallax is uniform if its median is this many times its spread.
+UNIFORM = 4.0
 # Every so many rows and columns are enough for a frame's medians.
 STRIDE = 4
 
@@ -122,12 +126,14 @@ class FrameMatcher:
             setup.checks += 1
             return
         names = f"{images[0].name} and {images[1].name}"
-        cameras, _, error = rig_as_found(setup.cameras, ties, names)
-        if cameras is not setup.cameras:
+        cameras, gaps = setup.cameras, _row_gaps(setup.cameras, ties)
+        # Rows that are all as far apart show a drift, whether of a camera or of its sensor.
+        if abs(np.median(gaps)) > UNIFORM * nmad(gaps):
+            refuse_swapped(cameras, ties, names)
+        elif (cameras := rig_as_found(cameras, ties, names)[0]) is not setup.cameras:
             setup.cameras, setup.drifted = cameras, True
             setup.plan = plan_depth(cameras, setup.plan.depths)
-        if math.isfinite(error):  # the rays to a distant scene need not meet
-            self._warn_of_drift(error, images[0].name)
+        self._warn_of_drift(float(np.median(np.abs(gaps))), images[0].name)
         # Borders and overlays belong to the cameras: if this frame has none, no other is searched.
         setup.has_fixed_content = any(a is not b for a, b in zip(pair, masked, strict=True))
         setup.checks = FRAMES_CHECKED
@@ -204,6 +210,13 @@ class FrameMatcher:
         if (kind := warning.remedy or warning.message) not in told:
             told.add(kind)
             progress.warn(warning.message, warning.remedy)
+
+
+def _row_gaps(cameras: FramePair, ties: Ties) -> Array:
+    left, right = cameras.left, cameras.right
+    whole = rectify_frames((left, right), (Window.whole(left.size), Window.whole(right.size)))
+    gaps = (whole.on_plane(right, ties.right) - whole.on_plane(left, ties.left))[:, 1]
+    return gaps[np.isfinite(gaps)]
 
 
 def _limits(depths: Any, units: str | None) -> Span:
