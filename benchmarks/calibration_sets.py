@@ -26,6 +26,8 @@ SETS = {
         "",
         [(0.195, 532.8), (0.207, 537.5)],
     ),
+    "aprilgrid": ("aprilgrid:6x6:88mm:0.3", "[!E]*.png", "", [(0.078, 381.8)]),
+    "circles": ("circles:7x7:20mm", ".", "", [(0.179, 949.2)]),
     "corner2": ("corner:30.1mm", "3D_0006L.JPG 3D_0006R.JPG", "", [(0.94, 1743), (0.97, 1749)]),
     "corner3": ("corner:28mm", "left_calib.jpg right_calib.jpg", "", [(1.75, 1649), (1.63, 1685)]),
     "charuco_cube": (str(CUBE), "cam0 cam1 cam2", "", [(0.7, 5169), (0.95, 5017), (0.74, 5050)]),

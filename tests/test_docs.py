@@ -131,10 +131,12 @@ def satellite_files(folder):
 
 
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
+def files(tmp_path_factory, write_video):
     folder = tmp_path_factory.mktemp("docs")
     for make in (terrain_files, target_files, satellite_files):
         make(folder)
+    views = [np.asarray(Image.open(folder / f"{side}.png")) for side in ("left", "right")]
+    write_video(folder / "both.mkv", [np.hstack(views)] * 3)
     return folder
 
 

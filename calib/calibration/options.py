@@ -61,8 +61,9 @@ class CalibrateOptions(OutputOptions):
     _: KW_ONLY
     target: Any = option(
         None,
-        "A pattern such as corner:25mm or chessboard:9x6:25mm, a file that describes a coded "
-        "target, or a table of id, X, Y, Z. Not needed for tables of X, Y, Z, u, v.",
+        "A pattern such as corner:25mm, chessboard:9x6:25mm, aprilgrid:6x6:88mm:0.3 or "
+        "circles:7x7:20mm; a file that describes a coded target; or a table of id, X, Y, Z. Not "
+        "needed for tables of X, Y, Z, u, v.",
         lambda value: value,
         metavar="SPEC|FILE",
     )

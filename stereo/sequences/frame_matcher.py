@@ -10,7 +10,13 @@ import numpy as np
 
 from calib.cameras.pair import FramePair
 from calib.control.ties import LEAST_TIES, Ties, find_ties
-from calib.orientation.given import DOUBTFUL_ERROR, DRIFT_REMEDY, error_scale, refuse_swapped, rig_as_found
+from calib.orientation.given import (
+    DOUBTFUL_ERROR,
+    DRIFT_REMEDY,
+    error_scale,
+    refuse_swapped,
+    rig_as_found,
+)
 from calib.orientation.rigid import rigid_pair
 from relief_core import progress
 from relief_core.arrays import Array, nmad
