@@ -102,7 +102,7 @@ def _from_recording(
     cameras: Sequence[CameraInput], jobs: Sequence[Job], target: Target, options: CalibrateOptions
 ) -> list[ObservedView]:
     """A frame is as unsteady as the worst of its views. Those that are not picked are dropped."""
-    measured = {}
+    measured: dict[int, float] = {}
     for camera in cameras:
         if not camera.shots[0].side:
             contents = (id(shot.content) for shot in camera.shots)

@@ -21,6 +21,7 @@ def rigid_pair(left: Image, right: Image, rig: Any) -> FramePair:
             f"The poses of two cameras are needed, and {name} lacks them. Calibrate the cameras "
             "together, or find the poses with relief orient."
         )
-    if np.array_equal(*(camera.camera_from_world.position for camera in pair.cameras)):
+    first, second = (camera.camera_from_world.position for camera in pair.cameras)
+    if np.array_equal(first, second):
         raise ReliefError(f"Both cameras stand at the same place in {name}, so they see no depth.")
     return FramePair.of(pair)

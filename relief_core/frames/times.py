@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from fractions import Fraction
 from itertools import pairwise
+from statistics import median
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def _counts_frames(seconds: Sequence[int], tails: Sequence[str]) -> bool:
     """Whether what follows the seconds goes on rising as they pass, as no fraction does."""
     rows = sorted(zip(seconds, (int(tail or 0) for tail in tails), strict=True))
     rises = [b[1] - a[1] for a, b in pairwise(rows)]
-    return rows[0][0] < rows[-1][0] and min(rises) > 0 and np.median(rises) < LEAST_STEP
+    return rows[0][0] < rows[-1][0] and min(rises) > 0 and median(rises) < LEAST_STEP
 
 
 def _with_fractions(seconds: Sequence[int], tails: Sequence[str]) -> list[Stamp]:

@@ -115,6 +115,11 @@ def _unreadable(path: Path) -> ReliefError:
 class Video:
     """Gives frames by number, quickest in rising order. It is for one thread."""
 
+    # The last frame passed, the last decoded, and the last wanted.
+    _at: int
+    _held: int
+    _asked: int
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._times, self._timed, _ = _index(path)
@@ -134,8 +139,8 @@ class Video:
         self._asked = number
         while self._at < number:
             self._advance()
-        decoded, pixels = self._capture.retrieve() if self._held == number else (False, None)
-        if not decoded:
+        pixels = self._capture.retrieve()[1] if self._held == number else None
+        if pixels is None:
             raise ReliefError(f"Frame {number} of {self.path} is damaged, and cannot be decoded.")
         sample = pixels[::4, ::4]
         if (sample[..., :2] == sample[..., 2:]).all():
@@ -145,7 +150,6 @@ class Video:
     def _rewind(self) -> None:
         self._capture = _capture(self.path.resolve())
         self._at = self._held = self._asked = -1
-        """The last frame passed, the last decoded, and the last wanted."""
         self._failures = 0
 
     def _advance(self) -> None:

@@ -32,7 +32,7 @@ def test_depth_is_true_on_the_left_images_own_pixels_and_its_sigma_is_honest(sce
     assert depth.shape == sigma.shape == SIZE[::-1] and depth.dtype == np.float32
     assert np.mean(np.abs(errors) < 0.5) > 0.93 and abs(np.nanmedian(errors)) < 0.02
     ratios = np.abs(depth - pair.depths(pair.rig.cameras[0])) / sigma
-    assert 0.88 < np.mean(ratios[np.isfinite(ratios)] < 1.96) and np.nanmedian(ratios) > 0.2
+    assert np.mean(ratios[np.isfinite(ratios)] < 1.96) > 0.88 and np.nanmedian(ratios) > 0.2
 
 
 @pytest.mark.parametrize(
