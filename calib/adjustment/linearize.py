@@ -17,7 +17,8 @@ class Layout:
 
     *Blocks* are many, small and not linked to each other, so they can be eliminated: the points
     if any is free, and otherwise the views. The rest are *shared*, and lie in one vector:
-    lenses, cameras, faces, and the views if they are not the blocks.
+    lenses, cameras, faces, and the views if they are not the blocks. The `dense` ones among
+    them are all but the cameras of a sparse problem.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -47,12 +48,23 @@ class Layout:
         ]
         view = seen.view if self.by_points and problem.views else None
         order = np.lexsort([self.block_of] if view is None else [self.block_of, view])
-        self.rows = [order[seen.camera[order] == c] for c in range(len(problem.cameras))]
+        order = order[np.argsort(seen.camera[order], kind="stable")]
+        counts = np.bincount(seen.camera, minlength=len(problem.cameras))
+        self.rows = np.split(order, np.cumsum(counts)[:-1])
         self.runs = [
             self._runs(np.concatenate([own, self.face_columns]), rows, view, len(problem.views))
             for own, rows in zip(self.camera_columns, self.rows, strict=True)
         ]
         """For each camera, the stretches of its `rows` that depend on the same shared columns."""
+        self.sparse, self.first_camera = problem.sparse, first
+        self.dense = np.ones(self.size, bool)
+        if self.sparse:
+            self.dense[ends[first - 1] : start] = False
+            by_point = np.lexsort([seen.camera, seen.point])
+            self.by_point = seen.point[by_point], seen.camera[by_point]
+            self.place_by_point = np.argsort(by_point)
+        self.width = int(self.dense.sum())
+        self.dense_place = np.cumsum(self.dense) - 1
 
     def _runs(
         self, columns: Array, rows: Array, view: Array | None, views: int
@@ -70,15 +82,20 @@ class Layout:
         return [*problem.lenses, *problem.cameras, *problem.faces, *views]
 
     def basis(self, problem: Problem) -> Array:
-        """Shared parameters x shared freedoms."""
-        bases = [each.basis for each in self.shared(problem)]
+        """Dense parameters x their freedoms."""
+        pairs = [
+            (each, self.dense_place[span])
+            for each, span in zip(self.shared(problem), self.spans, strict=True)
+            if self.dense[span[0]]
+        ]
+        bases = [each.basis for each, _ in pairs]
         if problem.fixed_base:
             across = np.linalg.svd(_base(problem)[None])[2][1:].T
             turning = np.eye(6, 3)[:, problem.cameras[1].mask[:3]]
             moving = np.vstack([np.zeros((3, 2)), across])
             bases[len(problem.lenses) + 1] = np.hstack([turning, moving])
-        whole, start = np.zeros((self.size, sum(each.shape[1] for each in bases))), 0
-        for span, each in zip(self.spans, bases, strict=True):
+        whole, start = np.zeros((self.width, sum(each.shape[1] for each in bases))), 0
+        for (_, span), each in zip(pairs, bases, strict=True):
             whole[span, start : start + each.shape[1]] = each
             start += each.shape[1]
         return whole

@@ -1,12 +1,20 @@
-"""The normal equations, solved by eliminating the blocks (the Schur complement)."""
+"""The normal equations, solved by eliminating the blocks (the Schur complement).
+
+In a sparse problem the cameras are eliminated next, which leaves a small dense system as well.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from calib.adjustment.linearize import Layout, Linearized, point_whitening
+from calib.cameras.block_covariance import BlockCovariance
 from relief_core.arrays import Array
+
+if TYPE_CHECKING:
+    from calib.adjustment.poses import PoseEquations, ReducedPoses
 
 # Keeps a block solvable that the data leaves open, such as the depth of a point at infinity.
 RIDGE = 1e-13
@@ -38,26 +46,40 @@ class NormalEquations:
 
     def __init__(self, state: Linearized, layout: Layout, weights: Weights) -> None:
         count, width = layout.block_free.shape
-        shared = np.zeros((layout.size + 1, layout.size + 1))
-        blocks, links = np.zeros((count, width, width)), np.zeros((count, width, layout.size + 1))
-        for rows, runs, jacobian in zip(layout.rows, layout.runs, state.jacobians, strict=True):
+        size, self._layout = layout.width, layout
+        shared = np.zeros((size + 1, size + 1))
+        blocks, links = np.zeros((count, width, width)), np.zeros((count, width, size + 1))
+        self.poses = poses = _pose_equations(layout)
+        for camera, (rows, jacobian) in enumerate(zip(layout.rows, state.jacobians, strict=True)):
             whole = np.concatenate([jacobian, state.residuals[rows, :, None]], axis=2)
             whole *= np.sqrt(weights.pixels[rows])[:, None, None]
-            for run, own in runs:
-                columns, flat = np.append(own, layout.size), whole[run].reshape(-1, whole.shape[2])
-                shared[columns[:, None], columns] += (flat.T @ flat)[width:, width:]
+            for run, own in layout.runs[camera]:
+                is_dense = np.append(layout.dense[own], True)
+                dense = width + np.flatnonzero(is_dense) if poses else slice(width, None)
+                columns = np.append(layout.dense_place[own], size)[is_dense]
+                flat = whole[run].reshape(-1, whole.shape[2])
+                products = flat.T @ flat
+                shared[columns[:, None], columns] += products[dense][:, dense]
                 if width:
                     which, sums = _block_sums(whole[run], width, layout.block_of[rows[run]])
                     blocks[which] += sums[:, :, :width]
-                    links[which[:, None], :, columns] += sums[:, :, width:].transpose(0, 2, 1)
+                    links[which[:, None], :, columns] += sums[:, :, dense].transpose(0, 2, 1)
+                if poses:
+                    pose = width + np.flatnonzero(~is_dense)
+                    poses.own[camera] += products[pose][:, pose]
+                    poses.border[camera][:, columns] += products[pose][:, dense]
+                    poses.links[layout.place_by_point[rows[run]]] = sums[:, :, pose]
         for place, residual, slope in state.priors:
-            if place < len(layout.spans):
-                span = layout.spans[place]
-                shared[np.ix_(span, span)] += slope.T @ slope
-                shared[span, -1] += slope.T @ residual
-            else:
+            if place >= len(layout.spans):
                 blocks[place - len(layout.spans)] += slope.T @ slope
                 links[place - len(layout.spans), :, -1] += slope.T @ residual
+            elif poses and not layout.dense[layout.spans[place][0]]:
+                poses.own[place - layout.first_camera] += slope.T @ slope
+                poses.border[place - layout.first_camera, :, -1] += slope.T @ residual
+            else:
+                span = layout.dense_place[layout.spans[place]]
+                shared[np.ix_(span, span)] += slope.T @ slope
+                shared[span, -1] += slope.T @ residual
         surveyed = np.zeros((count, width))
         if layout.by_points:
             whitening = point_whitening(state.problem)
@@ -75,6 +97,8 @@ class NormalEquations:
         self.blocks = blocks * (free[:, :, None] & free[:, None, :])
         np.einsum("nii->ni", self.blocks)[~free] = 1
         self._surveyed = surveyed * free
+        if poses:
+            poses.restrict(np.array([each.mask for each in state.problem.cameras]), free, kept)
 
     def absorbed(self) -> float:
         """How many of the surveyed coordinates are in effect set by the pixels, not the survey."""
@@ -87,35 +111,63 @@ class NormalEquations:
 
     def step(self, damping: float) -> tuple[Array, Array, float]:
         """The damped step of the shared parameters and the blocks, and its predicted gain."""
-        reduced, eliminated = self._reduced(damping)
+        reduced, eliminated, inverses, of_poses = self._reduced(damping)
         scale = self._scale()
         matrix = reduced[:, :-1] * np.outer(scale, scale) + (damping + OPEN) * np.eye(len(scale))
         shared = -scale * np.linalg.solve(matrix, scale * reduced[:, -1])
         blocks = -eliminated @ np.append(shared, 1)
-        gain = -shared @ self.shared[:, -1] - np.vdot(blocks, self.links[:, :, -1])
-        return self.basis @ shared, blocks, float(gain)
+        gain, step = -shared @ self.shared[:, -1], np.zeros(self._layout.size)
+        step[self._layout.dense] = self.basis @ shared
+        if self.poses and of_poses:
+            step[~self._layout.dense] = poses = -of_poses.follows @ np.append(shared, 1)
+            blocks -= (inverses @ self.poses.on_points(poses)[..., None])[..., 0]
+            gain -= poses @ self.poses.border[:, -1]
+        return step, blocks, float(gain - np.vdot(blocks, self.links[:, :, -1]))
 
-    def covariance(self) -> tuple[Array, bool]:
-        """Over the shared parameters, and whether the data determines them all.
+    def covariance(self) -> tuple[Array, BlockCovariance | None, bool]:
+        """A root R of the dense parameters' covariance R R', with rows for all shared parameters;
+        the cameras' covariance, if they are sparse; and whether the data determines everything.
 
         A direction that is left open gets an enormous variance, never a small one.
         """
-        scale = self._scale()
-        values, vectors = np.linalg.eigh(self._reduced(0)[0][:, :-1] * np.outer(scale, scale))
-        root = self.basis @ (scale[:, None] * vectors / np.sqrt(np.maximum(values, OPEN)))
-        return root @ root.T, bool((values > 100 * OPEN).all())
+        layout, scale, (reduced, _, _, of_poses) = self._layout, self._scale(), self._reduced(0)
+        values, vectors = np.linalg.eigh(reduced[:, :-1] * np.outer(scale, scale))
+        of_freedoms = scale[:, None] * vectors / np.sqrt(np.maximum(values, OPEN))
+        root = np.zeros((layout.size, len(scale)))
+        root[layout.dense], determined = self.basis @ of_freedoms, bool((values > 100 * OPEN).all())
+        if not (self.poses and of_poses):
+            return root, None, determined
+        root[~layout.dense] = -of_poses.follows[:, :-1] @ of_freedoms
+        matrix, free = of_poses.matrix, self.poses.free
+        rows, columns = np.repeat(np.arange(len(free)), np.diff(matrix.indptr)), matrix.indices
+        blocks = matrix.data * (free[rows][:, :, None] & free[columns][:, None])
+        responses, lower = tuple(root[own] for own in layout.camera_columns), rows >= columns
+        block = BlockCovariance(responses, np.column_stack([rows, columns])[lower], blocks[lower])
+        return root, block, determined and of_poses.factor.determined
 
     def _scale(self) -> Array:
         diagonal = np.diag(self.shared)
         return 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
 
-    def _reduced(self, damping: float) -> tuple[Array, Array]:
+    def _reduced(self, damping: float) -> tuple[Array, Array, Array, "ReducedPoses | None"]:
         blocks = self.blocks.copy()
         np.einsum("nii->ni", blocks)[:] *= 1 + damping + RIDGE
-        eliminated = np.linalg.inv(blocks) @ self.links
+        inverses = np.linalg.inv(blocks)
+        eliminated = inverses @ self.links
         width = self.links.shape[2]
         taken = self.links.reshape(-1, width).T @ eliminated.reshape(-1, width)
-        return self.shared - taken[:-1], eliminated
+        of_poses = self.poses.reduced(inverses, eliminated, damping) if self.poses else None
+        if of_poses:
+            taken += of_poses.border.T @ of_poses.follows
+        return self.shared - taken[:-1], eliminated, inverses, of_poses
+
+
+def _pose_equations(layout: Layout) -> "PoseEquations | None":
+    if not layout.sparse:
+        return None
+    from calib.adjustment.poses import PoseEquations  # SciPy's sparse matrices are slow to import
+
+    return PoseEquations(layout)
 
 
 def _block_sums(whole: Array, width: int, block_of: Array) -> tuple[Array, Array]:

@@ -44,6 +44,7 @@ class OutlierTest:
         self.median, self.limit = (_chi_square(self.freedom, z) for z in (0, REJECTION))
         # The freedoms that are spread over all cases, and so make every residual a little small.
         self.spent = layout.basis(problem).shape[1]
+        self.spent += sum(int(c.mask.sum()) for c in problem.cameras) if layout.sparse else 0
         self.spent += 0 if layout.by_points else int(layout.block_free.sum())
         self.spent -= sum(len(u.prior.whitening) for u in layout.shared(problem) if u.prior)
         # Noise that is measured from few residuals may come out low, as in Student's t.

@@ -139,6 +139,7 @@ class Problem:
     `point_sigma` broadcasts to the M x 3 `points`: 0 holds a coordinate, infinity frees it (a tie
     point), and any other value is a prior about `surveyed` (a control point).
     `fixed_base` keeps the second camera at its distance from the first, which must be held.
+    `sparse` is for a block: many cameras, each of which shares free points with a few others.
     """
 
     lenses: tuple[LensUnknown, ...]
@@ -152,6 +153,7 @@ class Problem:
     views: tuple[PoseUnknown, ...] = ()
     faces: tuple[PoseUnknown, ...] = ()
     fixed_base: bool = False
+    sparse: bool = False
 
     def __post_init__(self) -> None:
         if not self.lens_of:

@@ -15,6 +15,7 @@ from calib.adjustment.linearize import LOST, Layout, Linearized, linearize
 from calib.adjustment.normal import NormalEquations, Weights
 from calib.adjustment.outliers import OutlierTest
 from calib.adjustment.problem import Problem
+from calib.cameras.block_covariance import BlockCovariance
 from calib.cameras.frame import FrameCamera
 from calib.cameras.rig import Rig
 from relief_core.arrays import Array
@@ -51,6 +52,10 @@ class Adjustment:
     determined: bool
     """False if some combination of the unknowns does not change the residuals."""
     converged: bool
+    block: BlockCovariance | None = None
+    """Stands in for `covariance`, which is then empty, in a sparse problem."""
+    view_responses: Array | None = None
+    """Of its views, as `block.responses` are of its cameras."""
 
     @property
     def rms_px(self) -> float:
@@ -118,8 +123,9 @@ def adjust(
             break
         kept = verdict
 
-    covariance, determined = equations.covariance()
-    cameras, lost = np.concatenate(layout.camera_columns), state.residuals[:, 0] == LOST
+    root, block, determined = equations.covariance()
+    cameras = root[:0] if block else root[np.concatenate(layout.camera_columns)]
+    faces, lost = root[layout.face_columns], state.residuals[:, 0] == LOST
     return Adjustment(
         state.problem,
         np.where(lost[:, None], np.nan, state.residuals),
@@ -127,10 +133,12 @@ def adjust(
         scale**2,
         test.redundancy(kept),
         test.absorbed,
-        covariance[np.ix_(cameras, cameras)],
-        covariance[np.ix_(layout.face_columns, layout.face_columns)],
+        cameras @ cameras.T,
+        faces @ faces.T,
         determined,
         converged,
+        block,
+        root[layout.size - 6 * len(problem.views) :] if block else None,
     )
 
 
