@@ -9,7 +9,7 @@ from PIL import Image
 from calib.cameras.frame import Camera, FrameCamera, Rays
 from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, rotation_from_opk
-from calib.cameras.rig import Rig
+from calib.cameras.rig import FLAT, Rig
 from calib.formats.files import write_rig
 from relief_core.arrays import Array, Size
 from sample_data.render import photograph, trace
@@ -81,7 +81,7 @@ def aerial_pair(
         position = CENTRE + FLYING_HEIGHT * (side * base / 2 * along + (0, 0, 1))
         cameras.append(FrameCamera(name, lens, Pose(rotation_from_opk(*np.radians(opk)), position)))
     left, right = _photographs(terrain, cameras, noise, colour)
-    return AerialPair(left, right, Rig(tuple(cameras), "m", CRS), terrain)
+    return AerialPair(left, right, Rig(tuple(cameras), "m", CRS, earth=FLAT), terrain)
 
 
 @dataclass(frozen=True, eq=False)

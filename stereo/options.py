@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import PairOptions, check_poses, poses_option
+from calib.orientation.options import PairOptions, poses_option
 from relief_core.options import (
     OneOf,
     Options,
@@ -67,7 +67,7 @@ class ReconstructOptions(PairOptions):
 
     _: KW_ONLY
     output: PathLike | None = option(None, "The folder to write to.", output_path, metavar="DIR")
-    poses: PathLike | None = poses_option()
+    poses: PathLike | None = poses_option(" Positions alone place the pair, as GPS tags would.")
     roi: str | Sequence[float] | None = option(
         None,
         f"Only this area: X,Y,WIDTH,HEIGHT in the left image's pixels or, for a satellite pair, "
@@ -110,10 +110,6 @@ class ReconstructOptions(PairOptions):
     max_faces: int | None = option(
         None, "Simplify the mesh to this many faces.", count, metavar="N"
     )
-
-    def check(self) -> None:
-        check_poses(self.poses, self.rig)
-        super().check()
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from relief_core.raster.pairs import open_pair
 from relief_core.report.page import write_page
 from restore.masking.masks import with_masks
 from stereo.inputs.areas import working_areas
-from stereo.inputs.datum import geoid_for, height_datum
+from stereo.inputs.datum import height_words
 from stereo.inputs.heights import within_heights
 from stereo.inputs.pictures import Picture, prepared_pictures, tie_points, within_roi
 from stereo.matching.verdict import trusted_match
@@ -49,7 +49,9 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
     with progress.listening(progress.Journal()) as journal:
         images = open_pair(options.left, options.right, memory)
         names = f"{images[0].name} with {images[1].name}"
-        known = known_cameras(*images, options.rig, options.poses, options.crs)
+        known = known_cameras(
+            *images, options.rig, options.poses, options.crs, options.earth, options.geoid
+        )
         masked = with_masks(images, options.masks, memory)
         areas = working_areas(images, known.cameras, roi, heights)
         left, right, stages = prepared_pictures(images, masked, areas, options.stages, memory)
@@ -57,7 +59,8 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
         orientation = oriented(
             *images, known, ties, options.gcp, options.baseline, options.reorient
         )
-        geoid = geoid_for(options.geoid, orientation.cameras)
+        datum = orientation.heights(known)
+        geoid, crs = (datum.geoid, datum.crs) if datum else (None, orientation.cameras.crs)
         orientation, searched = within_heights(orientation, heights, geoid)
         cameras = orientation.cameras
         _check_cell_size(options.cell_size, orientation)
@@ -74,7 +77,8 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             memory,
         )
         points = triangulate_points(cameras, pair, disparity, geoid, heights, memory)
-        dem = grid_dem(points, cameras.crs, options.cell_size, memory)
+        dem = grid_dem(points, crs, options.cell_size, memory)
+        orientation.warn_if_flat(dem.median_sigma)
         if options.fill:
             with progress.step("Filling"):
                 dem = filled_dem(dem, _views(cameras, left, right, points), memory)
@@ -84,10 +88,10 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
             dem,
             points,
             cameras.units,
-            height_datum(cameras, geoid),
+            height_words(cameras, datum),
             partial(make_mesh, points, options.mesher, options.max_faces, memory),
             colour(left.original),
-            lambda world: cameras.left.project(world) - left.corner,
+            lambda world: cameras.left.project(cameras.from_map(world)) - left.corner,
         )
         evidence = Evidence(options, left, right, stages, orientation, pair, disparity, journal)
         result = Reconstruction(surface.dem, surface, evidence)
@@ -95,7 +99,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
 
 
 def _views(cameras: CameraPair, left: Picture, right: Picture, grid: PointGrid) -> list[View]:
-    frame = grid.dem_from_world, grid.geoid
+    frame = grid.dem_from_world, grid.geoid, cameras.frame
     return [
         View(camera, colour(picture.original), picture.corner, grid.gsd, *frame)
         for camera, picture in ((cameras.left, left), (cameras.right, right))

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from calib.cameras.pair import FramePair
+from calib.cameras.pair import CameraPair, FramePair
 from calib.cameras.pose import Pose
-from calib.cameras.rig import Rig
+from calib.cameras.rig import CURVED, FLAT, Rig
 from calib.orientation.pair import OrientedPair
 from relief_core.output import plain
 from relief_core.progress import Journal, Notice
@@ -112,6 +112,7 @@ def _summary(surface: Surface, evidence: Evidence, written: Written) -> dict[str
             "ties": len(errors),
             "median_miss_px": np.nanmedian(errors) if len(errors) else None,
             "details": orientation.details,
+            "earth": _earth(orientation.cameras),
         },
         "matching": evidence.disparity.summary(),
         "surface": _points(surface.points),
@@ -122,6 +123,12 @@ def _summary(surface: Surface, evidence: Evidence, written: Written) -> dict[str
         "timings": {name: round(seconds, 3) for name, seconds in journal.timings.items()},
     }
     return plain(summary)
+
+
+def _earth(cameras: CameraPair) -> str | None:
+    if not cameras.crs:
+        return None
+    return FLAT if isinstance(cameras, FramePair) and not cameras.frame else CURVED
 
 
 def _given(value: Any) -> Any:

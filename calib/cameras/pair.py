@@ -1,13 +1,15 @@
 """The two cameras of a stereo pair, and how their error reaches the points that they fix."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
+from calib.cameras.earth import cartesian, height_datum_of
 from calib.cameras.frame import Camera, FrameCamera, triangulate
 from calib.cameras.rig import Rig
 from calib.cameras.rpc import RpcCamera
 from relief_core.arrays import Array
+from relief_core.geodesy.topocentric import TopocentricFrame
 
 # Differences are taken over this share of a sigma: linear, yet far above rounding on a map.
 STEP = 0.01
@@ -21,7 +23,8 @@ WIDEST_MATCH = 45.0
 class CameraPair:
     """Two cameras in one world. `covariance` is over the parameters of left, then of right.
 
-    The methods take N x 2 pixels of each image.
+    The world is the map of `crs` itself, unless it is a `frame` on the curved Earth. `to_map`
+    serves in both cases. The other methods take N x 2 pixels of each image.
     """
 
     left: Camera
@@ -29,6 +32,25 @@ class CameraPair:
     units: str | None
     crs: str | None
     covariance: Array | None
+    _: KW_ONLY
+    frame: TopocentricFrame | None = None
+    height_datum: str | None = None
+    """As `relief_core.geodesy.vertical` has them."""
+
+    def to_map(self, points: Array) -> Array:
+        return self.frame.to_map(points) if self.frame else points
+
+    def from_map(self, points: Array) -> Array:
+        return self.frame.from_map(points) if self.frame else points
+
+    def map_by_world(self, points: Array) -> Array:
+        """N x 3 x 3: the derivative of `to_map` at N points of the world."""
+        slopes = np.tile(np.eye(3), (len(points), 1, 1))
+        if self.frame:
+            places = self.frame.to_map(points)
+            known = np.isfinite(places[:, 0])
+            slopes[known] = np.linalg.inv(self.frame.world_by_map(places[known]))
+        return slopes
 
     def points(self, left: Array, right: Array) -> Array:
         """The triangulated points; NaN if behind a camera."""
@@ -80,11 +102,15 @@ class FramePair(CameraPair):
     left: FrameCamera
     right: FrameCamera
     rig: Rig
+    """As it was given: on the map, where `left` and `right` are in the world."""
 
     @staticmethod
     def of(rig: Rig) -> "FramePair":
-        left, right = rig.cameras
-        return FramePair(left, right, rig.units, rig.crs, rig.covariance, rig)
+        world, frame = cartesian(rig)
+        (left, right), datum = world.cameras, height_datum_of(rig)
+        return FramePair(
+            left, right, rig.units, rig.crs, world.covariance, rig, frame=frame, height_datum=datum
+        )
 
 
 @dataclass(frozen=True, eq=False)

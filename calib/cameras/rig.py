@@ -14,6 +14,8 @@ from relief_core.progress import Notice
 
 UNSCALED = "unscaled"
 """The `units` of a rig whose base was set to 1 for want of any measure of length."""
+FLAT, CURVED = EARTHS = ("flat", "curved")
+HEIGHT_DATUMS = ("ellipsoid", "sea level")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,10 @@ class Rig:
 
     `provenance` says how the rig was made, as plain data. Its list "caveats" holds what anyone
     who uses the rig must be told, each with a "message" and a "remedy".
+
+    `earth` tells how poses in a `crs` are meant: on a FLAT one the map is Cartesian, and on a
+    CURVED one they are as `calib.cameras.earth` describes. None is flat, for want of any word.
+    `height_datum` is one of HEIGHT_DATUMS, where that is known and `crs` does not state it.
     """
 
     cameras: tuple[FrameCamera, ...]
@@ -30,6 +36,8 @@ class Rig:
     rms_px: float | None = None
     covariance: Array | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    earth: str | None = None
+    height_datum: str | None = None
 
     @property
     def posed(self) -> bool:

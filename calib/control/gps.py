@@ -1,22 +1,31 @@
-"""The GPS tags of a pair, as two positions on a map with their accuracy."""
+"""The GPS fixes of a pair, as two positions in a Cartesian world with their accuracy."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from pyproj import Geod
 
+from calib.cameras.earth import frame_for
+from calib.cameras.rig import CURVED
+from calib.control.coordinates import like_degrees
+from calib.control.fixes import Fix, tagged_fix, warn_of_unknown_datums
 from calib.control.map_frame import world_crs
+from calib.control.positions import Positions
 from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.geodesy.crs import WGS84, crs_units, reproject
+from relief_core.errors import ReliefError
+from relief_core.geodesy.crs import WGS84, crs_units, height_units, is_on_earth, reproject
+from relief_core.geodesy.topocentric import TopocentricFrame
 from relief_core.geodesy.units import METRES_IN
 from relief_core.raster.exif import CameraTags
 from relief_core.raster.images import Image
 
-# Sigmas in metres. Two fixes share most of their error, which moves the whole result.
-SHARED_SIGMA = (2.0, 2.0, 5.0)
+# Sigmas in metres, across and up. Two fixes share most of their error, which moves the result.
+SHARED_SIGMA = (2.0, 5.0)
 
 # A camera's own receiver has a small aerial and no barometer, and is often still settling.
-BUILT_IN_SHARED_SIGMA = (3.0, 3.0, 15.0)
+BUILT_IN_SHARED_SIGMA = (3.0, 15.0)
 
 # Of their difference, across and up: a drone's fix is smoothed by its inertial sensors.
 DRONE_SIGMA, HANDHELD_SIGMA = (0.5, 0.7), (2.0, 4.0)
@@ -26,6 +35,10 @@ DRONE_MAKERS = ("dji", "autel", "parrot", "skydio", "sensefly", "yuneec")
 BAROMETER_SIGMA = 0.25
 
 NO_ALTITUDE_SIGMA = 1000.0
+
+# Fixes that are better than this, in metres, are from carrier phase (RTK or PPK). They neither
+# jump nor lag, so no guess about the ground or the take-off overrules them.
+PRECISE_SIGMA = 0.2
 
 # With a base of fewer sigmas than this, the fixes say nothing of scale or heading.
 LEAST_BASE = 4.0
@@ -48,26 +61,34 @@ FASTEST_DRONE, FASTEST_AIRCRAFT = 70.0, 300.0
 
 SECONDS_IN_DAY = 86_400
 
-NOT_USED = "The GPS tags are not used, so the result is not georeferenced; --gcp would do that."
+# No fix and no datum is out by this many metres.
+FAR_FROM_TAGS = 2000.0
+
+NOT_USED = "The GPS fixes are not used, so the result is not georeferenced; --gcp would do that."
 
 
 @dataclass(frozen=True, eq=False)
 class Fixes:
-    """Two positions in a projected `crs`. All lengths are in its units."""
+    """Two positions in `frame`, or else in the projected `crs`. All lengths are in `units`."""
 
     middle: Array
     base: Array
-    crs: str
+    crs: str | None
     across_sigma: float
     rise_sigma: float
     shared_sigma: Array
     """East, north and up: of the error that both have."""
     has_altitude: bool
     above_take_off: float | None
+    units: str = "m"
+    frame: TopocentricFrame | None = None
+    height_datum: str | None = None
+    precise: bool = False
+    source: str = "GPS tags"
 
     @property
     def metre(self) -> float:
-        return 1 / METRES_IN[crs_units(self.crs)]
+        return 1 / METRES_IN[self.units]
 
     @property
     def run(self) -> float:
@@ -88,48 +109,67 @@ class Fixes:
         return float(np.hypot(*sigmas) / self.length)
 
 
-def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
-    """None, with a warning if there are tags, when they cannot georeference the pair."""
+def read_fixes(
+    left: Image,
+    right: Image,
+    wanted: str | None,
+    listed: Positions | None = None,
+    earth: str | None = None,
+) -> Fixes | None:
+    """From the table `listed`, or else from the tags. None, with a warning if there are any, when
+    they cannot georeference the pair. The Earth is curved unless `earth` says otherwise."""
     first, second = left.tags, right.tags
-    if not (_has_fix(first) and _has_fix(second)):
-        if any(tags.latitude is not None for tags in (first, second)):
-            without = " or ".join(i.name for i in (left, right) if not _has_fix(i.tags))
-            progress.warn(f"There is no GPS fix in {without}.", NOT_USED)
+    if not (own := _listed(listed, (left, right)) if listed else _tagged((left, right))):
         return None
-    degrees = np.array([[tags.longitude, tags.latitude] for tags in (first, second)])
-    crs, notices = world_crs(degrees[0], WGS84, wanted)
-    drone = all(_is_drone(tags) for tags in (first, second))
-    across, rise_sigma = DRONE_SIGMA if drone else HANDHELD_SIGMA
+    crs, notices = world_crs(own[0].position, own[0].crs, wanted) if own[0].crs else (None, ())
+    units = crs_units(crs) if crs else (listed and listed.units) or "m"
+    metre = 1 / METRES_IN[units]
+    ends = np.vstack([_in_crs(fix, crs) for fix in own])
+    drone = bool(listed) or all(_is_drone(tags) for tags in (first, second))
     built_in = not drone and first.fix_time_of_day is not None
-    shared = BUILT_IN_SHARED_SIGMA if built_in else SHARED_SIGMA
-    altitudes = [tags.altitude for tags in (first, second) if tags.altitude is not None]
+    shared, (across, rise_sigma) = _sigmas(
+        own,
+        BUILT_IN_SHARED_SIGMA if built_in else SHARED_SIGMA,
+        DRONE_SIGMA if drone else HANDHELD_SIGMA,
+    )
+    precise = max(across, rise_sigma) < PRECISE_SIGMA
+    altitudes = [height / metre for height in ends[:, 2] if np.isfinite(height)]
     relative = [t.relative_altitude for t in (first, second) if t.relative_altitude is not None]
     rise = altitudes[1] - altitudes[0] if len(altitudes) == 2 else None
     # A barometer is steadier than GPS, but two flights do not share its zero.
     climbed = relative[1] - relative[0] if len(relative) == 2 and any(relative) else None
-    if climbed is not None and (rise is None or abs(climbed - rise) < 3 * rise_sigma):
+    if climbed is not None and (
+        rise is None or (rise_sigma > BAROMETER_SIGMA and abs(climbed - rise) < 3 * rise_sigma)
+    ):
         rise, rise_sigma = climbed, BAROMETER_SIGMA
-    metre = 1 / METRES_IN[crs_units(crs)]
-    ends = reproject(degrees, WGS84, crs)
     if rise is None:
-        rise, rise_sigma = 0.0, float(np.linalg.norm(ends[1] - ends[0])) / metre
+        rise, rise_sigma = 0.0, float(np.linalg.norm(ends[1, :2] - ends[0, :2])) / metre
+    ends[:, 2] = (np.mean(altitudes or relative or [0]) + np.array([-rise, rise]) / 2) * metre
+    if frame := frame_for(ends, crs, earth or CURVED):
+        ends = frame.from_map(ends)
+    one_datum = len(altitudes) == 2 and own[0].height_datum == own[1].height_datum
     fixes = Fixes(
-        np.append(ends.mean(axis=0), np.mean(altitudes or relative or [0]) * metre),
-        np.append(ends[1] - ends[0], rise * metre),
+        ends.mean(axis=0),
+        ends[1] - ends[0],
         crs,
         across * metre,
         rise_sigma * metre,
-        np.array([*shared[:2], shared[2] if altitudes else NO_ALTITUDE_SIGMA]) * metre,
+        np.array([shared[0], shared[0], shared[1] if altitudes else NO_ALTITUDE_SIGMA]) * metre,
         bool(altitudes),
         float(np.mean(relative)) * metre if relative else None,
+        units,
+        frame,
+        own[0].height_datum if one_datum else None,
+        precise and len(altitudes) == 2,
+        "the listed positions" if listed else "GPS tags",
     )
     exposures = _interval(first.exposure_time_of_day, second.exposure_time_of_day)
     between_fixes = _interval(first.fix_time_of_day, second.fix_time_of_day)
     run, timed = fixes.run / metre, fixes
-    if built_in and exposures and between_fixes and run:
+    if built_in and not precise and exposures and between_fixes and run:
         timed = _at_exposures(fixes, exposures, between_fixes)
     if not run > LEAST_BASE * across:
-        fault = f"are {run:.1f} m apart, too near for fixes that are good to {across:g} m"
+        fault = f"are {run:.1f} m apart, too near for fixes that are good to {across:.2g} m"
     elif exposures and run / (exposures + 1) > (FASTEST_DRONE if drone else FASTEST_AIRCRAFT):
         fault = f"jump by {run:.0f} m in {exposures:.0f} s"
     elif timed.across_sigma > MOST_SCALE_SIGMA * timed.run:
@@ -140,6 +180,68 @@ def read_fixes(left: Image, right: Image, wanted: str | None) -> Fixes | None:
         return timed
     progress.warn(f"The GPS fixes {fault}.", NOT_USED)
     return None
+
+
+def _tagged(images: Sequence[Image]) -> list[Fix]:
+    found = [tagged_fix(image.tags) for image in images]
+    if all(found):
+        warn_of_unknown_datums([image.tags for image in images])
+        return list(filter(None, found))
+    if any(image.tags.latitude is not None for image in images):
+        without = [image for image, fix in zip(images, found, strict=True) if not fix]
+        void = ": the receiver marked it void" * any(image.tags.fix_void for image in without)
+        names = " or ".join(image.name for image in without)
+        progress.warn(f"There is no GPS fix in {names}{void}.", NOT_USED)
+    return []
+
+
+def _listed(listed: Positions, images: Sequence[Image]) -> list[Fix]:
+    """The images' own tags give a height that the table lacks, and show a table that is misread."""
+    found = []
+    for place, image in enumerate(images):
+        fix, tagged = listed.required_fix(place, image.name), tagged_fix(image.tags)
+        if tagged and fix.crs and is_on_earth(fix.crs):
+            here, there = (_in_crs(each, WGS84)[0] for each in (fix, tagged))
+            if (apart := Geod(ellps="WGS84").inv(*here[:2], *there[:2])[2]) > FAR_FROM_TAGS:
+                progress.warn(
+                    f"{listed.name} puts {image.name} {apart / 1000:.0f} km from its GPS tags.",
+                    "The table is used. Check its CRS, and that east comes before north.",
+                )
+            if np.isnan(fix.position[2]):
+                height = tagged.position[2] / METRES_IN[height_units(fix.crs)]
+                position, sigma = np.append(fix.position[:2], height), tagged.sigma[1]
+                fix = Fix(position, fix.crs, tagged.height_datum, np.array([fix.sigma[0], sigma]))
+        found.append(fix)
+    if not listed.crs and like_degrees(listed.points):
+        raise ReliefError(
+            f"The positions in {listed.name} seem to be degrees. Head their columns longitude and "
+            "latitude, or put their CRS on the first line."
+        )
+    return found
+
+
+def _in_crs(fix: Fix, crs: str | None) -> Array:
+    return reproject(fix.position[None], fix.crs, crs) if fix.crs and crs else fix.position[None]
+
+
+def _sigmas(
+    fixes: Sequence[Fix], shared: tuple[float, float], between: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Across and up: the error that two fixes share, and that of their difference.
+
+    `shared` and `between` are the usual ones for such a receiver. A stated accuracy does not tell
+    how much of it is shared, so it counts in full for each; but the difference is no worse than
+    is usual, in proportion, unless the two fixes are of unlike quality.
+    """
+    stated = np.array([fix.sigma for fix in fixes])
+    like_across = stated[:, :1] * np.divide(shared, shared[0])
+    stated = np.where(
+        np.isnan(stated), np.where(np.isnan(like_across), shared, like_across), stated
+    )
+    common = np.sqrt(np.mean(stated**2, axis=0))
+    apart = np.minimum(np.hypot(*stated), np.maximum(common / shared, 1) * between)
+    common[0] = np.hypot(common[0], max(fix.datum_sigma for fix in fixes))
+    return common, np.maximum(apart, np.ptp(stated, axis=0))
 
 
 def _interval(first: float | None, second: float | None) -> float | None:
@@ -166,11 +268,3 @@ def _at_exposures(fixes: Fixes, exposures: float, between_fixes: float) -> Fixes
 def _is_drone(tags: CameraTags) -> bool:
     flown = tags.relative_altitude is not None or tags.gimbal_pitch is not None
     return flown or tags.make.lower().startswith(DRONE_MAKERS)
-
-
-def _has_fix(tags: CameraTags) -> bool:
-    """A receiver with no fix writes zeros."""
-    if tags.latitude is None or tags.longitude is None:
-        return False
-    on_earth = abs(tags.latitude) <= 90 and abs(tags.longitude) <= 180
-    return on_earth and bool(tags.latitude or tags.longitude)

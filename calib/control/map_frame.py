@@ -7,12 +7,12 @@ from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import (
     WGS84,
-    crs_from_text,
     crs_name,
     crs_units,
     height_units,
     horizontal,
     is_geographic,
+    middle_of,
     reproject,
     utm_crs,
 )
@@ -26,7 +26,10 @@ AREA_MARGIN = 3.0
 
 
 def world_crs(point: Array, source: str, wanted: str | None) -> tuple[str, tuple[Notice, ...]]:
-    """`wanted` if it will do around a point given in `source`, or else the local UTM zone."""
+    """`wanted` if it will do around a point given in `source`, or else the local UTM zone.
+
+    It has no vertical part: what heights count from is not for `wanted` to say.
+    """
     if CRS(source).is_engineering:
         return source, ()
     longitude, latitude = reproject(point[None, :2], source, WGS84)[0]
@@ -43,16 +46,23 @@ def world_crs(point: Array, source: str, wanted: str | None) -> tuple[str, tuple
     if height_units(wanted) != crs_units(wanted):
         message = f"{crs_name(wanted)} has heights in another unit than east and north."
         notice = Notice(message, f"The result has all three in {crs_units(wanted)}.")
-        return crs_from_text(horizontal(wanted)) or zone, (notice,)
-    return wanted, ()
+        return horizontal(wanted), (notice,)
+    return horizontal(wanted), ()
+
+
+def is_survey_grid(crs: str, point: Array) -> bool:
+    """Whether a CRS is a map that is true to scale at one of its points."""
+    return not is_geographic(crs) and _true_to_scale(
+        crs, *reproject(point[None, :2], crs, WGS84)[0]
+    )
 
 
 def lies_in_area(points: Array, crs: str, margin: float = AREA_MARGIN) -> bool:
     """Whether the middle of the points is in or near the area that the CRS is meant for."""
-    middle = np.median(points[:, :2], axis=0, keepdims=True)
+    middle = middle_of(points, crs)[None]
     if CRS(crs).is_engineering:
         return True
-    if is_geographic(crs) and (np.abs(middle) > (360, 90)).any():
+    if is_geographic(crs) and (np.median(np.abs(points[:, :2]), axis=0) > (360, 90)).any():
         return False
     longitude, latitude = reproject(middle, crs, WGS84)[0]
     if (area := CRS(crs).area_of_use) is None:

@@ -1,39 +1,27 @@
 """The forms of a table of control points, brought to one row for each point."""
 
-import re
-from dataclasses import dataclass
-from pathlib import PureWindowsPath
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
+from calib.control.coordinates import HEIGHT, coordinates
+from calib.control.naming import OWN_NAME, SIDES, name_scores, path_of
+from calib.control.opendronemap import IMAGE_FILE, control_list
+from calib.control.roles import ROLE, check_rows
 from calib.control.ties import COORDINATES
+from relief_core import progress
 from relief_core.arrays import Array
-from relief_core.documents.text import names_image
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
 from relief_core.raster.images import Image
-from relief_core.tables.cells import read_rows
-from relief_core.tables.reader import ID, IMAGE, Column, Table, U, V, X, Y, Z, read_table
+from relief_core.tables.cells import LINES_TO_JUDGE_BY, read_rows
+from relief_core.tables.reader import ID, IMAGE, Table, U, V, X, Y, read_table
 
-SIDES = ("left", "right")
 PIXELS = [column.name for column in COORDINATES]
-CHECK_WORDS = ("check", "checkpoint", "chk", "ckp", "cp", "icp", "test", "validation")
-CONTROL_WORDS = ("", "control", "controlpoint", "gcp", "3dgcp", "ctl", "ctrl", "full")
-YES, NO = ("1", "true", "yes", "y", "x", "on"), ("0", "false", "no", "n", "off")
-# In a column with one of these headings, a yes marks a check; under the others, a no does.
-CHECK_HEADINGS = ("check", "ischeck", "checkpoint", "ischeckpoint", "chk")
-USE_HEADINGS = ("use", "used", "control", "iscontrol", "enable", "enabled")
-LOOSE_HEADINGS = ("usage", "status", "type", "pointtype", "kind")
-SIGMAS = {
-    "sigma": ("accuracy", "sd", "std", "stdev", "precision"),
-    "sigma_xy": ("accuracyxy", "accuracyhorz", "horizontalaccuracy", "sigmax", "sxy", "sx"),
-    "sigma_z": ("accuracyz", "accuracyvert", "verticalaccuracy", "sz"),
-}
-
-_OPTIONAL = [ID, IMAGE, U, V, *COORDINATES]
-_OPTIONAL.append(Column("role", CHECK_HEADINGS + USE_HEADINGS + LOOSE_HEADINGS, numeric=False))
-_OPTIONAL += [Column(name, synonyms) for name, synonyms in SIGMAS.items()]
-COLUMNS = [X, Y, Z, *(Column(c.name, c.synonyms, c.numeric, required=False) for c in _OPTIONAL)]
+_OPTIONAL = [replace(column, required=False) for column in (ID, IMAGE, U, V, *COORDINATES)]
+COLUMNS = [X, Y, HEIGHT, *_OPTIONAL, ROLE]
 
 # With no header, the place of the images' names tells the layout. None has no such names.
 LAYOUTS = {
@@ -48,74 +36,81 @@ LAYOUTS = {
 
 @dataclass(frozen=True, eq=False)
 class Listed:
-    """N points that either image shows. `rows` has the first row of `table` for each."""
+    """N points that any of K images shows. `table` has one row for each."""
 
     table: Table
-    rows: Array
     names: tuple[str, ...]
     pixels: Array
-    """2 x N x 2, NaN where an image does not show a point."""
+    """K x N x 2, NaN where an image does not show a point."""
     check: Array
 
 
-def read_listed(path: PathLike, left: Image, right: Image) -> Listed:
-    layouts = LAYOUTS.get(_place_of_names(path, left, right), ())
-    table = read_table(path, COLUMNS, [layout.split() for layout in layouts])
-    names, check = _names(table), _checks(table)
-    if all(column in table for column in PIXELS):
-        seen = table.numbers(*PIXELS, blank=np.nan).reshape(-1, 2, 2).transpose(1, 0, 2)
-    elif all(column in table for column in ("u", "v", "image")):
-        sides = _sides(table, left, right)
-        seen = np.where(sides[..., None], table.numbers("u", "v"), np.nan)
-    else:
-        raise ReliefError(
-            f"{path} does not say where its points are in the images. It needs the columns "
-            f"image, u and v, or else {', '.join(PIXELS)}."
-        )
-    for _, row in np.argwhere(np.isnan(seen).sum(axis=2) == 1):
+def read_listed(path: PathLike, images: Sequence[Image]) -> Listed:
+    files = [path_of(image) for image in images]
+    opendronemaps = control_list(path, COLUMNS)
+    table = opendronemaps or read_table(path, COLUMNS, _layouts(path, files))
+    names = _names(table, by_position=bool(opendronemaps))
+    check, (rows, shown_in, marks) = check_rows(table), _marks(table, files)
+    for row in rows[np.isnan(marks).sum(axis=1) == 1]:
         raise ReliefError(f"{path}, line {table.rows[row].line} has only half of a pixel.")
-    rows_of: dict[str, list[int]] = {}
-    for row in np.flatnonzero(np.isfinite(seen).any(axis=(0, 2))):
-        rows_of.setdefault(names[row], []).append(int(row))
-    if not rows_of:
-        raise ReliefError(f"{path} gives no pixel in {left.name} or {right.name}.")
-    world = table.numbers("x", "y", "z")
-    pixels = np.full((2, len(rows_of), 2), np.nan)
-    for place, (name, rows) in enumerate(rows_of.items()):
-        _only(world[rows], f'{path} gives point "{name}" two different sets of coordinates')
-        for side, image in enumerate((left, right)):
-            twice = f'{path} gives point "{name}" two different pixels in {image.name}'
-            pixels[side, place] = _only(seen[side, rows], twice)
-    first = np.array([rows[0] for rows in rows_of.values()])
-    checks = np.array([check[rows].any() for rows in rows_of.values()])
-    return Listed(table, first, tuple(rows_of), pixels, checks)
+    marks_of: dict[str, list[int]] = {}
+    for mark in np.flatnonzero(np.isfinite(marks[:, 0])):
+        marks_of.setdefault(names[rows[mark]], []).append(int(mark))
+    if not marks_of:
+        raise ReliefError(f"{path} gives no pixel in {_either(files)}.")
+    world = np.nan_to_num(coordinates(table, None)[0], nan=np.inf)
+    pixels = np.full((len(images), len(marks_of), 2), np.nan)
+    for place, (name, own) in enumerate(marks_of.items()):
+        _only(world[rows[own]], f'{path} gives point "{name}" two different sets of coordinates')
+        for image in np.unique(shown_in[own]):
+            twice = f'{path} gives point "{name}" two different pixels in {images[image].name}'
+            pixels[image, place] = _only(marks[own][shown_in[own] == image], twice)
+    checked = {name for name, is_check in zip(names, check, strict=True) if is_check}
+    first = replace(table, rows=[table.rows[rows[own[0]]] for own in marks_of.values()])
+    return Listed(first, tuple(marks_of), pixels, np.array([n in checked for n in marks_of]))
 
 
-def _only(values: Array, fault: str) -> Array | float:
-    """The one row that all finite rows agree on, or NaN if there is none."""
-    distinct = np.unique(values[np.isfinite(values).all(axis=1)], axis=0)
+def _only(values: Array, fault: str) -> Array:
+    """The one row that all agree on."""
+    distinct = np.unique(values, axis=0)
     if len(distinct) > 1:
         raise ReliefError(f"{fault}. Remove one, or give each point its own name.")
-    return distinct[0] if len(distinct) else np.nan
+    return np.asarray(distinct[0])
 
 
-def _place_of_names(path: PathLike, left: Image, right: Image) -> int | None:
+def _either(files: Sequence[Path]) -> str:
+    return " or ".join(file.name for file in files) if len(files) < 3 else "any of the images"
+
+
+def _layouts(path: PathLike, files: Sequence[Path]) -> list[list[str]]:
+    return [layout.split() for layout in LAYOUTS.get(_place_of_names(path, files), ())]
+
+
+def _place_of_names(path: PathLike, files: Sequence[Path]) -> int | None:
     rows = [row.cells for row in read_rows(path, lambda _: 0)[0] if not row.comment]
-    for cells in (cells for cells in rows if len(cells) > 5):
-        for place, cell in enumerate(cells):
-            is_file = re.search(r"\.(jpe?g|png|tiff?|dng|jp2)$", cell, re.IGNORECASE)
-            named = not cell.isdigit() and any(_scores(cell, left, right))
-            if is_file or named:
+    rows = [cells for cells in rows if len(cells) > 5]
+    for start in range(0, len(rows), LINES_TO_JUDGE_BY):
+        some = rows[start : start + LINES_TO_JUDGE_BY]
+        scores = name_scores((cell for cells in some for cell in cells), files)
+        for place, cell in (each for cells in some for each in enumerate(cells)):
+            if IMAGE_FILE.search(cell) or (scores[cell] and not cell.isdigit()):
                 return place
     return None
 
 
-def _names(table: Table) -> list[str]:
-    """A point with no name is known by its coordinates, and called after its first line."""
+def _names(table: Table, by_position: bool) -> list[str]:
+    """A point with no name is known by its coordinates, and called after its first line.
+
+    `by_position`, a name is only a label, and one that stands at two places makes two points.
+    """
     given = table.text("id") if "id" in table else [""] * len(table)
-    if all(given):
-        return table.ids()
-    places = [tuple(point) for point in table.numbers("x", "y", "z")]
+    if any(given):
+        named = replace(table, rows=[r for r, name in zip(table.rows, given, strict=True) if name])
+        plain = iter(named.ids())
+        given = [name and next(plain) for name in given]
+    places = [tuple(point) for point in np.nan_to_num(coordinates(table, None)[0], nan=np.inf)]
+    if by_position:
+        given = _told_apart(table, given, places)
     known = {place: name for place, name in zip(places, given, strict=True) if name}
     return [
         name or known.setdefault(place, f"line {row.line}")
@@ -123,53 +118,56 @@ def _names(table: Table) -> list[str]:
     ]
 
 
-def _checks(table: Table) -> Array:
-    names = table.text("id") if "id" in table else [""] * len(table)
-    marked = np.array([bool(re.match(r"(?i)(chk|check)(?![a-z])", name)) for name in names])
-    if "role" not in table:
-        return marked
-    heading = table.heading("role")
-    checks, controls = set(CHECK_WORDS), set(CONTROL_WORDS)
-    if heading in CHECK_HEADINGS + USE_HEADINGS:
-        checks.update(YES if heading in CHECK_HEADINGS else NO)
-        controls.update(NO if heading in CHECK_HEADINGS else YES)
-    for row, cell in enumerate(table.text("role")):
-        word = re.sub(r"[\W_]", "", re.sub(r"[.,]0+$", "", cell.lower()))
-        if word not in checks | controls and heading and heading not in LOOSE_HEADINGS:
-            raise ReliefError(f'{table.where(row, "role")}: write control or check, not "{cell}".')
-        marked[row] = word in checks or (marked[row] and not word)
-    return marked
-
-
-def _scores(written: str, left: Image, right: Image) -> list[int]:
-    """How well a name fits each image. Its folder counts too, for left/1.jpg and right/1.jpg."""
-    if written.lower() in SIDES and not any(names_image(written, i.name) for i in (left, right)):
-        return [8 * (written.lower() == side) for side in SIDES]
-    folder = PureWindowsPath(written).parent.name.casefold()
-    scores = []
-    for image in (left, right):
-        same_folder = bool(image.path and image.path.absolute().parent.name.casefold() == folder)
-        score = names_image(written, image.name)
-        scores.append(2 * score + same_folder if score else 0)
-    return scores
-
-
-def _sides(table: Table, left: Image, right: Image) -> Array:
-    """2 x rows: whether each row is of the left image, and of the right."""
-    written = table.text("image")
-    known = {name: _scores(name, left, right) for name in set(written)}
-    scores = np.array([known[name] for name in written]).T
-    for row in np.flatnonzero((scores[0] == scores[1]) & (scores[0] > 0)):
-        raise ReliefError(
-            f'{table.where(int(row), "image")}: "{written[row]}" could be either image. '
-            "Write left or right instead."
+def _told_apart(table: Table, names: list[str], places: list[tuple[float, ...]]) -> list[str]:
+    known: dict[str, dict[tuple[float, ...], str]] = {}
+    for name, place, row in zip(names, places, table.rows, strict=True):
+        own = known.setdefault(name, {})
+        own.setdefault(place, f"{name} (line {row.line})" if name and own else name)
+    if shared := [f'"{name}"' for name, own in known.items() if name and len(own) > 1]:
+        progress.warn(
+            f"{table.name} gives the name {', '.join(shared[:3])} to more than one position.",
+            "Each position is taken as a point of its own. Check for a mistyped coordinate.",
         )
-    if not scores.any():
+    return [known[name][place] for name, place in zip(names, places, strict=True)]
+
+
+def _marks(table: Table, files: Sequence[Path]) -> tuple[Array, Array, Array]:
+    """For each mark in one of the images: its row, its image, and its pixel."""
+    if len(files) == len(SIDES) and all(column in table for column in PIXELS):
+        pixels = table.numbers(*PIXELS, blank=np.nan).reshape(-1, 2)
+        return *np.divmod(np.arange(len(pixels)), 2), pixels
+    if not all(column in table for column in ("u", "v", "image")):
+        paired = f", or else {', '.join(PIXELS)}" if len(files) == len(SIDES) else ""
+        raise ReliefError(
+            f"{table.name} does not say where its points are in the images. It needs the columns "
+            f"image, u and v{paired}."
+        )
+    shown_in = _images_of_rows(table, files)
+    rows = np.flatnonzero(shown_in >= 0)
+    return rows, shown_in[rows], table.numbers("u", "v")[rows]
+
+
+def _images_of_rows(table: Table, files: Sequence[Path]) -> Array:
+    """Each row's image, or -1 if it is of none of these."""
+    written = table.text("image")
+    if "" in written:
+        raise ReliefError(f"{table.where(written.index(''), 'image')} is empty.")
+    scores = name_scores(written, files)
+    if not any(scores.values()):
         others = ", ".join(list(dict.fromkeys(written))[:3])
         raise ReliefError(
-            f"{table.name} has no point in {left.name} or {right.name}; it names {others}"
-            f"{' and more' * (len(known) > 3)}. Check that it belongs to these images."
+            f"{table.name} has no point in {_either(files)}; it names {others}"
+            f"{' and more' * (len(scores) > 3)}. Check that it belongs to these images."
         )
     # A name with another extension stands for the image only if none has its own.
-    least = np.where(scores.max(axis=1, keepdims=True) >= 4, 4, 1)
-    return (scores >= least) & (scores > scores[::-1])
+    well_named = {i for fits in scores.values() for i, score in fits.items() if score >= OWN_NAME}
+    chosen = dict.fromkeys(scores, -1)
+    for name, fits in ((name, fits) for name, fits in scores.items() if fits):
+        best, *rivals = (image for image in fits if fits[image] == max(fits.values()))
+        if rivals:
+            remedy = "Write left or right instead." if len(files) == 2 else "Add its folder."
+            where = table.where(written.index(name), "image")
+            raise ReliefError(f'{where}: "{name}" could be either image. {remedy}')
+        if fits[best] >= OWN_NAME or best not in well_named:
+            chosen[name] = best
+    return np.array([chosen[name] for name in written])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+from calib.cameras.earth import cartesian
 from calib.cameras.rig import Rig
 from calib.formats import colmap, kalibr, opencv, ros
 from calib.formats.files import read_any
@@ -51,7 +52,7 @@ def convert(options: ConvertOptions) -> Conversion:
     output = cast(Path, options.output)
     with progress.listening(progress.Journal()) as journal:
         kind, rig = _read(options.rig, cast(Size | None, options.size))
-        texts = WRITERS[options.to](rig, output)
+        texts = WRITERS[options.to](rig if options.to == "relief" else _flattened(rig), output)
         if options.to != "relief":
             _tell_what_stays_behind(rig)
         folder = output
@@ -78,6 +79,19 @@ def _read(given: Any, size: Size | None) -> tuple[str, Rig]:
                 "Leave out --size, which is for files that state none."
             )
     return kind, rig
+
+
+def _flattened(rig: Rig) -> Rig:
+    """Other formats know only a Cartesian world."""
+    flat, frame = cartesian(rig)
+    if frame:
+        east, north = frame.origin
+        progress.warn(
+            f"The poses are written in a Cartesian frame that touches the map at {east:.0f}, "
+            f"{north:.0f}.",
+            "Away from there it parts from the map, by the Earth's curvature and the grid scale.",
+        )
+    return flat
 
 
 def _tell_what_stays_behind(rig: Rig) -> None:

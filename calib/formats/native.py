@@ -9,7 +9,7 @@ import numpy as np
 from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import COEFFICIENTS, Lens
 from calib.cameras.pose import Pose, nearest_rotation
-from calib.cameras.rig import UNSCALED, Rig
+from calib.cameras.rig import EARTHS, HEIGHT_DATUMS, UNSCALED, Rig
 from relief_core import limits
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, nearest
@@ -22,6 +22,7 @@ ROTATION_TOLERANCE = 1e-3
 # A focal length below this share of the image is in millimetres, or in widths of the image.
 LEAST_FOCAL = 0.02
 RIG_KEYS = ("format", "version", "units", "crs", "rms_px", "cameras", "covariance", "provenance")
+WORD_KEYS = {"earth": EARTHS, "height_datum": HEIGHT_DATUMS}
 CAMERA_KEYS = (
     "name", "size", "model", "fx", "fy", "cx", "cy", "distortion", "rotation", "position",
     "sigma",
@@ -36,6 +37,7 @@ def rig_document(rig: Rig) -> dict[str, Any]:
     """The rig as plain data, ready for JSON."""
     document: dict[str, Any] = {"format": FORMAT, "version": VERSION}
     stated = {"units": rig.units, "crs": rig.crs, "rms_px": rig.rms_px}
+    stated |= {key: getattr(rig, key) for key in WORD_KEYS}
     document |= {key: value for key, value in stated.items() if value is not None}
     document["cameras"] = [_camera_entry(c, rig.sigma(i)) for i, c in enumerate(rig.cameras)]
     if rig.provenance:
@@ -73,6 +75,7 @@ def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
         None if rms is None else float(numbers(rms, (), f'{name}: "rms_px"')),
         _covariance({**document, "cameras": entries}, Rig(cameras), name),
         provenance if isinstance(provenance, dict) else {},
+        *(_word(document.get(key), words, f'{name}: "{key}"') for key, words in WORD_KEYS.items()),
     )
 
 
@@ -170,6 +173,13 @@ def _units(word: Any, name: str) -> str | None:
     if units := length_unit(str(word)):
         return units
     raise ReliefError(f'{name}: "{word}" is no unit of length. {nearest(str(word), METRES_IN)}')
+
+
+def _word(value: Any, words: tuple[str, ...], what: str) -> str | None:
+    word = None if value is None else str(value).strip().lower()
+    if word is not None and word not in words:
+        raise ReliefError(f'{what} cannot be "{word}". {nearest(word, words)}')
+    return word
 
 
 def _crs(text: Any, name: str) -> str | None:

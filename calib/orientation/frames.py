@@ -1,32 +1,37 @@
 """Orients a pair of frame cameras: relative orientation from its ties, and then absolute."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from calib.cameras.rig import Rig
+from calib.cameras.earth import cartesian, on_the_earth, with_height_datum
+from calib.cameras.rig import FLAT, Rig
 from calib.control.gps import Fixes, read_fixes
 from calib.control.points import control_readings
+from calib.control.positions import Positions
 from calib.control.ties import Ties
 from calib.orientation import verdict
 from calib.orientation.absolute import georeference, vertical
 from calib.orientation.absolute.control import on_control
 from calib.orientation.absolute.control_checks import require_enough
+from calib.orientation.absolute.earth import flat_caveats, on_earth
 from calib.orientation.absolute.georeference import AbsoluteOrientation
 from calib.orientation.lens_check import LensChange, lens_change
 from calib.orientation.relative.bundle import RelativeOrientation
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import lenses_of
+from calib.orientation.relative.lenses import Lenses, calibrated_lenses, factory_rig, lenses_of
 from calib.orientation.relative.propagation import SurfaceError, surface_error
 from calib.orientation.relative.solutions import forwardness, relative_orientations
 from calib.orientation.result import Orientation
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError
+from relief_core.geodesy.crs import is_on_earth
 from relief_core.geodesy.units import parse_length
 from relief_core.output import PathLike
 from relief_core.progress import Notice
@@ -48,40 +53,54 @@ def orient_pair(
     crs: str | None = None,
     reorient: bool = False,
     calibrated_sizes: Sequence[Size] = (),
+    positions: Positions | None = None,
+    earth: str | None = None,
 ) -> Orientation:
     """Orient a pair, then scale and georeference it by control, the rig's poses, GPS or `baseline`.
 
-    `rig`, `crs` and `calibrated_sizes` are those of `Known`.
+    `rig`, `crs`, `calibrated_sizes`, `positions` and `earth` are those of `Known`.
     """
     with progress.step("Orienting the pair"):
         names = f"{left.name} and {right.name}"
         refuse_without_ties(names, ties)
-        lenses, ups = lenses_of(left, right, rig), gimbal_ups(left, right)
-        given = (rig.cameras[0], rig.cameras[1]) if rig and rig.posed else None
+        ups, given, on_map = gimbal_ups(left, right), None, None
+        if rig and rig.posed:
+            on_map = georeference.in_given_crs(rig, crs)
+            on_map = on_map if gcp else on_earth(on_map, earth)
+            rig = cartesian(on_map)[0]
+            given = rig.cameras[0], rig.cameras[1]
         length = None if baseline is None else parse_length(str(baseline))
         if given and not reorient:
             progress.note("The rig's poses are replaced by those that the images give.")
         if gcp is not None:
             readings = control_readings(gcp, left, right, crs=crs, sizes=calibrated_sizes)
             require_enough(readings[0])
-        solutions = relative_orientations(names, lenses, ties, ups, given)
-        change = _lens_change(solutions, rig, given, ties) if rig else None
+        by_maker = None if rig else _with_factory_lenses(left, right, ties, ups)
+        if by_maker:
+            lenses, solutions, change = by_maker
+        else:
+            lenses = lenses_of(left, right, rig)
+            solutions = relative_orientations(names, lenses, ties, ups, given)
+            change = _lens_change(solutions, rig, given, ties) if rig else None
+        calibrated = bool(rig or by_maker)
         if change:
             lenses, solutions = change.reoriented(solutions)
         if gcp is not None:
-            absolute = on_control(solutions, lenses, readings, ups)
+            absolute = on_control(solutions, lenses, readings, ups, earth)
+            if positions:
+                progress.note(f"{positions.name} is not used: the control points place the pair.")
             if length:
                 progress.note("--baseline is not used: the control points give the scale.")
         else:
-            fixes = None if given else read_fixes(left, right, crs)
+            fixes = None if given else read_fixes(left, right, crs, positions, earth)
             relative, doubts = _chosen(names, solutions, given, fixes, ups)
-            if ups and not (rig or relative.gimbal_used):
+            if ups and not (calibrated or relative.gimbal_used):
                 message = "The gimbal's angles do not fit the ties, so they cannot prevent a dome."
                 doubts.append(Notice(message, "Calibrate the camera, or give control points."))
-            if rig and given:
-                absolute = georeference.by_rig(relative.model, rig, length, crs)
-            elif fixes and (on_map := georeference.by_gps(relative.model, fixes, ups, length)):
-                absolute = on_map
+            if on_map:
+                absolute = georeference.by_rig(relative.model, on_map, length, crs)
+            elif fixes and (by_gps := georeference.by_gps(relative.model, fixes, ups, length)):
+                absolute = by_gps
             elif length:
                 absolute = georeference.by_baseline(relative.model, length)
             else:
@@ -93,10 +112,33 @@ def orient_pair(
         if change and absolute.scaled_by != "control" and given and change.too_large(error):
             raise change.refusal(names)
         of_lens = [change.caveat(error)] if change else []
-        of_lens += [] if rig else verdict.lens_caveats(absolute, error)
+        of_lens += [] if calibrated else verdict.lens_caveats(absolute, error)
         of_poses = verdict.pose_caveats(names, absolute, error, len(ties)) + absolute.caveats
+        by_control = absolute.placed_by == "control"
+        of_poses += flat_caveats(absolute.flat_error, error.position, absolute.units, by_control)
         caveats = _caveats(absolute, lenses.rig, of_lens, of_poses)
-        return _orientation(absolute, lenses.rig, caveats, len(ties), rig is not None, error)
+        return _orientation(absolute, lenses.rig, caveats, len(ties), calibrated, error, crs)
+
+
+def _with_factory_lenses(
+    left: Image, right: Image, ties: Ties, ups: list[Ups]
+) -> tuple[Lenses, list[RelativeOrientation], LensChange | None] | None:
+    """None if the tags hold no calibration, or one that the ties refute."""
+    if not (rig := factory_rig(left, right)):
+        return None
+    lenses = calibrated_lenses(rig)
+    with suppress(ReliefError):  # a fault that is not the lens's comes up again without it
+        solutions = relative_orientations("", lenses, ties, ups, None)
+        change = _lens_change(solutions, rig, None, ties)
+        agreeing = len(solutions[0].model.ties) / len(ties)
+        if agreeing > 1 - verdict.MANY_REJECTED and not (change and change.certain):
+            progress.note("The lens is the maker's calibration, from the images' DewarpData.")
+            return lenses, solutions, change
+    progress.warn(
+        "The maker's calibration in the tags does not fit the images, and is not used.",
+        "They may have been undistorted or cut since. Use the original files if you have them.",
+    )
+    return None
 
 
 def _lens_change(
@@ -157,6 +199,7 @@ def _orientation(
     found: int,
     calibrated: bool,
     error: SurfaceError,
+    wanted_crs: str | None,
 ) -> Orientation:
     model = absolute.model
     residuals = epipolar_errors(model.pair, model.ties)
@@ -170,8 +213,13 @@ def _orientation(
     named = zip(model.pair, lenses.cameras, strict=True)
     cameras = tuple(replace(camera, name=own.name) for camera, own in named)
     rms_px = float(np.sqrt(np.mean(residuals**2)))
+    rig = Rig(cameras, absolute.units, absolute.crs, rms_px, model.covariance, provenance)
+    if absolute.frame:
+        rig = on_the_earth(rig, absolute.frame)
+    elif is_on_earth(rig.crs):
+        rig = replace(rig, earth=FLAT)
     return Orientation(
-        Rig(cameras, absolute.units, absolute.crs, rms_px, model.covariance, provenance),
+        with_height_datum(rig, absolute.height_datum, wanted_crs or absolute.crs),
         model.ties,
         residuals,
         found,

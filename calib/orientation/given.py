@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.cameras.earth import cartesian, on_the_earth
 from calib.cameras.pair import FramePair
+from calib.cameras.rig import Rig
 from calib.control.ties import LEAST_TIES, Ties
 from calib.orientation.lens_check import LensChange, lens_change
 from calib.orientation.relative.bundle import StereoModel
@@ -19,6 +21,16 @@ DOUBTFUL_ERROR, WRONG_ERROR = 1.0, 3.0
 USUAL_SIDE = 3000
 # Images count as swapped if the epipolar error is then this many times less.
 CLEARLY_BETTER = 2.5
+
+
+def fits_ties(rig: Rig, ties: Ties) -> bool:
+    """Whether the poses are near enough to be these images' own."""
+    errors = FramePair.of(rig).reprojection_errors(ties.left, ties.right)
+    scale = max(1.0, max(rig.cameras[1].size) / USUAL_SIDE)
+    return (
+        len(ties) >= LEAST_TIES
+        and np.median(np.nan_to_num(errors, nan=np.inf)) < WRONG_ERROR * scale
+    )
 
 
 def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePair, Ties]:
@@ -74,4 +86,5 @@ def _allowing_for(change: LensChange, ties: Ties, names: str) -> FramePair:
         raise change.refusal(names)
     caveat = change.caveat(error)
     progress.warn(caveat.message, caveat.remedy)
-    return FramePair.of(replace(cameras.rig, covariance=covariance))
+    rig = replace(cartesian(cameras.rig)[0], covariance=covariance)
+    return FramePair.of(on_the_earth(rig, cameras.frame) if cameras.frame else rig)

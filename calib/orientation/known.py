@@ -1,22 +1,27 @@
 """What is known of a pair's cameras before it is oriented: from a rig, poses or RPC models."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from calib.cameras.assignment import rig_for_pair
 from calib.cameras.pair import FramePair, SatellitePair
-from calib.cameras.rig import Rig
+from calib.cameras.rig import CURVED, Rig
 from calib.cameras.rpc import Rpc, RpcCamera
-from calib.control.map_frame import world_crs
+from calib.control.map_frame import is_survey_grid, world_crs
+from calib.control.naming import path_of
+from calib.control.positions import Positions, read_positions
 from calib.formats.files import read_rig
 from calib.formats.rpc import read_rpc
-from calib.orientation.absolute.pose_table import on_the_map, with_pose_table
+from calib.orientation.absolute.earth import on_earth
+from calib.orientation.absolute.pose_table import no_poses, on_the_map, with_listed_poses
+from calib.orientation.relative.lenses import factory_rig
 from relief_core import progress
 from relief_core.arrays import Array, Size
-from relief_core.errors import ReliefError
-from relief_core.geodesy.crs import WGS84, crs_units, parse_crs
+from relief_core.errors import ReliefError, UsageError
+from relief_core.geodesy.crs import WGS84, crs_units, parse_crs, same_crs
+from relief_core.geodesy.vertical import ELLIPSOID, datum_of, is_geoid, without_datum
 from relief_core.output import PathLike
 from relief_core.raster.images import Image
 
@@ -27,52 +32,108 @@ class Known:
 
     cameras: SatellitePair | Rig | None
     crs: str | None
-    """The one that the user gave."""
+    """That of coordinates that state none, and the map that is wanted."""
     calibrated_sizes: tuple[Size, ...] = ()
     """The rig's image sizes before it was scaled to the images. Control may refer to them."""
+    _: KW_ONLY
+    earth: str | None = None
+    """The one that the user named, if any."""
+    positions: Positions | None = None
+    """A table that is to place the pair. If it gave the rig poses, those are still in doubt."""
+    original: Rig | None = None
+    """The rig on its own flat map, if it was carried to another."""
+    result_crs: str | None = None
+    """As the user gave it, with any datum that the result's heights are to have."""
+    geoid: PathLike | None = None
 
 
-def known_rig(left: Image, right: Image, rig: Any, crs: Any) -> Known:
-    """`rig` and `crs` are as the user gave them. Any poses stay in the rig's own frame."""
-    crs = None if crs is None else parse_crs(crs)
+def known_rig(
+    left: Image,
+    right: Image,
+    rig: Any,
+    crs: Any,
+    earth: str | None = None,
+    geoid: PathLike | None = None,
+) -> Known:
+    """The arguments are as the user gave them. Any poses stay in the rig's own frame."""
+    crs = wanted = None if crs is None else parse_crs(crs)
+    if crs and geoid is not None and is_geoid(datum_of(crs)):
+        crs = without_datum(crs)  # that is the datum which the geoid leads to, not the one given
+    known = Known(None, crs, earth=earth, result_crs=wanted, geoid=geoid)
     if rig is None:
-        return Known(None, crs)
+        return known
     whole = read_rig(rig, image_sizes=[left.size, right.size])
     pair = rig_for_pair(whole, left, right, _name(rig))
-    return Known(pair, crs, tuple(camera.size for camera in whole.cameras))
+    return replace(known, cameras=pair, calibrated_sizes=tuple(c.size for c in whole.cameras))
 
 
-def known_cameras(left: Image, right: Image, rig: Any, poses: PathLike | None, crs: Any) -> Known:
-    """Like `known_rig`, with the poses of a table, on the map. With no rig, RPCs are sought."""
-    known = known_rig(left, right, rig, crs)
-    if not isinstance(pair := known.cameras, Rig):
-        return replace(known, cameras=_satellites(left, right, known.crs))
+def known_cameras(
+    left: Image,
+    right: Image,
+    rig: Any,
+    poses: PathLike | None,
+    crs: Any,
+    earth: str | None = None,
+    geoid: PathLike | None = None,
+) -> Known:
+    """Like `known_rig`, with what a table of `poses` holds, on the map. With neither that nor a
+    rig, RPCs are sought."""
+    known = known_rig(left, right, rig, crs, earth, geoid)
     if poses is not None:
-        pair = with_pose_table(pair, poses, (left.name, right.name), known.crs)
-    if not pair.posed:
+        known = _with_table(known, poses, (left, right))
+    elif known.cameras is None:
+        return replace(known, cameras=_satellites(left, right, known.crs))
+    if not isinstance(given := known.cameras, Rig) or not given.posed:
         return known
-    first, second = (camera.camera_from_world.position for camera in pair.cameras)
+    first, second = (camera.camera_from_world.position for camera in given.cameras)
     if np.array_equal(first, second):
         raise ReliefError(
             f"Both cameras stand at the same place in {poses or _name(rig)}, so they see no depth. "
             "Check the positions."
         )
-    return replace(known, cameras=on_the_map(pair, known.crs))
+    pair = on_earth(on_the_map(given, known.crs), earth)
+    if not given.crs or not pair.crs or pair.earth == CURVED or same_crs(given.crs, pair.crs):
+        return replace(known, cameras=pair)
+    if not is_survey_grid(given.crs, first):  # no adjustment takes degrees for a Cartesian frame
+        return replace(known, cameras=replace(pair, earth=pair.earth or CURVED))
+    with progress.listening(progress.Listener(), alone=True):
+        original = replace(on_the_map(given, None), earth=pair.earth)
+    return replace(known, cameras=pair, original=original)
+
+
+def _with_table(known: Known, path: PathLike, images: tuple[Image, Image]) -> Known:
+    rig = known.cameras if isinstance(known.cameras, Rig) else None
+    names = [image.name for image in images]
+    listed = read_positions(path, list(map(path_of, images)), known.crs, rig.crs if rig else None)
+    for place, name in enumerate(names):
+        listed.required_fix(place, name)
+    lenses = rig or (factory_rig(*images) if listed.has_poses else None)
+    if listed.has_poses and lenses:
+        doubted = None if listed.angles_named else listed
+        return replace(known, cameras=with_listed_poses(lenses, listed, names), positions=doubted)
+    if listed.has_poses and listed.angles_named:
+        raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
+    return replace(known, cameras=rig and rig.with_poses([None, None]), positions=listed)
+
+
+def given_cameras(known: Known) -> FramePair | SatellitePair:
+    """For work that cannot find the poses by itself."""
+    if isinstance(cameras := known.cameras, SatellitePair):
+        return cameras
+    if cameras and cameras.posed:
+        return FramePair.of(cameras)
+    if known.positions:
+        raise no_poses(known.positions)
+    raise ReliefError(
+        "The cameras' poses are not known. Give a rig that has them, as `relief orient` "
+        "writes, or add --poses."
+    )
 
 
 def posed_cameras(
     left: Image, right: Image, rig: Any = None, poses: PathLike | None = None, crs: Any = None
 ) -> FramePair | SatellitePair:
-    """Like `known_cameras`, for work that cannot find the poses by itself."""
-    cameras = known_cameras(left, right, rig, poses, crs).cameras
-    if isinstance(cameras, SatellitePair):
-        return cameras
-    if cameras is None or not cameras.posed:
-        raise ReliefError(
-            "The cameras' poses are not known. Give a rig that has them, as `relief orient` "
-            "writes, or add --poses."
-        )
-    return FramePair.of(cameras)
+    return given_cameras(known_cameras(left, right, rig, poses, crs))
 
 
 def _name(rig: Any) -> str:
@@ -94,7 +155,7 @@ def _satellites(left: Image, right: Image, crs: str | None) -> SatellitePair | N
         progress.warn(notice.message, notice.remedy)
     heights = first.heights
     cameras = RpcCamera(first, left.size, crs, heights), RpcCamera(second, right.size, crs, heights)
-    return SatellitePair(*cameras, crs_units(crs), crs, None)
+    return SatellitePair(*cameras, crs_units(crs), crs, None, height_datum=ELLIPSOID)
 
 
 def _centre(rpc: Rpc, image: Image) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 from relief_core.errors import UsageError
 from relief_core.geodesy.units import parse_length
 from relief_core.options import (
+    OneOf,
     argument,
     input_file,
     option,
@@ -35,14 +36,17 @@ def crs_option() -> Any:
     return option(None, help, str, metavar="CRS")
 
 
-def poses_option() -> Any:
+def poses_option(more: str = "") -> Any:
     help = "A table of image, x, y, z, omega, phi, kappa for the rig's cameras."
-    return option(None, help, input_file)
+    return option(None, help + more, input_file)
 
 
-def check_poses(poses: PathLike | None, rig: Any) -> None:
-    if poses is not None and rig is None:
-        raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
+def earth_option() -> Any:
+    help = (
+        "How poses and control in a map projection are meant: flat, as a Cartesian frame, or "
+        "curved, on the ellipsoid. By default flat; curved for GPS and for degrees."
+    )
+    return option(None, help, OneOf(("flat", "curved")))
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,7 @@ class PairOptions(PreOptions, MaskOptions):
     )
     ties: Any = option(None, "Your own tie points: left_x, left_y, right_x, right_y.", input_file)
     crs: str | int | PathLike | None = crs_option()
+    earth: str | None = earth_option()
     reorient: bool = option(
         False, "Correct the rig's poses from the images, keeping their datum and scale.", switch
     )

@@ -3,12 +3,17 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
+from calib.cameras.earth import lifted, with_height_datum
+from calib.cameras.pair import FramePair
 from calib.cameras.rig import Rig
 from calib.control.ties import find_ties, given_ties
 from calib.formats.files import write_rig
 from calib.orientation.frames import orient_pair
-from calib.orientation.known import known_rig
+from calib.orientation.known import Known, known_rig
 from calib.orientation.options import OrientOptions
+from calib.orientation.pair import OrientedPair
 from calib.orientation.result import Orientation
 from relief_core import progress
 from relief_core.errors import UsageError
@@ -30,7 +35,7 @@ def orient(options: OrientOptions) -> Orientation:
         if output:
             check_output(output, options.overwrite)
         left, right = open_pair(options.left, options.right, options.budget)
-        known = known_rig(left, right, options.rig, options.crs)
+        known = known_rig(left, right, options.rig, options.crs, options.earth)
         rig = known.cameras if isinstance(known.cameras, Rig) else None
         if rig and options.reorient and not rig.posed:
             raise UsageError("--reorient corrects poses, and the rig has none. Leave it out.")
@@ -50,7 +55,20 @@ def orient(options: OrientOptions) -> Orientation:
             crs=known.crs,
             reorient=options.reorient,
             calibrated_sizes=known.calibrated_sizes,
+            earth=known.earth,
         )
+        result = _in_wanted_datum(result, known)
         if output:
             write_rig(result.rig, output, overwrite=options.overwrite)
     return replace(result, output=output, warnings=journal.warnings, timings=journal.timings)
+
+
+def _in_wanted_datum(result: Orientation, known: Known) -> Orientation:
+    """A rig cannot bend with a geoid, so it is shifted as a whole, by that amid the scene."""
+    cameras, ties = FramePair.of(result.rig), result.ties
+    heights = OrientedPair(cameras, ties, "oriented", {}).heights(known)
+    if not heights or not heights.geoid:
+        return result
+    middle = np.nanmedian(cameras.points(ties.left, ties.right), axis=0, keepdims=True)
+    rig = lifted(result.rig, -float(heights.geoid.heights(cameras.to_map(middle))[0]))
+    return replace(result, rig=with_height_datum(rig, heights.datum, heights.crs))

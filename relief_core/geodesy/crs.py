@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pyproj
 from pyproj import CRS, Transformer
+from pyproj.database import query_crs_info
+from pyproj.enums import PJType
 from pyproj.exceptions import ProjError
 
 from relief_core import limits
@@ -64,6 +66,10 @@ def crs_from_text(text: str) -> str | None:
         return None
     if not (crs.is_projected or crs.is_geographic or crs.is_engineering):
         return None
+    return short_form(crs)
+
+
+def short_form(crs: CRS) -> str:
     code = crs.to_epsg(min_confidence=100)
     return f"EPSG:{code}" if code else crs.to_wkt()
 
@@ -71,21 +77,39 @@ def crs_from_text(text: str) -> str | None:
 def stated_crs(lines: Iterable[str], name: str) -> str | None:
     """The CRS in the lines above a table called `name`. One that is misspelt is refused."""
     for line in lines:
-        label = r"(?i)^[\s#/%\"]*((crs|srs|projection|coordinate ?system)\s*[:=,;])?"
-        text = re.sub(r'^\s*"|["\s,;|]*$', "", re.sub(label, "", line))
+        label = r"(?i)^[\s#/%\"']*((crs|srs|projection|coordinate ?system)\s*[:=,;])?"
+        text = re.sub(r"""^\s*["']|["'\s,;|]*$""", "", re.sub(label, "", line))
         code = re.search(r"(?i)\bepsg\W{0,2}(\d+(\+\d+)?)", text)
         spaced = re.sub(r"[\s,;|]+", " ", text)
         for form in (text, text.replace('""', '"'), spaced, f"EPSG:{code[1]}" if code else ""):
             if crs := crs_from_text(form):
                 return crs
-        if re.match(r"(?i)\s*(epsg\W|\+proj|\+init|wgs ?84 utm|(proj|geog|compd)_?cr?s\[)", text):
+        if re.match(r"(?i)\s*(epsg\W|\+proj|\+init|wgs ?84 utm|[a-z]{3,8}_?cr?s\[)", text):
             raise ReliefError(f'{name} starts with "{line[:60]}", which is no known CRS.')
     return None
 
 
+@lru_cache(maxsize=32)
+def geographic_crs_named(name: str) -> str | None:
+    """Latitude and longitude on a datum that is known by name, such as TOKYO or NAD-27."""
+
+    def letters(text: str) -> str:
+        return re.sub(r"[\W_]|datum|19(?=\d\d\b)", "", text.lower())
+
+    if (stated := crs_from_text(name)) and is_geographic(stated):
+        return horizontal(stated)
+    registered = query_crs_info("EPSG", PJType.GEOGRAPHIC_2D_CRS)
+    return next((f"EPSG:{c.code}" for c in registered if letters(c.name) == letters(name)), None)
+
+
+@lru_cache(maxsize=32)
 def horizontal(crs: str) -> str:
     """The CRS without its vertical part."""
-    return _parsed(crs).to_2d().to_wkt()
+    return short_form(_parsed(crs).to_2d()) if has_heights(crs) else crs
+
+
+def has_heights(crs: str) -> bool:
+    return len(_parsed(crs).axis_info) > 2
 
 
 def crs_name(crs: str) -> str:
@@ -99,6 +123,11 @@ def crs_name(crs: str) -> str:
 
 def is_geographic(crs: str) -> bool:
     return _parsed(crs).is_geographic
+
+
+def is_on_earth(crs: str | None) -> bool:
+    """False for a site's own grid, which an engineering CRS is too."""
+    return crs is not None and _parsed(crs).geodetic_crs is not None
 
 
 def same_crs(first: str, second: str) -> bool:
@@ -115,7 +144,7 @@ def crs_units(crs: str) -> str:
 
 def height_units(crs: str) -> str:
     """The unit of heights: the vertical axis's if the CRS has one, or else `crs_units`."""
-    return crs_units(crs) if len(_parsed(crs).axis_info) < 3 else _unit_of(crs, 2)
+    return _unit_of(crs, 2) if has_heights(crs) else crs_units(crs)
 
 
 def _unit_of(crs: str, axis: int) -> str:
@@ -129,6 +158,15 @@ def utm_crs(longitude: float, latitude: float) -> str:
         return "EPSG:5041" if latitude > 0 else "EPSG:5042"
     zone = int((longitude + 180) % 360 // 6) + 1
     return f"EPSG:{(32600 if latitude >= 0 else 32700) + zone}"
+
+
+def middle_of(points: Array, crs: str) -> Array:
+    """The median east and north of N points, which may lie either side of the antimeridian."""
+    east, north = points[:, 0], points[:, 1]
+    if is_geographic(crs) and np.abs(east).max() <= 360:
+        mean = np.degrees(np.angle(np.exp(1j * np.radians(east)).sum()))
+        east = (east - mean + 180) % 360 - 180 + mean
+    return np.array([np.median(east), np.median(north)])
 
 
 def reproject(points: Array, source: str, target: str) -> Array:

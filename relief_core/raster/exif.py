@@ -1,4 +1,4 @@
-"""What a camera wrote into its photograph: EXIF, and the gimbal's angles from XMP."""
+"""What a camera wrote into its photograph: EXIF, and a drone's additions in XMP."""
 
 import math
 import re
@@ -10,6 +10,9 @@ from typing import Any
 
 # Millimetres in each of EXIF's resolution units.
 MM_IN_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+# The values of GPSAltitudeRef for an altitude below zero, and for one that counts from sea level.
+# Exif 3.0 added 2 and 3, and gave 0 and 1 to the ellipsoid. Before, makers used those for either.
+BELOW_ZERO, FROM_SEA_LEVEL = (1, 3), (2, 3)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,23 @@ class CameraTags:
     """In seconds, by the camera's clock."""
     fix_time_of_day: float | None = None
     """In seconds of UTC: when the receiver measured the position."""
+    above_ellipsoid: bool | None = None
+    """Whether the altitude counts from the ellipsoid, or else from sea level."""
+    fix_void: bool = False
+    """The receiver had lost its fix, and the position is an old one or none."""
+    map_datum: str = ""
+    horizontal_error: float | None = None
+    vertical_error: float | None = None
+    """Of the position, in metres, by the receiver's own estimate."""
+    rtk_flag: int | None = None
+    rtk_sigma: tuple[float, ...] | None = None
+    """East, north and up, in metres. `rtk_flag` tells whether they mean anything."""
+    dewarp: tuple[float, ...] | None = None
+    """DJI's calibration: fx, fy, the principal point from the centre, k1, k2, p1, p2 and k3."""
+    dewarped: bool = False
+    """The camera has already taken that distortion out."""
+    optical_centre: tuple[float, ...] | None = None
+    """DJI's nominal one, which is half of the size that `dewarp` refers to."""
 
 
 def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, str]) -> CameraTags:
@@ -53,9 +73,15 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
     # A receiver with no fix writes zeros.
     if not (latitude or longitude) or abs(latitude or 0) > 90 or abs(longitude or 0) > 360:
         latitude = longitude = None
+    reference = int(first("GPSAltitudeRef") or 0) % ord("0")  # some write it as a letter
+    if altitude and reference in BELOW_ZERO:
+        altitude = -abs(altitude)
+    status = _text(exif.get("GPSStatus")).upper(), _xmp_text(packet, "GpsStatus").upper()
+    flag, dewarp = _from_xmp(packet, "RtkFlag"), _xmp_text(packet, "DewarpData")
+    calibration = _numbers(dewarp.rpartition(";")[2].lower())  # a date comes first
     return CameraTags(
-        make=str(exif.get("Make", "")).strip("\0 "),
-        model=str(exif.get("Model", "")).strip("\0 "),
+        make=_text(exif.get("Make")),
+        model=_text(exif.get("Model")),
         orientation=int(first("Orientation") or 1),
         focal_mm=first("FocalLength") or None,
         focal_35mm=first("FocalLengthIn35mmFilm") or None,
@@ -63,13 +89,30 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
         recorded_size=(int(width), int(height)) if width and height else None,
         latitude=latitude,
         longitude=longitude,
-        altitude=-altitude if altitude and first("GPSAltitudeRef") == 1 else altitude,
+        altitude=altitude,
         relative_altitude=_from_xmp(packet, "RelativeAltitude"),
         gimbal_pitch=_from_xmp(packet, "GimbalPitchDegree"),
         gimbal_roll=_from_xmp(packet, "GimbalRollDegree"),
         exposure_time_of_day=_time_of_day(exif.get("DateTimeOriginal")),
         fix_time_of_day=_time_of_day(exif.get("GPSTimeStamp")),
+        above_ellipsoid=_above_ellipsoid(reference, _text(exif.get("ExifVersion")), packet),
+        fix_void=status[0] == "V" or status[1] == "INVALID",
+        map_datum=_text(exif.get("GPSMapDatum")),
+        horizontal_error=_from_xmp(packet, "GPSXYAccuracy") or first("GPSHPositioningError"),
+        vertical_error=_from_xmp(packet, "GPSZAccuracy"),
+        rtk_flag=None if flag is None else int(flag),
+        rtk_sigma=_all_from_xmp(packet, "RtkStdLon", "RtkStdLat", "RtkStdHgt"),
+        dewarp=tuple(calibration) if len(calibration) == 9 else None,
+        dewarped=bool(_from_xmp(packet, "DewarpFlag")),
+        optical_centre=_all_from_xmp(packet, *(f"CalibratedOpticalCenter{a}" for a in "XY")),
     )
+
+
+def _above_ellipsoid(reference: int, version: str, packet: str) -> bool | None:
+    if reference in FROM_SEA_LEVEL:
+        return False
+    since_three = version.isdecimal() and int(version) >= 300
+    return since_three or _xmp_text(packet, "AltitudeType") == "RtkAlt" or None
 
 
 def _exif_block(path: Path) -> dict[str, Any]:
@@ -115,6 +158,25 @@ def _time_of_day(value: Any) -> float | None:
     return 3600 * parts[0] + 60 * parts[1] + parts[2] if len(parts) == 3 and any(parts) else None
 
 
+def _text(value: Any) -> str:
+    return (value.decode("latin-1") if isinstance(value, bytes) else str(value or "")).strip("\0 ")
+
+
+def _xmp_text(packet: str, name: str) -> str:
+    """A property that is written as an attribute or as an element; empty if there is none."""
+    found = re.search(rf""":{name}\s*(?:=\s*["']|>)([^"'<]*)""", packet)
+    return found[1].strip() if found else ""
+
+
 def _from_xmp(packet: str, name: str) -> float | None:
-    found = re.search(rf""":{name}\s*(?:=\s*["']|>)\s*([-+]?\d+\.?\d*)""", packet)
-    return float(found[1]) if found else None
+    """A decimal number, or a fraction."""
+    parts = _numbers(_xmp_text(packet, name).lower().split("/"))
+    if len(parts) == 2 and parts[1]:
+        return parts[0] / parts[1]
+    return next(iter(parts or _numbers(_xmp_text(packet, name))), None)
+
+
+def _all_from_xmp(packet: str, *names: str) -> tuple[float, ...] | None:
+    """None unless all are above 0."""
+    values = tuple(_from_xmp(packet, name) or 0.0 for name in names)
+    return values if min(values) > 0 else None

@@ -8,7 +8,7 @@ import numpy as np
 from calib.cameras.frame import FrameCamera, pixel_grid
 from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, rotation_from_opk
-from calib.cameras.rig import Rig
+from calib.cameras.rig import FLAT, Rig
 from relief_core.arrays import Array, Size
 from sample_data.hostile import ground, marks
 from sample_data.pairs import CENTRE, CRS, FLYING_HEIGHT, AerialPair
@@ -91,7 +91,7 @@ def hostile_pair(kind: str, seed: int, size: Size = (640, 480)) -> HostilePair:
             image = np.rint(image + opacity * (paint - image)).astype(np.float32)
         images.append(image if image.min() < -255 else _saved(image, compressed))
         painted.append(opacity > 0.05)
-    rig = Rig(tuple(cameras), "m", CRS)
+    rig = Rig(tuple(cameras), "m", CRS, earth=FLAT)
     return HostilePair(images[0], images[1], rig, terrain, (painted[0], painted[1]))
 
 

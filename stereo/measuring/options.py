@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import check_poses, crs_option, poses_option
+from calib.orientation.options import crs_option, earth_option, poses_option
 from relief_core.errors import UsageError
 from relief_core.options import argument, input_file, number, option, output_path
 from relief_core.output import PathLike
@@ -27,10 +27,10 @@ class MeasureOptions(MaskOptions):
     rig: Any = option(None, "The cameras' rig file. Images with RPCs need none.", input_file)
     poses: PathLike | None = poses_option()
     crs: str | int | PathLike | None = crs_option()
+    earth: str | None = earth_option()
     threshold: float = option(0.75, "The least ZNCC score to accept.", _score, metavar="SCORE")
     output: PathLike | None = option(None, "The CSV file to write.", output_path)
 
     def check(self) -> None:
         if self.points is None:
             raise UsageError("No points are given. Add --points, a table of id, u, v.")
-        check_poses(self.poses, self.rig)

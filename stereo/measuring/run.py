@@ -5,14 +5,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from calib.cameras.pair import CameraPair, FramePair, SatellitePair, unexplained_parallax
+from calib.cameras.pair import CameraPair, SatellitePair, unexplained_parallax
+from calib.cameras.rig import Rig
+from calib.control.geoid import Heights
 from calib.control.ties import LEAST_TIES, Ties, find_ties
-from calib.orientation.given import checked_cameras
-from calib.orientation.known import posed_cameras
+from calib.orientation.known import Known, given_cameras, known_cameras
+from calib.orientation.pair import OrientedPair, as_given
 from calib.orientation.satellite.pointing import tied_together
 from relief_core import progress
 from relief_core.arrays import SIGMA_PER_MAD, Array
@@ -138,11 +140,13 @@ def measure(options: MeasureOptions) -> Measurement:
             check_output(output, options.overwrite)
         names, pixels = read_points(options.points)
         left, right = open_pair(options.left, options.right, options.budget)
-        cameras = posed_cameras(left, right, options.rig, options.poses, options.crs)
+        known = known_cameras(left, right, options.rig, options.poses, options.crs, options.earth)
+        given_cameras(known)  # or it is refused, before any work
         left, right = without_fixed_content(
             with_masks((left, right), options.masks, options.budget)
         )
-        cameras, ties = _checked(cameras, find_ties(left, right), f"{left.name} and {right.name}")
+        checked = _checked(known, find_ties(left, right), f"{left.name} and {right.name}")
+        cameras, ties, heights = checked.cameras, checked.ties, checked.heights(known)
         search = EpipolarSearch((left, right), (cameras.left, cameras.right), ties)
         error = SIGMA_PER_MAD * float(np.median(np.hypot(*search.epipolar_errors.T)))
         matcher = PointMatcher(
@@ -151,28 +155,40 @@ def measure(options: MeasureOptions) -> Measurement:
         matches = list(in_parallel(matcher.find, list(pixels), "Measuring"))
         y_parallax = max(error**2 - float(np.median(ties.sigma)) ** 2, 0) ** 0.5
         points = _triangulated(cameras, names, pixels, matches, y_parallax)
+        points = _on_map(checked, heights, points)
         _warn(cameras, points)
         if output:
             with atomic_file(output, options.overwrite) as partial:
                 write_points(partial, points)
-    return Measurement(
-        points, cameras.units, cameras.crs, output, journal.warnings, journal.timings
-    )
+    crs = heights.crs if heights else cameras.crs
+    return Measurement(points, cameras.units, crs, output, journal.warnings, journal.timings)
 
 
-def _checked(
-    cameras: FramePair | SatellitePair, ties: Ties, names: str
-) -> tuple[FramePair | SatellitePair, Ties]:
+def _checked(known: Known, ties: Ties, names: str) -> OrientedPair:
     """The cameras, with a satellite's pointing corrected, and the ties that agree with them."""
     if len(ties) < LEAST_TIES:
         raise ReliefError(
             f"{names} have too little in common to measure: they do not overlap. "
             "Check that they are a pair."
         )
-    if isinstance(cameras, FramePair):
-        return checked_cameras(cameras, ties, names)
-    pointing = tied_together(cameras, ties, names)
-    return pointing.cameras, pointing.ties
+    if isinstance(known.cameras, Rig):
+        return as_given(known, ties, names)
+    pointing = tied_together(cast(SatellitePair, known.cameras), ties, names)
+    return OrientedPair(pointing.cameras, pointing.ties, "rpc", {})
+
+
+def _on_map(
+    checked: OrientedPair, heights: Heights | None, points: tuple[MeasuredPoint, ...]
+) -> tuple[MeasuredPoint, ...]:
+    """From the cameras' world to the map, in the datum that is wanted."""
+    world = np.array([point.position for point in points])
+    places, slopes = checked.cameras.to_map(world).copy(), checked.cameras.map_by_world(world)
+    covariances = slopes @ np.array([point.covariance for point in points]) @ slopes.mT
+    if (found := np.isfinite(places[:, 0])).any():
+        checked.warn_if_flat(float(np.sqrt(np.median(covariances[found, 2, 2]))))
+        places[found, 2] -= heights.geoid.heights(places[found]) if heights and heights.geoid else 0
+    moved = zip(points, places, covariances, strict=True)
+    return tuple(replace(point, position=at, covariance=spread) for point, at, spread in moved)
 
 
 def _triangulated(

@@ -22,7 +22,7 @@ class Surface:
     texture: Source
     """A colour image of the surface."""
     project: Callable[[Array], Array]
-    """From N x 3 points of the world, with the cameras' own heights, to pixels of `texture`."""
+    """From N x 3 points as the mesh has them, but in the cameras' datum, to `texture`'s pixels."""
 
     @cached_property
     def mesh(self) -> Mesh:

@@ -40,6 +40,23 @@ def _nearest(left: Array, right: Array) -> tuple[float, float]:
     return (bl * rr - br * lr) * inverse, (bl * lr - br * ll) * inverse
 
 
+@inlined
+def _displacement(series: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """The sum of `TopocentricFrame.series` at a point."""
+    east = north = up = 0.0
+    n, in_x = 0, 1.0
+    for i in range(4):
+        in_xy = in_x
+        for j in range(4 - i):
+            term = in_xy
+            for _ in range(4 - i - j):
+                east, north = east + series[n, 0] * term, north + series[n, 1] * term
+                up, term, n = up + series[n, 2] * term, term * z, n + 1
+            in_xy *= y
+        in_x *= x
+    return east, north, up
+
+
 @kernel
 def triangulate_tile(
     disparity: Array,
@@ -50,6 +67,7 @@ def triangulate_tile(
     lift: float,
     farthest: float,
     box: Array,
+    series: Array,
     out: Array,
 ) -> None:
     """Triangulate a tile into `out`: the point, its move per pixel of disparity, its largest
@@ -58,6 +76,7 @@ def triangulate_tile(
     The lattices hold origin and direction, and the left one then the vertical parallax and the
     geoid. The left starts at the tile's corner, the right `shift` to its left and `lift` above.
     No point is given beyond `farthest` from the left ray's origin, or outside `box`.
+    `series` takes points from the rays' world to the map, and is empty if the two are one.
     """
     first, second, nudged = np.empty(8), np.empty(6), np.empty(6)
     per_step = 1 / step
@@ -83,6 +102,14 @@ def triangulate_tile(
                 out[y, x, axis + 3] = move * first[axis + 3]
                 length, spacing = length + out[y, x, axis + 3] ** 2, spacing + 64 * beside**2
                 squares += (along * first[axis + 3]) ** 2
+            if len(series):
+                px, py, pz = out[y, x, 0], out[y, x, 1], out[y, x, 2]
+                here = _displacement(series, px, py, pz)
+                px, py, pz = px + out[y, x, 3], py + out[y, x, 4], pz + out[y, x, 5]
+                there = _displacement(series, px, py, pz)
+                for axis in range(3):
+                    out[y, x, axis] += here[axis]
+                    out[y, x, axis + 3] += there[axis] - here[axis]
             out[y, x, 2] -= first[7]
             for axis in range(3):
                 if squares > farthest**2 or not box[0, axis] <= out[y, x, axis] <= box[1, axis]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from calib.cameras.pair import CameraPair
 from calib.cameras.pose import Pose
+from calib.control.geoid import Geoid
 from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
@@ -15,7 +16,7 @@ from relief_core.options import Span
 from relief_core.raster.sources import Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
-from stereo.inputs.datum import Geoid, dem_frame
+from stereo.inputs.datum import dem_frame
 from stereo.matching.disparity import Disparity
 from stereo.rectification.pair import RectifiedPair
 from stereo.rectification.view import RectifiedView
@@ -123,7 +124,7 @@ def points_from(
             here = np.dstack([ray_lattice(left, nodes), parallax, fields[..., 6]])
             raw = np.empty((*values.shape, 7))
             opposite = ray_lattice(right, _nodes(there, step))
-            triangulate_tile(values, here, opposite, step, shift, lift, farthest, box, raw)
+            triangulate_tile(values, here, opposite, step, shift, lift, farthest, box, series, raw)
             if plausible:
                 doubted = guessed & np.isfinite(raw[..., 0])
                 doubted[doubted] = ~plausible(raw[doubted, :3] + origin)
@@ -141,6 +142,8 @@ def points_from(
 
     origin = _round_origin(samples)
     farthest, box = samples.extent.distance, samples.extent.box - origin
+    reach = max(np.abs(box[:, :2]).max(), np.abs(samples.points - origin).max())
+    series = cameras.frame.series(origin, reach) if cameras.frame else np.zeros((0, 3))
     tiles, threads = tile_windows(left.size, TILE), threads_within(memory // 2, TILE_BYTES)
     count, interpolated = map(sum, zip(*in_parallel(work, tiles, "Points", threads), strict=True))
     if not count:

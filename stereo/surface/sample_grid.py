@@ -7,13 +7,13 @@ import numpy as np
 
 from calib.cameras.pair import CameraPair, unexplained_parallax
 from calib.cameras.pose import Pose
+from calib.control.geoid import Geoid
 from relief_core import progress
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
 from relief_core.options import Span
 from relief_core.raster.sources import sampled
 from restore.resampling.resample import sample
-from stereo.inputs.datum import Geoid
 from stereo.matching.disparity import Disparity
 from stereo.matching.windows import nearest_known
 from stereo.rectification.view import RectifiedView
@@ -74,13 +74,14 @@ def sample_grid(
     telling = np.isfinite(points[:, 0]) | (angles > LEAST_ANGLE)
     _check_in_front(points[telling])
     per_pixel = (cameras.points(left, views[1].pixels(in_right - (0.1, 0))) - points) / 0.1
-    turn = dem_from_world.rotation
-    covariance = turn @ cameras.point_covariance(left, right) @ turn.T
+    turn = dem_from_world.rotation @ cameras.map_by_world(points)
+    per_pixel = np.einsum("nij,nj->ni", turn, per_pixel)
+    covariance = turn @ cameras.point_covariance(left, right) @ turn.mT
     relative = covariance[:, *UPPER_TRIANGLE] / np.sum(per_pixel**2, axis=1, keepdims=True)
     sizes = cameras.gsd(left, points)
     kept = np.isfinite(relative).all(axis=1) & np.isfinite(sizes)
     _check_in_front(np.where(kept[:, None], points, np.nan)[telling])
-    local = dem_from_world.apply(points)
+    local = dem_from_world.apply(cameras.to_map(points))
     distances = np.linalg.norm(points - rays[0].origins, axis=1)
     extent = extent_of(local[kept], distances[kept], angles[kept], heights)
     if (far := distances > extent.distance).mean() > WORTH_A_NOTE:
@@ -89,10 +90,10 @@ def sample_grid(
             f"beyond {extent.distance:.3g} from the camera. Give --roi to reconstruct them alone."
         )
     kept &= ~far & extent.covers(local)
-    undulation = geoid.heights(points[kept]) if geoid else np.zeros(kept.sum())
+    undulation = geoid.heights(local[kept]) if geoid else np.zeros(kept.sum())
     fields = np.full((*values.shape, 7), np.nan, np.float32)
     fields[rows[kept], columns[kept]] = np.column_stack([relative[kept], undulation])
-    height_per_pixel = np.abs(per_pixel[kept] @ turn[2])
+    height_per_pixel = np.abs(per_pixel[kept, 2])
     unexplained = unexplained_parallax(disparity.y_parallax.rms, covariance[kept], per_pixel[kept])
     return SampleGrid(
         local[kept] - np.outer(undulation, (0, 0, 1)),

@@ -11,10 +11,11 @@ import numpy as np
 
 from calib.cameras.frame import Camera
 from calib.cameras.pose import Pose
+from calib.control.geoid import Geoid
 from relief_core.arrays import Array
+from relief_core.geodesy.topocentric import TopocentricFrame
 from relief_core.raster.sources import Source, reduced, sampled, stacked
 from restore.resampling.resample import values_at
-from stereo.inputs.datum import Geoid
 from stereo.surface.dem import Dem, cell_centres, cells_under
 
 # Exposures are compared on about this many cells.
@@ -36,6 +37,8 @@ class View:
     dem_from_world: Pose = field(default_factory=Pose.identity)
     geoid: Geoid | None = None
     """That which the DEM's heights are counted from, and the camera's are not."""
+    frame: TopocentricFrame | None = None
+    """The camera's world, if that is not the DEM's map."""
     gain: Array | float = 1.0
     offset: Array | float = 0.0
 
@@ -49,12 +52,15 @@ class View:
     def eye(self, place: Array) -> Array:
         """Where the ray to one place starts. A satellite's serves the neighbouring places too."""
         world = self._world(place[None])
-        towards = self.camera.rays(self.camera.project(world)).origins[0] - world[0]
-        return place + self.dem_from_world.rotation @ towards
+        ends = np.vstack([world, self.camera.rays(self.camera.project(world)).origins])
+        start, end = self.frame.to_map(ends) if self.frame else ends
+        return place + self.dem_from_world.rotation @ (end - start)
 
     def _world(self, places: Array) -> Array:
         world = self.dem_from_world.inverse().apply(places)
-        return world + np.outer(self.geoid.heights(world), (0, 0, 1)) if self.geoid else world
+        if self.geoid:
+            world = world + np.outer(self.geoid.heights(world), (0, 0, 1))
+        return self.frame.from_map(world) if self.frame else world
 
 
 def balanced(views: Sequence[View], dem: Dem) -> list[View]:

@@ -4,17 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.cameras.earth import frame_for
 from calib.cameras.frame import triangulate
-from calib.cameras.rig import Rig
+from calib.cameras.rig import CURVED, FLAT, Rig
 from calib.control.blunders import point_residuals
 from calib.control.points import Control
 from calib.orientation.absolute.control_checks import refuse_contradiction, shortcoming
 from calib.orientation.absolute.control_fit import ControlFit, fit_control, misclosures
+from calib.orientation.absolute.control_heights import (
+    heights_from_rays,
+    with_heights_found,
+    with_unit_found,
+)
 from calib.orientation.absolute.control_start import (
     ControlStart,
     first_similarity,
     mirrored,
 )
+from calib.orientation.absolute.earth import flat_error_of_control
 from calib.orientation.absolute.georeference import AbsoluteOrientation
 from calib.orientation.absolute.similarity import Similarity, transformed
 from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
@@ -41,14 +48,29 @@ POOR_CONTROL, FAILED_CHECK = 3.0, 5.0**2
 
 
 def on_control(
-    solutions: list[RelativeOrientation], lenses: Lenses, readings: list[Control], ups: list[Ups]
+    solutions: list[RelativeOrientation],
+    lenses: Lenses,
+    readings: list[Control],
+    ups: list[Ups],
+    earth: str | None = None,
 ) -> AbsoluteOrientation:
+    """With no `earth`, it is flat for control that stays on its own map, and otherwise curved."""
     start, relative = _best_start(solutions, readings)
+    if rescaled := with_unit_found(start):
+        start, relative = _best_start(solutions, [rescaled])
+    surveyed, start = start.control, with_heights_found(start)
     control = start.control
+    frame = frame_for(
+        control.points, control.crs, earth or (CURVED if control.projected_here else FLAT)
+    )
+    if frame:  # it is so like the map that the start serves
+        control = replace(control, points=frame.from_map(control.points))
+        start = replace(start, control=control)
     if fault := shortcoming(control, start.sound):
         wrong = _listed(control, ~start.sound & ~control.check)
         raise ReliefError(f"Without {wrong}, which is far out, {control.name} {fault}")
     fit = _fitted(start, lenses, relative)
+    control = heights_from_rays(fit.model.pair, control)
     errors = misclosures(fit.model.pair, control)
     in_pixels = np.fmax.reduce(np.linalg.norm(errors.reshape(-1, 2, 2), axis=2), axis=1)
     misfit = np.sqrt(np.mean(in_pixels[fit.used] ** 2))
@@ -57,11 +79,23 @@ def on_control(
     refuse_contradiction(fit.model, control, fit.used, ups)
     for notice in control.assumed:
         progress.warn(notice.message, notice.remedy)
-    offsets = _seen_at(fit.model.pair, control) - control.points
-    points = point_residuals(control, fit.used, offsets, errors)
-    world = (control.units, control.crs, "control", "control")
+    seen = _seen_at(fit.model.pair, control)
+    offsets = (frame.to_map(seen) if frame else seen) - surveyed.points
+    offsets[~surveyed.has_height, 2] = 0
+    assumed_flat = not frame and not earth
     return AbsoluteOrientation(
-        fit.model, *world, points=points, caveats=_caveats(fit, start, misfit)
+        fit.model,
+        control.units,
+        control.crs,
+        "control",
+        "control",
+        points=point_residuals(surveyed, fit.used, offsets, errors),
+        caveats=_caveats(fit, replace(start, control=surveyed), misfit),
+        frame=frame,
+        height_datum=control.height_datum,
+        flat_error=flat_error_of_control(control, fit.used, fit.model.points)
+        if assumed_flat
+        else 0.0,
     )
 
 
@@ -134,7 +168,7 @@ def _caveats(fit: ControlFit, start: ControlStart, misfit: float) -> list[Notice
     elif fit.sigma_factor > POOR_CONTROL:
         message = f"The control fits poorly, to {misfit:.1f} px, and the result is no better."
         caveats.append(Notice(message, f"Check the survey and the pixels in {control.name}."))
-    elif fit.used.sum() == 3:
+    elif (fit.used & control.has_height).sum() == 3:
         message = "With only three control points, an error in one of them cannot be seen."
         caveats.append(Notice(message, "Add two or three more."))
     if (failed := control.check & (fit.statistic > FAILED_CHECK)).any():
@@ -143,7 +177,7 @@ def _caveats(fit: ControlFit, start: ControlStart, misfit: float) -> list[Notice
     if start.from_below:
         message = f"By {control.name}, the cameras are below the points and look up at them."
         caveats.append(Notice(message, "If they were not, exchange its x and y columns."))
-    if control.crs and not control.points[:, 2].any():
+    if control.crs and not control.points[control.has_height, 2].any():
         message = f"Every height in {control.name} is 0, so heights count from those points' plane."
         caveats.append(Notice(message, "Give their true heights if they are known."))
     return caveats

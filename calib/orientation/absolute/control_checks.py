@@ -30,9 +30,11 @@ MOST_TILT = 20.0
 
 def shortcoming(control: Control, used: Array) -> str | None:
     """Why these points cannot georeference a pair, if they cannot."""
+    level, used = (used & ~control.has_height).sum(), used & control.has_height
     seen = np.isfinite([control.left[used, 0], control.right[used, 0]])
     if used.sum() < LEAST_POINTS:
-        checks = f", besides {control.check.sum()} checks" if control.check.any() else ""
+        others = ((control.check.sum(), "checks"), (level, "with no height"))
+        checks = "".join(f", besides {count} {kind}" for count, kind in others if count)
         return (
             f"has too few control points in these images: {used.sum()}{checks}. At least "
             f"{LEAST_POINTS} are needed, and it takes 5 or 6 to find a blunder."
@@ -85,6 +87,7 @@ def _undecided(control: Control, clash: str) -> ReliefError:
 
 def _clashes(control: Control, used: Array) -> Iterator[tuple[Array, str]]:
     """Two points that coincide in an image but not on the ground, or the other way round."""
+    used = used & control.has_height
     for pixels in (control.left, control.right):
         shown = np.flatnonzero(used & np.isfinite(pixels[:, 0]))
         if len(shown) < 2:

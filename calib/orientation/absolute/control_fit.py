@@ -25,6 +25,8 @@ from relief_core.arrays import Array
 # A point that states no sigma is surveyed to this many pixels on the ground; none to less than
 # the second figure.
 SURVEY_SIGMA, LEAST_SURVEY_SIGMA = 0.5, 0.01
+# A height that the file lacks is free: its sigma is this share of the point's distance.
+FREE_HEIGHT_SIGMA = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,9 @@ def fit_control(start: ControlStart, lenses: Lenses, ties: Ties) -> ControlFit:
         return _adjusted(model.pair, lenses, ties, control, used, factor)
 
     first = StereoModel(start.pair, np.zeros(0), ties), start.sound, max(rough, 1.0)
-    now, suspects = without_blunders(adjust, first, control, lambda u: not shortcoming(control, u))
+    now, suspects = without_blunders(
+        adjust, first, control, lambda u: not shortcoming(start.control, u)
+    )
     if suspects:
         # The whole error may sit in any of them, so each is as uncertain as the misfit is large.
         sigma = control.sigma.copy()
@@ -71,6 +75,7 @@ def _with_sigmas(control: Control, pair: Pair) -> Control:
     ranges = np.linalg.norm(control.points - pair[0].camera_from_world.position, axis=1)
     pixel = (ranges / pair[0].lens.fx)[:, None]
     sigma = np.where(np.isnan(control.sigma), SURVEY_SIGMA * pixel, control.sigma)
+    sigma = np.where(np.isinf(sigma), FREE_HEIGHT_SIGMA * ranges[:, None], sigma)
     return replace(control, sigma=np.maximum(sigma, LEAST_SURVEY_SIGMA * pixel))
 
 

@@ -37,8 +37,9 @@ class ControlStart:
     @property
     def sound(self) -> Array:
         """The control points that are not grossly wrong."""
-        usual = np.median(self.angles[~self.control.check])
-        return ~self.control.check & (self.angles < max(GROSS_ANGLE, 5 * usual))
+        usual = np.median(self.angles[~self.control.check & self.control.has_height])
+        used = ~self.control.check & np.isfinite(self.control.points[:, 2])
+        return used & (self.angles < max(GROSS_ANGLE, 5 * usual))
 
     @property
     def from_below(self) -> bool:
@@ -57,7 +58,7 @@ def first_similarity(model: StereoModel, control: Control) -> ControlStart | Non
     rays = [camera.rays(each) for camera, each in zip(pair, pixels, strict=True)]
     origins = np.stack([each.origins for each in rays])[side, point]
     directions = np.stack([each.directions for each in rays])[side, point]
-    centre, used = np.median(control.points, axis=0), ~control.check
+    centre, used = np.nanmedian(control.points, axis=0), ~control.check & control.has_height
     world, met = control.points - centre, triangulate(*rays).points
     usable = used[point] & np.isfinite(directions[:, 0])
     similarities = [

@@ -1,13 +1,15 @@
 """Scales and georeferences a model by the best evidence that there is, short of control points."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from calib.cameras.earth import cartesian, height_datum_of
 from calib.cameras.rig import UNSCALED, Rig
 from calib.control.gps import NOT_USED, Fixes
 from calib.control.points import PointResidual
 from calib.orientation.absolute import datum, gps
+from calib.orientation.absolute.earth import flat_error_of_poses
 from calib.orientation.absolute.vertical import ImpossibleTagsError, Vertical, vertical_of
 from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.five_point import Pair, base_of, difference
@@ -15,6 +17,7 @@ from calib.orientation.relative.gimbal import Ups
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import crs_name, crs_units, is_geographic, same_crs
+from relief_core.geodesy.topocentric import TopocentricFrame
 from relief_core.geodesy.units import converted
 from relief_core.progress import Notice
 
@@ -41,6 +44,11 @@ class AbsoluteOrientation:
     levelled_by: str | None = None
     points: tuple[PointResidual, ...] = ()
     caveats: list[Notice] = field(default_factory=list)
+    frame: TopocentricFrame | None = None
+    """The model's world, if that is not the map of `crs` itself."""
+    height_datum: str | None = None
+    flat_error: float = 0.0
+    """How far its heights may be out because, for want of any word, the map was taken as flat."""
 
 
 def unscaled(model: StereoModel) -> AbsoluteOrientation:
@@ -62,7 +70,7 @@ def by_gps(
 
     A measured base sharpens the scale if the fixes agree with it; otherwise they prevail.
     """
-    units = crs_units(fixes.crs)
+    units = fixes.units
     length = converted(baseline[0], baseline[1] or "m", units) if baseline else None
     try:
         vertical = vertical_of(model, fixes, ups)
@@ -88,21 +96,29 @@ def by_gps(
         "gps",
         vertical.source,
         caveats=[*vertical.caveats, _loose_datum(vertical, bool(agreed))],
+        frame=fixes.frame,
+        height_datum=fixes.height_datum,
     )
 
 
 def _loose_datum(vertical: Vertical, measured: bool) -> Notice:
     fixes = vertical.fixes
-    shift = f"{fixes.shared_sigma[2] / fixes.metre:.0f} m"
-    shift = f"all may be out by {shift}" if fixes.has_altitude else "their zero is arbitrary"
-    scale = "" if measured else f", and the scale by {fixes.across_sigma / fixes.run:.0%}"
-    scale = scale if fixes.has_altitude else scale.replace(" by", " may be out by")
     tilt = np.hypot(vertical.sigma, 0 if vertical.ups else np.degrees(fixes.climb_sigma))
-    return Notice(
-        f"Heights have a loose datum from GPS tags: {shift}{scale}.",
+    metres, share = fixes.shared_sigma[2] / fixes.metre, fixes.across_sigma / fixes.run
+    remedy = (
         f"The tilt {LEVELLING[vertical.source]}, and may be out by {tilt:.0f}°. These figures are "
-        "one sigma. Give control points with --gcp for a firm datum.",
+        "one sigma. Give control points with --gcp for a firm datum."
     )
+    if fixes.precise:
+        message = (
+            f"The positions are good to {metres:.2f} m, but two leave the tilt about the base open."
+        )
+        return Notice(message, remedy)
+    shift = f"all may be out by {metres:.{int(metres < 1)}f} m"
+    shift = shift if fixes.has_altitude else "their zero is arbitrary"
+    scale = "" if measured else f", and the scale by {share:.{int(share < 0.01)}%}"
+    scale = scale if fixes.has_altitude else scale.replace(" by", " may be out by")
+    return Notice(f"Heights have a loose datum from {fixes.source}: {shift}{scale}.", remedy)
 
 
 def within_drift(pair: Pair, given: Pair) -> bool:
@@ -110,9 +126,17 @@ def within_drift(pair: Pair, given: Pair) -> bool:
     return bool(base_of(given).any()) and max(turn, swing / 2) <= MOST_DRIFT
 
 
+def in_given_crs(rig: Rig, crs: str | None) -> Rig:
+    """A posed rig that states no CRS is in `crs`, unless its world is its left camera's frame."""
+    if rig.crs or not crs or is_geographic(crs):
+        return rig
+    return rig if datum.is_camera_frame(rig.cameras[0].camera_from_world) else replace(rig, crs=crs)
+
+
 def by_rig(
-    model: StereoModel, rig: Rig, baseline: Length | None, crs: str | None
+    model: StereoModel, on_map: Rig, baseline: Length | None, crs: str | None
 ) -> AbsoluteOrientation:
+    rig, frame = cartesian(on_map)
     given: Pair = (rig.cameras[0], rig.cameras[1])
     if not np.linalg.norm(base_of(given)) > 0:
         raise ReliefError("The rig has both cameras in one place. Remove its poses, or mend them.")
@@ -124,8 +148,7 @@ def by_rig(
             "and right may be exchanged, or the poses may be of other images; mend or remove them."
         )
     progress.note(f"The images change {change}.")
-    in_world = not datum.is_camera_frame(given[0].camera_from_world)
-    own = rig.crs or (crs if in_world and crs and not is_geographic(crs) else None)
+    in_world, own = not datum.is_camera_frame(given[0].camera_from_world), rig.crs
     if own and crs and not same_crs(own, crs):
         progress.note(f"The cameras stay in the rig's CRS, {crs_name(own)}.")
     units, length = crs_units(own) if own else rig.units, None
@@ -136,5 +159,14 @@ def by_rig(
     if units == UNSCALED:
         return unscaled(moved)
     return AbsoluteOrientation(
-        moved, units, own, "baseline" if length else "rig", "rig" if in_world else None
+        moved,
+        units,
+        own,
+        "baseline" if length else "rig",
+        "rig" if in_world else None,
+        frame=frame,
+        height_datum=height_datum_of(rig),
+        flat_error=flat_error_of_poses(
+            replace(on_map, cameras=moved.pair, covariance=None), moved.ties
+        ),
     )

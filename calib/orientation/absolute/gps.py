@@ -49,11 +49,18 @@ def on_map(model: StereoModel, vertical: Vertical, length: float | None) -> Ster
 def with_height_checked(model: StereoModel, vertical: Vertical) -> Vertical:
     """Holds the flying height that the fixes' scale gives against the heights in the tags."""
     fixes = vertical.fixes
+    if fixes.precise:
+        return vertical
     offsets = on_map(model, vertical, None).points - fixes.middle
     low, middle, high = np.nanpercentile(-offsets[:, 2], [5, 50, 95])
     height, metre, scale_sigma = float(middle), fixes.metre, fixes.across_sigma / fixes.run
     ground = fixes.middle[2] - height * (1 - 3 * scale_sigma)
-    if fixes.has_altitude and height > -LOWEST_LAND * metre and ground < LOWEST_LAND * metre:
+    if (
+        fixes.crs
+        and fixes.has_altitude
+        and height > -LOWEST_LAND * metre
+        and ground < LOWEST_LAND * metre
+    ):
         raise ImpossibleTagsError(
             f"By the GPS fixes, the ground is {(height - fixes.middle[2]) / metre:.0f} m below "
             "sea level."

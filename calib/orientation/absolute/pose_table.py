@@ -1,133 +1,102 @@
-"""Omega-phi-kappa pose tables, and poses carried from one CRS to another."""
+"""Poses from a table, and poses carried from one CRS to another."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
+from calib.cameras.earth import carried, lifted, with_height_datum
+from calib.cameras.pair import FramePair
 from calib.cameras.pose import Pose, nearest_rotation, rotation_from_opk
-from calib.cameras.rig import UNSCALED, Rig
+from calib.cameras.rig import FLAT, UNSCALED, Rig
 from calib.control.map_frame import lies_in_area, world_crs
+from calib.control.positions import Positions
+from calib.control.ties import Ties
 from relief_core import progress
 from relief_core.arrays import Array, unit
-from relief_core.documents.text import names_image
 from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import (
     crs_name,
     crs_units,
+    height_units,
     is_geographic,
-    parse_crs,
     reproject,
-    stated_crs,
+    same_crs,
 )
 from relief_core.geodesy.units import converted
-from relief_core.output import PathLike
-from relief_core.tables.reader import IMAGE, Column, Table, X, Y, Z, read_table
-
-NAME = replace(IMAGE, synonyms=(*IMAGE.synonyms, "name", "label", "photoid", "imageid", "id"))
-POSITION = [replace(axis, synonyms=(*axis.synonyms, axis.name + "0")) for axis in (X, Y, Z)]
-ANGLES = [
-    Column("omega", ("o", "om", "w", "ω")),
-    Column("phi", ("p", "ph", "φ")),
-    Column("kappa", ("k", "ka", "kap", "κ")),
-]
-LAYOUT = ("image", "x", "y", "z", "omega", "phi", "kappa")
-RADIANS_IN = {"rad": 1.0, "gon": np.pi / 200, "gra": np.pi / 200}
+from relief_core.geodesy.vertical import datum_of
 
 
-def with_pose_table(rig: Rig, path: PathLike, images: tuple[str, str], crs: str | None) -> Rig:
-    """A rig of two cameras, at the poses that a table gives for these image names.
+def with_listed_poses(rig: Rig, listed: Positions, images: Sequence[str]) -> Rig:
+    """The rig's lenses at the poses that a table gives these images, in the table's own CRS."""
+    for place, image in enumerate(images):
+        listed.required_fix(place, image)
+    if not listed.has_poses:
+        raise no_poses(listed)
+    rows = zip(listed.angles, listed.points, strict=True)
+    posed = rig.with_poses([Pose(rotation_from_opk(*opk), at) for opk, at in rows])
+    crs, own_units = listed.crs, None if rig.units == UNSCALED else rig.units
+    units = crs_units(crs) if crs else listed.units or own_units
+    return Rig(
+        posed.cameras, units, crs, rig.rms_px, posed.covariance, {}, None, listed.height_datum
+    )
 
-    The table's CRS is the one stated above it, or else `crs`, or else that of a .prj file of the
-    same name, or else the rig's.
-    """
-    table = read_table(path, [NAME, *POSITION, *ANGLES], [LAYOUT])
-    if not table.header and re.search(r"yaw|pitch|roll|heading", " ".join(table.preamble), re.I):
-        raise ReliefError(
-            f"{path} has yaw, pitch and roll, which are not omega, phi and kappa. Convert them, "
-            "or leave out --poses, and the pair is oriented from its images."
-        )
-    rows = [_row_of(table, image) for image in images]
-    if rows[0] == rows[1]:
-        raise ReliefError(f"{images[0]} and {images[1]} have the same row in {path}. Rename one.")
-    table = replace(table, rows=[table.rows[row] for row in rows])
-    positions, units = table.lengths("x", "y", "z")
-    scales = [RADIANS_IN.get((table.unit(c.name) or "")[:3], np.pi / 180) for c in ANGLES]
-    angles = table.numbers("omega", "phi", "kappa") * scales
-    stated = stated_crs(table.preamble, table.name)
-    beside = Path(path).with_suffix(".prj")
-    crs = stated or crs or (parse_crs(beside) if beside.is_file() else rig.crs)
-    if crs is None and table.heading("x").startswith(("lon", "lng")):
-        crs = "EPSG:4326"
-    if crs and is_geographic(crs):
-        positions[:, 2] = table.numbers("z")[:, 0]
-        positions[:, :2], units = table.numbers("x", "y"), table.lengths("z")[1]
-        positions[:, 2] *= converted(1, units or "m", "m")
-    elif crs and units:
-        positions *= converted(1, units, crs_units(crs))
-    poses = [Pose(rotation_from_opk(*opk), at) for opk, at in zip(angles, positions, strict=True)]
-    units = crs_units(crs) if crs else units or (None if rig.units == UNSCALED else rig.units)
-    return replace(rig.with_poses(poses), crs=crs, units=units, provenance={})
+
+def no_poses(listed: Positions) -> ReliefError:
+    return ReliefError(
+        f"{listed.name} lacks the heights, or omega, phi and kappa; yaw, pitch and roll are not "
+        "those. Give it to `relief reconstruct`, which finds the angles, and use its rig.json."
+    )
 
 
 def on_the_map(rig: Rig, crs: str | None) -> Rig:
     """A posed rig in a CRS that is true to scale: `crs` if it is one, or else the rig's, or UTM.
 
-    A rig that states no CRS is taken to be in `crs` already.
+    A rig that states no CRS is taken to be in `crs` already. Heights keep their datum.
     """
     source = rig.crs or crs
     if source is None:
         return rig
-    poses = [camera.camera_from_world for camera in rig.cameras]
+    places = np.array([camera.camera_from_world.position for camera in rig.cameras])
     if rig.units == UNSCALED:
         raise ReliefError("The rig has no scale, so it is not on a map. Leave out --crs.")
-    if not lies_in_area(np.array([pose.position for pose in poses]), source):
-        east, north, _ = poses[0].position
+    if not lies_in_area(places, source):
         raise ReliefError(
-            f"The cameras, at {east:.10g}, {north:.10g}, lie far outside the area of "
-            f"{crs_name(source)}. Check the CRS, and that east comes before north."
+            f"The cameras, at {places[0, 0]:.10g}, {places[0, 1]:.10g}, lie far outside the area "
+            f"of {crs_name(source)}. Check the CRS, and that east comes before north."
         )
     if rig.units not in (None, crs_units(source)):
         raise ReliefError(
             f"The rig is in {rig.units}, but {crs_name(source)} is in {crs_units(source)}. "
             "Give poses in the CRS's own unit, or leave out the CRS."
         )
-    target, notices = world_crs(poses[0].position, source, crs or source)
+    target, notices = world_crs(places[0], source, crs or source)
     for notice in notices:
         progress.warn(notice.message, notice.remedy)
-    if target == source:
-        return replace(rig, crs=target, units=crs_units(target))
-    cameras, by_old = [], np.eye(rig.span(len(poses) - 1)[-1] + 1)
-    for index, (camera, pose) in enumerate(zip(rig.cameras, poses, strict=True)):
-        position, target_from_source = _carried(pose.position, source, target)
-        cameras.append(replace(camera, pose=Pose(pose.rotation @ target_from_source.T, position)))
-        place = np.ix_(rig.span(index)[-3:], rig.span(index)[-3:])
-        by_old[place] = target_from_source * converted(1, crs_units(source), crs_units(target))
-    covariance = None if rig.covariance is None else by_old @ rig.covariance @ by_old.T
-    return replace(
-        rig, cameras=tuple(cameras), crs=target, units=crs_units(target), covariance=covariance
+    if not same_crs(target, source) or height_units(source) != crs_units(target):
+        turns = np.array([_between_norths(place, source, target) for place in places])
+        units = [crs_units(source), crs_units(source), height_units(source)]
+        slopes = turns * [converted(1, each, crs_units(target)) for each in units]
+        rig = carried(rig, reproject(places, source, target), turns, slopes)
+    datum = rig.height_datum or datum_of(source)
+    return with_height_datum(
+        replace(rig, crs=target, units=crs_units(target)), datum, crs or source
     )
 
 
-def _carried(position: Array, source: str, target: str) -> tuple[Array, Array]:
-    """A position in the target CRS, and the turn about the vertical between the two norths."""
+def _between_norths(position: Array, source: str, target: str) -> Array:
+    """target_from_source: a turn about the vertical."""
     step = 1e-5 if is_geographic(source) else 1.0
     here, east, north = reproject(position + step * np.eye(3, k=-1), source, target)
-    axes = np.column_stack([unit(east - here), unit(north - here), [0, 0, 1]])
-    return here, nearest_rotation(axes)
+    return nearest_rotation(np.column_stack([unit(east - here), unit(north - here), [0, 0, 1]]))
 
 
-def _row_of(table: Table, image: str) -> int:
-    scores = np.array([names_image(name, image) for name in table.text("image")])
-    if not scores.any():
-        listed = ", ".join(table.text("image")[:3])
-        raise ReliefError(f"{table.name} has no row for {image}. Its rows begin with {listed}.")
-    first, *others = np.flatnonzero(scores == scores.max()).tolist()
-    for other in others:
-        if table.rows[other].cells != table.rows[first].cells:
-            lines = f"{table.rows[first].line} and {table.rows[other].line}"
-            raise ReliefError(
-                f"{table.name} has two poses for {image}, in lines {lines}. Keep one."
-            )
-    return first
+def at_heights_of(rig: Rig, original: Rig, ties: Ties) -> Rig:
+    """A rig that was carried from one flat map to another, giving the heights that it gave there.
+
+    The other grid scale changes the base, and with it the depth of the ground below the cameras.
+    """
+    now, before = (FramePair.of(r).points(ties.left, ties.right)[:, 2] for r in (rig, original))
+    lifts = converted(1, original.units or "m", rig.units or "m") * before - now
+    lift = np.nanmedian(lifts) if np.isfinite(lifts).any() else 0.0
+    return replace(lifted(rig, float(lift)), earth=FLAT)

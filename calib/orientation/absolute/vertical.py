@@ -71,7 +71,7 @@ def vertical_of(model: StereoModel, fixes: Fixes, readings: list[gimbal.Ups]) ->
     by_ground, caveats, checked = climb(pair, normal), [], fixes
     readings_left = _possible(pair, readings, normal, distance * fixes.length, fixes.above_take_off)
     ups = _chosen(pair, fixes, readings_left, normal)
-    if not ups and (ups := _chosen(pair, None, readings_left[:1], normal)):
+    if not ups and not fixes.precise and (ups := _chosen(pair, None, readings_left[:1], normal)):
         by_gimbal = climb(pair, gimbal.common_up(pair, ups))
         if abs(by_gimbal - by_ground) > abs(fixes.climb - by_ground):
             ups = None
@@ -84,7 +84,9 @@ def vertical_of(model: StereoModel, fixes: Fixes, readings: list[gimbal.Ups]) ->
     if ups:
         source, sigma = "gimbal", gimbal.MOUNTING_SIGMA
     elif 90 - abs(np.degrees(by_ground)) > LEAST_LEVER:
-        checked = _with_likely_slope(fixes, points, base_of(pair), normal)
+        checked = (
+            fixes if fixes.precise else _with_likely_slope(fixes, points, base_of(pair), normal)
+        )
         source = "level ground"
         sigma = max(GROUND_SIGMA, abs(float(np.degrees(checked.climb - by_ground))))
     else:
@@ -159,6 +161,7 @@ def _with_likely_slope(fixes: Fixes, points: Array, base: Array, normal: Array) 
     slopes, errors = np.degrees(climbs - level), fixes.base[2] - fixes.run * np.tan(climbs)
     prior = (1 - HILLS) * _normal(slopes, GROUND_SIGMA) + HILLS * _normal(slopes, HILL_SIGMA)
     sigmas = np.hypot(fixes.rise_sigma, fixes.across_sigma * np.tan(climbs))
+    sigmas = np.maximum(sigmas, np.abs(np.gradient(errors)))  # or a long base falls between steps
     sound = prior * (1 - JUMPS) * _normal(errors, sigmas)
     size = JUMP_SIGMA * fixes.metre
     jumped = prior * JUMPS * size / (np.pi * (size**2 + errors**2))  # Cauchy's: any size may occur

@@ -1,4 +1,4 @@
-"""What is known of a pair's lenses beforehand: from a rig, or else roughly from EXIF."""
+"""What is known of a pair's lenses beforehand: from a rig, their maker, or roughly from EXIF."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from calib.cameras.assignment import is_resized
 from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.rig import Rig
+from calib.orientation.relative.factory_lens import FACTORY_SIGMA, factory_lens
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.raster.images import Image
@@ -64,6 +65,23 @@ def lenses_of(left: Image, right: Image, rig: Rig | None) -> Lenses:
         cameras = (FrameCamera(left.name, first), FrameCamera(right.name, second))
         return Lenses(Rig(cameras, covariance=_joined(own, other, shared)), False, shared)
     return calibrated_lenses(rig)
+
+
+def factory_rig(left: Image, right: Image) -> Rig | None:
+    """The lenses that the maker calibrated, if both images record theirs."""
+    if not (of_left := lens_from_maker(left)) or not (of_right := lens_from_maker(right)):
+        return None
+    (first, own), (second, other) = of_left, of_right
+    cameras = (FrameCamera(left.name, first), FrameCamera(right.name, second))
+    return Rig(cameras, covariance=_joined(own, other, first == second))
+
+
+def lens_from_maker(image: Image) -> tuple[Lens, Array] | None:
+    """The lens that an image's tags state in full, if they do, and its covariance."""
+    tags = image.tags
+    has_focal = tags.focal_35mm or (tags.focal_mm and tags.pixels_per_mm)
+    lens = factory_lens(image, _focal_px(image)[0] if has_focal else None) if tags.dewarp else None
+    return (lens, _spread(lens, *FACTORY_SIGMA)) if lens else None
 
 
 def calibrated_lenses(rig: Rig) -> Lenses:

@@ -10,6 +10,7 @@ from calib.cameras.rpc import EARTH_HEIGHTS
 from calib.control.blunders import Tested, point_residuals, tested, without_blunders
 from calib.control.points import Control, PointResidual
 from calib.control.ties import LEAST_TIES, PICKED_SIGMA, Ties
+from relief_core import progress
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
 from relief_core.geodesy.units import converted
@@ -116,6 +117,11 @@ def _bounds(heights: Array, pixels: Array) -> tuple[float, float]:
 def on_control(pointing: Pointing, control: Control) -> Pointing:
     """Move both models so that the ground shifts, as one, onto the control points."""
     pair, seen = pointing.cameras, np.hstack([control.left, control.right])
+    surveyed, level = control, ~control.has_height
+    if (level & ~control.check).any():
+        progress.note(f"The points in {control.name} that have no height serve only as checks.")
+    points = np.nan_to_num(control.points, nan=float(np.mean(pair.left.heights)))
+    control = replace(control, points=points, check=control.check | level)
     cameras, metre = (pair.left, pair.right), converted(1, "m", pair.units or "m")
     errors = seen - np.hstack([camera.project(control.points) for camera in cameras])
     known = np.isfinite(errors)
@@ -152,9 +158,17 @@ def on_control(pointing: Pointing, control: Control) -> Pointing:
     variance = max(squares.sum() / max(known[fit.used].sum() - 3, 1), PICKED_SIGMA**2)
     left, right = (c.perturbed(each) for c, each in zip(cameras, shift.reshape(2, 2), strict=True))
     on_ground = np.nan_to_num(residuals) @ np.linalg.pinv(by_ground).T * metre
+    residuals[level] -= on_ground[level, 2:] / metre * by_ground[:, 2]
+    on_ground[level, 2] = 0
+    # The ground is now that much lower by the models, and so must be the heights that are searched.
+    low, high = np.subtract(left.heights, (np.linalg.pinv(by_ground) @ shift)[2])
+    covariance, datum = variance * cofactors, control.height_datum
+    moved_pair = replace(pair, left=left, right=right, covariance=covariance, height_datum=datum)
     return replace(
         pointing,
-        cameras=replace(pair, left=left, right=right, covariance=variance * cofactors),
+        cameras=moved_pair.between(low, high),
         absolute_px=shift.reshape(2, 2),
-        points=point_residuals(control, fit.used, on_ground, residuals),
+        points=point_residuals(
+            replace(surveyed, check=control.check), fit.used, on_ground, residuals
+        ),
     )
