@@ -142,8 +142,9 @@ def read_fixes(
         rise is None or (rise_sigma > BAROMETER_SIGMA and abs(climbed - rise) < 3 * rise_sigma)
     ):
         rise, rise_sigma = climbed, BAROMETER_SIGMA
+    run = float(np.linalg.norm(ends[1, :2] - ends[0, :2])) / metre
     if rise is None:
-        rise, rise_sigma = 0.0, float(np.linalg.norm(ends[1, :2] - ends[0, :2])) / metre
+        rise, rise_sigma = 0.0, run
     ends[:, 2] = (np.mean(altitudes or relative or [0]) + np.array([-rise, rise]) / 2) * metre
     if frame := frame_for(ends, crs, earth or CURVED):
         ends = frame.from_map(ends)
@@ -165,7 +166,7 @@ def read_fixes(
     )
     exposures = _interval(first.exposure_time_of_day, second.exposure_time_of_day)
     between_fixes = _interval(first.fix_time_of_day, second.fix_time_of_day)
-    run, timed = fixes.run / metre, fixes
+    timed = fixes
     if built_in and not precise and exposures and between_fixes and run:
         timed = _at_exposures(fixes, exposures, between_fixes)
     if not run > LEAST_BASE * across:

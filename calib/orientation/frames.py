@@ -1,7 +1,6 @@
 """Orients a pair of frame cameras: relative orientation from its ties, and then absolute."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,15 +18,14 @@ from calib.orientation.absolute.control import on_control
 from calib.orientation.absolute.control_checks import require_enough
 from calib.orientation.absolute.earth import flat_caveats, on_earth
 from calib.orientation.absolute.georeference import AbsoluteOrientation
-from calib.orientation.lens_check import LensChange, lens_change
 from calib.orientation.relative.bundle import RelativeOrientation
 from calib.orientation.relative.degenerate import refuse_without_ties
 from calib.orientation.relative.five_point import Pair, difference, epipolar_errors
 from calib.orientation.relative.gimbal import Ups, gimbal_ups
-from calib.orientation.relative.lenses import Lenses, calibrated_lenses, factory_rig, lenses_of
 from calib.orientation.relative.propagation import SurfaceError, surface_error
-from calib.orientation.relative.solutions import forwardness, relative_orientations
+from calib.orientation.relative.solutions import forwardness
 from calib.orientation.result import Orientation
+from calib.orientation.with_lenses import solved
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError
@@ -75,16 +73,7 @@ def orient_pair(
         if gcp is not None:
             readings = control_readings(gcp, left, right, crs=crs, sizes=calibrated_sizes)
             require_enough(readings[0])
-        by_maker = None if rig else _with_factory_lenses(left, right, ties, ups)
-        if by_maker:
-            lenses, solutions, change = by_maker
-        else:
-            lenses = lenses_of(left, right, rig)
-            solutions = relative_orientations(names, lenses, ties, ups, given)
-            change = _lens_change(solutions, rig, given, ties) if rig else None
-        calibrated = bool(rig or by_maker)
-        if change:
-            lenses, solutions = change.reoriented(solutions)
+        lenses, solutions, change, calibrated = solved(left, right, rig, ties, ups)
         if gcp is not None:
             absolute = on_control(solutions, lenses, readings, ups, earth)
             if positions:
@@ -118,37 +107,6 @@ def orient_pair(
         of_poses += flat_caveats(absolute.flat_error, error.position, absolute.units, by_control)
         caveats = _caveats(absolute, lenses.rig, of_lens, of_poses)
         return _orientation(absolute, lenses.rig, caveats, len(ties), calibrated, error, crs)
-
-
-def _with_factory_lenses(
-    left: Image, right: Image, ties: Ties, ups: list[Ups]
-) -> tuple[Lenses, list[RelativeOrientation], LensChange | None] | None:
-    """None if the tags hold no calibration, or one that the ties refute."""
-    if not (rig := factory_rig(left, right)):
-        return None
-    lenses = calibrated_lenses(rig)
-    with suppress(ReliefError):  # a fault that is not the lens's comes up again without it
-        solutions = relative_orientations("", lenses, ties, ups, None)
-        change = _lens_change(solutions, rig, None, ties)
-        agreeing = len(solutions[0].model.ties) / len(ties)
-        if agreeing > 1 - verdict.MANY_REJECTED and not (change and change.certain):
-            progress.note("The lens is the maker's calibration, from the images' DewarpData.")
-            return lenses, solutions, change
-    progress.warn(
-        "The maker's calibration in the tags does not fit the images, and is not used.",
-        "They may have been undistorted or cut since. Use the original files if you have them.",
-    )
-    return None
-
-
-def _lens_change(
-    solutions: list[RelativeOrientation], rig: Rig, given: Pair | None, ties: Ties
-) -> LensChange | None:
-    """Only poses that the images can have drifted from are evidence."""
-    if given and any(georeference.within_drift(each.model.pair, given) for each in solutions):
-        return lens_change(given, rig, ties)
-    model = min((each.model for each in solutions), key=forwardness)
-    return lens_change(model.pair, rig.with_poses([None, None]), ties)
 
 
 def _chosen(

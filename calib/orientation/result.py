@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calib.cameras.earth import cartesian
 from calib.cameras.rig import Rig
 from calib.control.points import PointResidual
 from calib.control.ties import Ties
@@ -32,7 +33,7 @@ class Orientation:
     levelled_by: str | None
     """With GPS, what gave the roll about the base: "gimbal", "level ground" or "upright camera"."""
     calibrated: bool
-    """False if the lens came from EXIF."""
+    """False if the lens came from EXIF; true for a rig's, and for the maker's calibration."""
     surface_sigma: float
     """The error that the cameras alone give a typical point of the scene, in the rig's units."""
     output: Path | None = None
@@ -41,7 +42,7 @@ class Orientation:
 
     @property
     def baseline(self) -> float:
-        left, right = (camera.camera_from_world.position for camera in self.rig.cameras)
+        left, right = (c.camera_from_world.position for c in cartesian(self.rig)[0].cameras)
         return float(np.linalg.norm(right - left))
 
     def rms(self, role: str) -> float | None:

@@ -50,8 +50,9 @@ def tie_problem(pair: Pair, lenses: Lenses, ties: Ties, points: Array | None = N
     )
     unknowns = [LensUnknown(camera.lens) for camera in pair]
     if not lenses.calibrated:
+        tied = not lenses.free_aspect
         unknowns = [
-            LensUnknown(camera.lens, start.parameter_names, True, Prior(start, lenses.spread(side)))
+            LensUnknown(camera.lens, start.parameter_names, tied, Prior(start, lenses.spread(side)))
             for side, (camera, start) in enumerate(zip(pair, lenses.pair, strict=True))
         ]
     return Problem(

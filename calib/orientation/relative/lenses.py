@@ -44,6 +44,8 @@ class Lenses:
     rig: Rig
     calibrated: bool
     shared: bool
+    free_aspect: bool = False
+    """Whether fx and fy are refined apart."""
 
     @property
     def pair(self) -> tuple[Lens, Lens]:
@@ -81,7 +83,13 @@ def lens_from_maker(image: Image) -> tuple[Lens, Array] | None:
     tags = image.tags
     has_focal = tags.focal_35mm or (tags.focal_mm and tags.pixels_per_mm)
     lens = factory_lens(image, _focal_px(image)[0] if has_focal else None) if tags.dewarp else None
-    return (lens, _spread(lens, *FACTORY_SIGMA)) if lens else None
+    if lens is None:
+        return None
+    # DJI's calibrations make pixels oblong by nearly 0.2%, though the sensor's are square. Either
+    # may be right, so the prior lies halfway, and reaches to both.
+    spread, doubt = _spread(lens, *FACTORY_SIGMA), (lens.fx - lens.fy) / 4
+    spread[:2, :2] += doubt**2 * np.array([[1, -1], [-1, 1]])
+    return replace(lens, fx=lens.fx - doubt, fy=lens.fy + doubt), spread
 
 
 def calibrated_lenses(rig: Rig) -> Lenses:

@@ -46,6 +46,15 @@ def refined(
     return replace(first, model=StereoModel(pair, covariance, ties[agreeing(pair, ties, np.inf)]))
 
 
+def with_lens_refined(held: RelativeOrientation, lenses: Lenses) -> RelativeOrientation:
+    """From an orientation with a good lens held, to one in which that lens is only the prior."""
+    ties = held.model.ties
+    adjustment = least_squares(with_unit_base(tie_problem(held.model.pair, lenses, ties)))
+    pair = pair_of(adjustment)
+    model = StereoModel(pair, adjustment.covariance, ties[agreeing(pair, ties, np.inf)])
+    return replace(held, model=model)
+
+
 def without_pattern(model: StereoModel) -> Ties:
     """The ties less the smooth part of their reprojection errors, and weighed down for it.
 

@@ -6,7 +6,8 @@ from pyproj import Geod
 from scipy.spatial.transform import Rotation
 
 from calib import FrameCamera, Lens, Rig
-from calib.orientation.absolute.pose_table import on_the_map, with_pose_table
+from calib.control.positions import read_positions
+from calib.orientation.absolute.pose_table import on_the_map, with_listed_poses
 from relief_core import ReliefError
 from relief_core.geodesy.crs import WGS84, reproject
 
@@ -25,7 +26,7 @@ FORMS = {
 
 def posed(tmp_path, text, crs=None):
     (tmp_path / "poses.csv").write_text(text, newline="")
-    return with_pose_table(RIG, tmp_path / "poses.csv", IMAGES, crs)
+    return with_listed_poses(RIG, read_positions(tmp_path / "poses.csv", IMAGES, crs), IMAGES)
 
 
 @pytest.mark.parametrize("form", FORMS)
