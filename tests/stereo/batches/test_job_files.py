@@ -113,7 +113,7 @@ def test_a_name_cannot_lead_out_of_its_folder(jobs, column, name):
         ("j.csv", "name,left,right,rig,rig\na,l.png,r.png,a.json,b.json", "twice"),
         ("j.csv", "name,left,right,cell_size\na,l.png,r.png,0,5", "in quotes"),
         ("j.csv", "name;left;right;cell_size\na;l.png;r.png;1,250", "cell_size"),
-        ("j.csv", "name,left,right,poses\na,l.png,r.png,p.csv", "row 2: --poses"),
+        ("j.csv", "name,left,right,reorient\na,l.png,r.png,yes", "row 2: --reorient"),
         ("j.csv", "x,y,z\n1,2,3", "not a table of jobs"),
         ("j.csv", "left,right\n" + "l.png,r.png\n" * 4, "limit"),
         ("j.toml", "version = 2", "version 2"),
