@@ -28,7 +28,8 @@ def filled_errors(site: Site, data: Path, output: Path) -> tuple[Array, Array, A
 
 def main() -> None:
     rows = []
-    for name, site in SITES.items():
+    for name in ("ngi", "tuniu", "reunion"):
+        site = SITES[name]
         with tempfile.TemporaryDirectory() as temporary:
             errors, sigma, peer = filled_errors(site, DATA, Path(temporary))
         medians = (float(np.median(each)) for each in (errors, peer, sigma))

@@ -49,6 +49,7 @@ TUNIU_IMAGES = "100_0005_0140.tif", "100_0005_0142.tif"
 SITES = {
     "ngi": Site("terrain/ngi", NGI_IMAGES, "dem.tif", 10, 30, "ngi_xyz_opk.csv"),
     "tuniu": Site("terrain/tuniu", TUNIU_IMAGES, "dsm.tif", 1, 10, "odm_xyz_opk.csv", "EPSG:32651"),
+    "tuniu from its tags": Site("terrain/tuniu", TUNIU_IMAGES, "dsm.tif", 1, 10),
     "reunion": Site("satellite/reunion", ("img_01.tif", "img_02.tif"), "s2p_dsm.tif", 1, 10),
 }
 

@@ -10,8 +10,10 @@ from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import (
     WGS84,
     crs_units,
+    has_heights,
     height_units,
     is_geographic,
+    is_on_earth,
     stated_crs,
 )
 from relief_core.geodesy.units import METRES_IN, length_unit
@@ -90,6 +92,13 @@ def coordinates(table: Table, crs: str | None) -> tuple[Array, str | None]:
 
 def stated_unit(table: Table, column: str) -> str | None:
     return length_unit(table.unit(column) or "")
+
+
+def assumed_unit(table: Table, crs: str | None) -> str | None:
+    """The unit that heights are taken to be in, if neither the CRS nor their heading states it."""
+    if not crs or not is_on_earth(crs) or has_heights(crs):
+        return None
+    return None if "z" not in table or stated_unit(table, "z") else height_units(crs)
 
 
 def sigmas(table: Table, units: str) -> Array:

@@ -121,30 +121,23 @@ def read_fixes(
     first, second = left.tags, right.tags
     if not (own := _listed(listed, (left, right)) if listed else _tagged((left, right))):
         return None
-    crs, notices = world_crs(own[0].position, own[0].crs, wanted) if own[0].crs else (None, ())
+    source = own[0].crs
+    crs, notices = world_crs(own[0].position, source, wanted or source) if source else (None, ())
     units = crs_units(crs) if crs else (listed and listed.units) or "m"
     metre = 1 / METRES_IN[units]
     ends = np.vstack([_in_crs(fix, crs) for fix in own])
-    drone = bool(listed) or all(_is_drone(tags) for tags in (first, second))
-    built_in = not drone and first.fix_time_of_day is not None
+    drone = all(_is_drone(tags) for tags in (first, second))
+    built_in = not (drone or listed) and first.fix_time_of_day is not None
     shared, (across, rise_sigma) = _sigmas(
         own,
         BUILT_IN_SHARED_SIGMA if built_in else SHARED_SIGMA,
-        DRONE_SIGMA if drone else HANDHELD_SIGMA,
+        DRONE_SIGMA if drone or listed else HANDHELD_SIGMA,
     )
     precise = max(across, rise_sigma) < PRECISE_SIGMA
     altitudes = [height / metre for height in ends[:, 2] if np.isfinite(height)]
     relative = [t.relative_altitude for t in (first, second) if t.relative_altitude is not None]
-    rise = altitudes[1] - altitudes[0] if len(altitudes) == 2 else None
-    # A barometer is steadier than GPS, but two flights do not share its zero.
-    climbed = relative[1] - relative[0] if len(relative) == 2 and any(relative) else None
-    if climbed is not None and (
-        rise is None or (rise_sigma > BAROMETER_SIGMA and abs(climbed - rise) < 3 * rise_sigma)
-    ):
-        rise, rise_sigma = climbed, BAROMETER_SIGMA
     run = float(np.linalg.norm(ends[1, :2] - ends[0, :2])) / metre
-    if rise is None:
-        rise, rise_sigma = 0.0, run
+    rise, rise_sigma = _rise(altitudes, rise_sigma, relative) or (0.0, run)
     ends[:, 2] = (np.mean(altitudes or relative or [0]) + np.array([-rise, rise]) / 2) * metre
     if frame := frame_for(ends, crs, earth or CURVED):
         ends = frame.from_map(ends)
@@ -243,6 +236,20 @@ def _sigmas(
     apart = np.minimum(np.hypot(*stated), np.maximum(common / shared, 1) * between)
     common[0] = np.hypot(common[0], max(fix.datum_sigma for fix in fixes))
     return common, np.maximum(apart, np.ptp(stated, axis=0))
+
+
+def _rise(
+    altitudes: list[float], sigma: float, relative: list[float]
+) -> tuple[float, float] | None:
+    """From the first camera to the second, and its sigma; None if nothing records it."""
+    by_gps = (altitudes[1] - altitudes[0], sigma) if len(altitudes) == 2 else None
+    if len(relative) < 2 or not any(relative):
+        return by_gps
+    # A barometer is steadier than plain GPS, but two flights do not share its zero.
+    climbed = relative[1] - relative[0]
+    if by_gps and (sigma < BAROMETER_SIGMA or abs(climbed - by_gps[0]) >= 3 * sigma):
+        return by_gps
+    return climbed, BAROMETER_SIGMA
 
 
 def _interval(first: float | None, second: float | None) -> float | None:

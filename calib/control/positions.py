@@ -9,6 +9,7 @@ import numpy as np
 
 from calib.control.coordinates import (
     HEIGHT,
+    assumed_unit,
     coordinates,
     numbers_or_nan,
     sigmas,
@@ -20,6 +21,7 @@ from calib.control.map_frame import lies_in_area
 from calib.control.naming import name_scores
 from calib.control.opendronemap import geo_list
 from calib.control.roles import NO
+from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import crs_name, parse_crs
@@ -42,6 +44,8 @@ ANGLES = [
 COLUMNS = [NAME, *POSITION, *ANGLES, Column("enable", ("enabled",), False, required=False)]
 LAYOUT = ("image", "x", "y", "z", "omega", "phi", "kappa")
 RADIANS_IN = {"rad": 1.0, "gon": np.pi / 200, "gra": np.pi / 200}
+# Heights are in the unit that leaves less than this share of the other's offset from the tags.
+CLEARLY_NEARER = 0.2
 NAVIGATION_ANGLES = re.compile(r"yaw|pitch|roll|heading", re.IGNORECASE)
 
 
@@ -64,6 +68,8 @@ class Positions:
     """If not, they may as well be yaw, pitch and roll, and only the images can tell."""
     first_names: tuple[str, ...]
     """Of the table's first rows, for messages."""
+    assumed_unit: str | None
+    """The unit that the heights were taken to be in, if nothing states it."""
 
     @property
     def has_poses(self) -> bool:
@@ -116,7 +122,32 @@ def read_positions(
         spread(_angles(table)),
         angles_named,
         tuple(whole.text("image")[:3]),
+        assumed_unit(table, crs),
     )
+
+
+def with_unit_of_heights(listed: Positions, altitudes: Sequence[float | None]) -> Positions:
+    """A map in feet often goes with heights in metres. The images' own GPS altitudes can tell."""
+    feet, heights = listed.assumed_unit, listed.points[:, 2]
+    if feet is None or feet == "m":
+        return listed
+    tagged = np.array(altitudes, np.float64)
+    if (both := np.isfinite(tagged + heights)).any():
+        in_feet, in_metres = (
+            abs(np.median((converted(1, unit, "m") * heights - tagged)[both]))
+            for unit in (feet, "m")
+        )
+        if in_feet < CLEARLY_NEARER * in_metres:
+            return listed
+        if in_metres < CLEARLY_NEARER * in_feet:
+            progress.warn(
+                f"The heights in {listed.name} fit the GPS tags only in m, and were read so.",
+                f"The result has them in {feet}. To make that certain, head the column z (m).",
+            )
+            points = listed.points * (1, 1, converted(1, "m", feet))
+            return replace(listed, points=points, assumed_unit=None)
+    progress.note(f"The heights in {listed.name} are taken to be in {feet}, like east and north.")
+    return listed
 
 
 def _table(path: PathLike) -> tuple[Table, bool]:

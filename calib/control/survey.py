@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from calib.control.coordinates import (
+    assumed_unit,
     coordinates,
     like_degrees,
     sigmas,
-    stated_unit,
     table_crs,
     table_datum,
 )
@@ -20,10 +20,8 @@ from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import (
     crs_name,
     crs_units,
-    has_heights,
     height_units,
     is_geographic,
-    is_on_earth,
     middle_of,
     reproject,
     same_crs,
@@ -92,7 +90,6 @@ def surveys(listed: Listed, wanted: str | None) -> list[Survey]:
     table = listed.table
     source = table_crs(table, wanted) or wanted
     points, units = coordinates(table, source)
-    unstated = source and is_on_earth(source) and not has_heights(source)
     as_written = Survey(
         name=table.name,
         names=listed.names,
@@ -102,7 +99,7 @@ def surveys(listed: Listed, wanted: str | None) -> list[Survey]:
         crs=None,
         units=units,
         height_datum=table_datum(table, source),
-        assumed_unit=units if unstated and not stated_unit(table, "z") else None,
+        assumed_unit=assumed_unit(table, source),
     )
     if source is None:
         return [as_written]

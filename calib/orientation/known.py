@@ -11,7 +11,7 @@ from calib.cameras.rig import CURVED, Rig
 from calib.cameras.rpc import Rpc, RpcCamera
 from calib.control.map_frame import is_survey_grid, world_crs
 from calib.control.naming import path_of
-from calib.control.positions import Positions, read_positions
+from calib.control.positions import Positions, read_positions, with_unit_of_heights
 from calib.formats.files import read_rig
 from calib.formats.rpc import read_rpc
 from calib.orientation.absolute.earth import on_earth
@@ -105,6 +105,7 @@ def _with_table(known: Known, path: PathLike, images: tuple[Image, Image]) -> Kn
     rig = known.cameras if isinstance(known.cameras, Rig) else None
     names = [image.name for image in images]
     listed = read_positions(path, list(map(path_of, images)), known.crs, rig.crs if rig else None)
+    listed = with_unit_of_heights(listed, [image.tags.altitude for image in images])
     for place, name in enumerate(names):
         listed.required_fix(place, name)
     lenses = rig or (factory_rig(*images) if listed.has_poses else None)
