@@ -24,7 +24,8 @@ from relief_core.tables.reader import Column, Table
 CONTROL_LAYOUT = ("x", "y", "z", "u", "v", "image", "id", "role")
 GEO_LAYOUT = ("image", "x", "y", "z", "omega", "phi", "kappa", "sigma_xy", "sigma_z")
 """The angles have these names because a pose table with no header looks just the same."""
-IMAGE_FILE = re.compile(r"\.(jpe?g|png|tiff?|dng|jp2)$", re.IGNORECASE)
+IMAGE_SUFFIX = r"\.(?:jpe?g|png|tiff?|dng|jp2)"
+IMAGE_FILE = re.compile(IMAGE_SUFFIX + "$", re.IGNORECASE)
 # So many known headings in a line make it a header.
 LEAST_HEADINGS = 3
 
@@ -80,10 +81,9 @@ def _listed(
     places = {name: place for place, name in enumerate(layout)}
 
     def cells_of(row: Row) -> list[str] | None:
-        bare = row.text.lstrip('"').lstrip("#/% ") if _is_comment(row) else row.text
-        words = re.findall(r'"[^"]*"(?!\S)|\S+', re.sub(r"\s#\s.*", "", bare))
-        by_spaces = separator in " \t" and split([word.strip("\"'") for word in words])
-        return (separator != " " and split(row.cells)) or by_spaces or None
+        if separator == " " or len(row.cells) == 1:
+            return split(_words(row))
+        return split(row.cells) or (split(_words(row)) if separator == "\t" else None)
 
     body = [(row, cells_of(row)) for row in rows if not _is_comment(row)]
     fitting = [row for row, cells in body if cells]
@@ -112,6 +112,15 @@ def _listed(
     data = [replace(row, cells=cells) for row, cells in body if cells]
     textual = frozenset({"image", "id", "role"})
     return Table(str(path), data, places, [], preamble, separator, textual)
+
+
+def _words(row: Row) -> list[str]:
+    """Between spaces and tabs. A spreadsheet may have saved the whole line as one cell."""
+    text = row.text.rstrip(",;")
+    text = text[1:-1] if re.fullmatch(r'"[^"]*"', text) else text
+    text = re.sub(r"\s#\s.*", "", text.lstrip("#/% ") if _is_comment(row) else text)
+    text = re.sub(rf"({IMAGE_SUFFIX})[,;]", r"\1 ", text, flags=re.IGNORECASE)
+    return [word.strip("\"'") for word in re.findall(r'"[^"]*"(?!\S)|\S+', text)]
 
 
 def _is_header(row: Row, columns: Sequence[Column], places: dict[str, int], width: int) -> bool:
@@ -157,5 +166,5 @@ def _geo_cells(cells: list[str]) -> list[str] | None:
         return None
     image, *more = _with_image_joined(cells)
     numbers = list(takewhile(lambda cell: not cell or _is_number(cell), more))
-    stray = len(numbers) < 8 and any(map(_is_number, more[len(numbers) :]))
+    stray = len(numbers) < 8 and any(re.match(r"[-+]?\d", cell) for cell in more[len(numbers) :])
     return [image, *numbers] if len(numbers) > 1 and not stray else None

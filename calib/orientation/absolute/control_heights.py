@@ -98,6 +98,8 @@ def _misfits(start: ControlStart, height_scale: float) -> tuple[_Misfit, _Misfit
 def with_heights_found(start: ControlStart) -> ControlStart:
     """The start, with a height of no weight for each horizontal control point."""
     control = heights_from_rays(start.pair, start.control)
+    if lacking := [f'"{control.names[point]}"' for point in np.flatnonzero(~control.has_height)]:
+        progress.note(f"With no height, {', '.join(lacking)} can only fix east and north.")
     point, origins, directions = _rays(start.pair, control, ~control.has_height)
     angles = np.where(control.has_height, start.angles, 0)
     sights = unit(control.points[point] - origins)
