@@ -24,7 +24,7 @@ from calib.control.roles import NO
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
-from relief_core.geodesy.crs import crs_name, parse_crs
+from relief_core.geodesy.crs import crs_name, parse_crs, stated_crs
 from relief_core.geodesy.units import converted
 from relief_core.output import PathLike
 from relief_core.tables.reader import IMAGE, Column, Table, X, Y, heading_parts, read_table
@@ -169,7 +169,7 @@ def _table(path: PathLike) -> tuple[Table, bool]:
     if is_geo or NAVIGATION_ANGLES.search(words):
         return bare, False
     if not table.header:
-        return table, not listed
+        return table, not stated_crs(table.preamble, table.name)
     if len(table.header) == len(LAYOUT) and sorted(bare.places.values()) == [0, 1, 2, 3]:
         guessed = replace(bare, places=bare.places | {a: LAYOUT.index(a) for a in LAYOUT[4:]})
         if np.isnan(sigmas(bare, "m")).all() and _holds_numbers(guessed, LAYOUT[4:]):
