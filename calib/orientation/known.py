@@ -75,6 +75,7 @@ def known_cameras(
     crs: Any,
     earth: str | None = None,
     geoid: PathLike | None = None,
+    rpc: Any = (),
 ) -> Known:
     """Like `known_rig`, with what a table of `poses` holds, on the map. With neither that nor a
     rig, RPCs are sought."""
@@ -82,7 +83,7 @@ def known_cameras(
     if poses is not None:
         known = _with_table(known, poses, (left, right))
     elif known.cameras is None:
-        return replace(known, cameras=_satellites(left, right, known.crs))
+        return replace(known, cameras=_satellites(left, right, known.crs, rpc))
     if not isinstance(given := known.cameras, Rig) or not given.posed:
         return known
     first, second = (camera.camera_from_world.position for camera in given.cameras)
@@ -132,24 +133,29 @@ def given_cameras(known: Known) -> FramePair | SatellitePair:
 
 
 def posed_cameras(
-    left: Image, right: Image, rig: Any = None, poses: PathLike | None = None, crs: Any = None
+    left: Image,
+    right: Image,
+    rig: Any = None,
+    poses: PathLike | None = None,
+    crs: Any = None,
+    rpc: Any = (),
 ) -> FramePair | SatellitePair:
-    return given_cameras(known_cameras(left, right, rig, poses, crs))
+    return given_cameras(known_cameras(left, right, rig, poses, crs, rpc=rpc))
 
 
 def _name(rig: Any) -> str:
     return "the rig" if isinstance(rig, Rig) else str(rig)
 
 
-def _satellites(left: Image, right: Image, crs: str | None) -> SatellitePair | None:
-    first, second = read_rpc(left), read_rpc(right)
+def _satellites(left: Image, right: Image, crs: str | None, files: Any) -> SatellitePair | None:
+    first, second = map(read_rpc, (left, right), files or (None, None))
     if first is None and second is None:
         return None
     if first is None or second is None:
         lacking, other = (left, right) if first is None else (right, left)
         raise ReliefError(
             f"{other.name} has an RPC model, but {lacking.name} has none. Put its .RPB, _RPC.TXT "
-            "or .geom file beside it, under the same name."
+            "or .geom file beside it, under the same name, or give both models with --rpc."
         )
     crs, notices = world_crs(_centre(first, left), WGS84, crs)
     for notice in notices:

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from relief_core.errors import UsageError
+from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.geodesy.units import parse_length
 from relief_core.options import (
     OneOf,
@@ -49,13 +50,26 @@ def earth_option() -> Any:
     return option(None, help, OneOf(("flat", "curved")))
 
 
+def rpc_option() -> Any:
+    help = "An image's RPC file, if it is not found beside it. Give the left's, then the right's."
+    return option((), help, output_path, metavar="FILE", many=True)
+
+
+def check_rpc(rpc: Any, rig: Any) -> None:
+    if rpc and (len(rpc) != 2 or rig is not None):
+        raise UsageError(
+            "Give --rpc twice, for the left image and then the right, and no --rig or --poses."
+        )
+
+
 @dataclass(frozen=True)
 class PairOptions(PreOptions, MaskOptions):
     """Two images, and all that may be known of how they were taken."""
 
     left: Any = argument("The left image.", input_file)
-    right: Any = argument("The right image.", input_file)
+    right: Any = right_argument()
     _: KW_ONLY
+    split: str | None = split_option()
     rig: Any = option(
         None, "The cameras' rig file. Without one, the lens is taken from EXIF.", input_file
     )
@@ -76,6 +90,7 @@ class PairOptions(PreOptions, MaskOptions):
     )
 
     def check(self) -> None:
+        check_split(self.right, self.split)
         if self.reorient and self.rig is None:
             raise UsageError("--reorient corrects the poses of a rig. Give one with --rig.")
 

@@ -10,17 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.files import companions
-from calib.formats.rpc import ENDINGS
+from calib.formats.rpc import is_rpc_file, side_names
 from relief_core.options import Option, input_file, output_path
+from relief_core.raster.video import frame_of
 from restore.framework.syntax import files_named, rebased, stage_option
 
 # These options take a file or else a word, such as EPSG:32633 or corner:25mm.
 FILE_OR_WORD = ("crs", "target")
-PATTERNS = ("camera",)
-SIDE_FILE_ENDINGS = (*ENDINGS, ".prj")
 
 
-def located(option: Option, value: Any, folder: Path) -> tuple[Any, list[Path]]:
+def located(option: Option, value: Any, folder: Path, pattern: bool) -> tuple[Any, list[Path]]:
     """One value of an option with its paths made absolute, and those paths."""
     if option.parse is stage_option:
         text = rebased(stage_option(value), folder)
@@ -29,11 +28,11 @@ def located(option: Option, value: Any, folder: Path) -> tuple[Any, list[Path]]:
         is_path = bool(re.fullmatch(r"[^=\[\"]+\.[A-Za-z]{2,4}", str(value).strip()))
         if not is_path and not os.path.isfile(folder / str(value)):  # noqa: PTH113
             return value, []
-    elif option.parse not in (input_file, output_path) and option.name not in PATTERNS:
+    elif option.parse not in (input_file, output_path):
         return value, []
     written = str(output_path(value)).strip()
     path = _spelled(written, folder)
-    if option.name in PATTERNS and not os.path.exists(path) and re.search(r"[*?\[]", written):  # noqa: PTH110
+    if pattern and not os.path.exists(path) and re.search(r"[*?\[]", written):  # noqa: PTH110
         path = Path(glob.escape(str(folder))) / os.path.expanduser(written)  # noqa: PTH111
     return str(path), [path]
 
@@ -48,6 +47,10 @@ def _spelled(written: str, folder: Path) -> Path:
     return next(filter(os.path.exists, paths), paths[0])
 
 
+def _is_model(xml: Path) -> bool:
+    return xml.name.lower().startswith("dim_") or is_rpc_file(xml)
+
+
 class Inputs:
     """Finds and fingerprints files, looking at each folder and each file once."""
 
@@ -59,14 +62,16 @@ class Inputs:
         """What a command reads when it is given this file, folder or pattern; empty if absent."""
         if os.path.isdir(path):  # noqa: PTH112
             return list(self._listing(path).values())
+        if frame := frame_of(path):
+            return [frame[0]]
         if not os.path.exists(path):  # noqa: PTH110
             found = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
             return [Path(each) for each in found if Path(each).is_file()]
         listing = self._listing(path.parent)
-        names = [
-            (base + end).lower() for end in SIDE_FILE_ENDINGS for base in (path.stem, path.name)
-        ]
+        names = [*side_names(path), *(f"{base}.prj".lower() for base in (path.stem, path.name))]
         beside = [listing[name] for name in names if name in listing]
+        # Other programs leave XML beside images too, and no job depends on that.
+        beside = [file for file in beside if file.suffix.lower() != ".xml" or _is_model(file)]
         return list(dict.fromkeys([path, *beside, *companions(path)]))
 
     def fingerprint(self, file: Path, known: Mapping[str, Any] | None = None) -> dict[str, Any]:

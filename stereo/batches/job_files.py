@@ -3,10 +3,9 @@
 They come from a CSV or TOML file, or from a pattern for each camera of a sequence.
 """
 
-import glob
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
@@ -15,13 +14,23 @@ from typing import Any
 from relief_core import limits, progress
 from relief_core.documents.structured import read_document
 from relief_core.errors import ReliefError, UsageError, nearest
-from relief_core.tables.cells import LINES_TO_JUDGE_BY, Row, decimal_marks, numeral, read_rows
+from relief_core.frames.files import IMAGE_SUFFIXES
+from relief_core.frames.sequence import StereoFrame
+from relief_core.progress import Notice
+from relief_core.tables.cells import (
+    EITHER_WAY,
+    LINES_TO_JUDGE_BY,
+    Row,
+    decimal_marks,
+    numeral,
+    read_rows,
+)
 from relief_core.tables.headings import heading_parts
+from relief_core.tables.sifting import data_rows, may_be_named, tell_left_out
 from stereo.batches.commands import COMMANDS, spelling
 
 FORMAT, VERSION = "relief-jobs", 1
 DOCUMENT_SUFFIXES = (".toml", ".json", ".yaml", ".yml")
-IMAGE_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".jp2", ".pgm", ".ppm", ".webp")
 SYNONYMS = dict.fromkeys(("job", "jobname", "pair", "id"), "name")
 SYNONYMS |= {
     form.format(side): side
@@ -51,6 +60,8 @@ class Entry:
 
     where: str
     settings: list[Setting]
+    doubt: Notice | None = None
+    """About whether its two images belong together."""
 
 
 @dataclass(frozen=True)
@@ -147,13 +158,22 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
     def known_in(cells: list[str]) -> int:
         return len(set(map(_recognised, cells)) - {""})
 
-    rows, _ = read_rows(path, known_in, limits.JOBS)
+    rows, separator = read_rows(path, known_in, limits.JOBS)
     check_count(len(rows) - 1, str(path))
     candidates = [row for row in rows[:LINES_TO_JUDGE_BY] if known_in(row.cells) > 1]
     candidates = candidates or [row for row in rows[:1] if row.cells == ["image"]]
     header = max(candidates, key=lambda row: (not row.comment, known_in(row.cells)), default=None)
     start = header.line if header else 0
-    data = [row for row in rows if row.line > start and not row.comment]
+    width = len(header.cells) if header else max((len(row.cells) for row in rows), default=0)
+
+    def is_job(row: Row) -> bool:
+        names_file = any(re.search(r"\w\.[A-Za-z]\w{1,3}$", cell) for cell in row.cells)
+        whole = len(row.cells) == width > 2 and may_be_named(row) and known_in(row.cells) < 2
+        return (names_file or whole) and min(2, width) <= len(row.cells) <= width
+
+    above = [row for row in rows if row.line < start and not row.comment and is_job(row)]
+    tell_left_out(str(path), above, "above the header", "If that is a job, put the header first.")
+    data = data_rows(str(path), [row for row in rows if row.line > start], is_job, named=True)
     headings = header.cells if header else _usual_headings(path, data)
     data = [row for row in data if row.cells != headings and re.search(r"\w", "".join(row.cells))]
     keys = [h and _key_of(h, f'{path}, row {start}, column "{h}"') for h in headings]
@@ -177,8 +197,41 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
             for key, heading, unit, cell in zip(keys, headings, units, row.cells, strict=False)
             if key and cell
         ]
-        entries.append(Entry(where, settings))
+        entries.append(Entry(where, [_ungrouped(each, separator) for each in settings]))
     return entries
+
+
+def _ungrouped(setting: Setting, separator: str) -> Setting:
+    """Settle a value such as 20.000 or 1.200 mm, whose mark may be a decimal or a thousands mark.
+
+    The table's other numbers decide. Failing those, a count has no decimals.
+    """
+    found = re.fullmatch(rf"({EITHER_WAY.pattern})( ?[A-Za-z]*)", setting.value)
+    if not found or setting.key == "name":
+        return setting
+    mark = found[1][-4]
+    digits = found[1].replace(mark, "")
+    count = not found[2] and _is_count(setting.key, digits)
+    if mark not in setting.marks and (setting.marks or count):
+        progress.note(f"{setting.where}: {found[1]} is taken as {digits}.")
+        return replace(setting, value=digits + found[2])
+    if mark == "." and (count or (separator == ";" and not setting.marks)):
+        doubt = f"{setting.where}: {found[1]} is taken as {float(found[1]):g}."
+        progress.warn(doubt, f"If the point marks thousands, write {digits}.")
+    return setting
+
+
+def _is_count(key: str, digits: str) -> bool:
+    """Whether the option takes this whole number, and no fraction."""
+    option = next((c.columns[key] for c in COMMANDS.values() if key in c.columns), None)
+
+    def takes(text: str) -> bool:
+        try:
+            return option is not None and option.parse(text) is not None
+        except (ValueError, TypeError):
+            return False
+
+    return takes(digits) and not takes(digits + ".5")
 
 
 def _usual_headings(path: Path, data: list[Row]) -> list[str]:
@@ -191,61 +244,13 @@ def _usual_headings(path: Path, data: list[Row]) -> list[str]:
     raise UsageError(f"{path} is not a table of jobs. It needs a header such as name, left, right.")
 
 
-Key = tuple[str, ...]
-
-
-def sequence(left: str, right: str) -> list[Entry]:
-    """Pair the frames by the parts of their paths that change: left/07.png with right_007.png."""
-    lefts, rights = _frames(left, "--left"), _frames(right, "--right")
-    for both in set(lefts.values()) & set(rights.values()):
-        raise ReliefError(f"{both} fits both --left and --right. Narrow the patterns.")
-    shared = [key for key in lefts if key in rights]
-    alone = [file for key, file in (lefts | rights).items() if (key in lefts) != (key in rights)]
-    if len(shared) == min(len(lefts), len(rights)):
-        pairs = {key: (lefts[key], rights[key]) for key in shared}
-        if alone:
-            progress.warn(f"{len(alone)} of the frames have no partner, such as {alone[0]}.")
-    elif not shared and len(lefts) == len(rights):
-        pairs = dict(zip(lefts, zip(lefts.values(), rights.values(), strict=True), strict=True))
-        doubt = "The left and right frames share no numbers, and are paired in order."
-        progress.warn(doubt, "Check the pairs with --dry-run.")
-    else:
-        raise ReliefError(
-            f"The {len(lefts)} left and {len(rights)} right frames do not pair up by name: "
-            f"{alone[0]} has no partner. List the pairs in a file of jobs."
-        )
-    stems = len({first.stem.casefold() for first, _ in pairs.values()}) == len(pairs)
+def sequence_entries(frames: Sequence[StereoFrame]) -> list[Entry]:
+    check_count(len(frames), "--left")
     entries = []
-    for key, (first, second) in pairs.items():
-        name = first.stem if stems else "_".join(part.lstrip("0") or "0" for part in key)
-        values = {"name": name, "left": first, "right": second}
-        entries.append(Entry(str(first), settings_of(values, str(first), Path.cwd())))
+    for frame in frames:
+        where, values = (
+            str(frame.left),
+            {"name": frame.name, "left": frame.left, "right": frame.right},
+        )
+        entries.append(Entry(where, settings_of(values, where, Path.cwd()), frame.doubt))
     return entries
-
-
-def _frames(pattern: str, flag: str) -> dict[Key, Path]:
-    given = Path(pattern).expanduser()
-    text = glob.escape(str(given)) + "/*" * given.is_dir() if given.exists() else str(given)
-    found = map(Path, glob.glob(text, recursive=True))  # noqa: PTH207
-    files = [file for file in found if file.suffix.lower() in IMAGE_SUFFIXES]
-    if not files:
-        raise ReliefError(f'No image fits {flag} "{pattern}". Check the folder and the pattern.')
-    check_count(len(files), flag)
-    parts = [_parts(file) for file in files]
-    if len({len(each) for each in parts}) == 1:
-        changing = [n for n in range(len(parts[0])) if len({each[n] for each in parts}) > 1]
-        keys = [tuple(each[n] for n in changing) for each in parts]
-    else:
-        sides = ("left", "right", "l", "r")
-        keys = [tuple(p for p in _parts(Path(file.name)) if p not in sides) for file in files]
-    frames: dict[Key, Path] = {}
-    for key, file in sorted(zip(keys, files, strict=True)):
-        if frames.setdefault(key, file) != file:
-            raise ReliefError(f"{frames[key]} and {file} seem to be one frame. Narrow {flag}.")
-    return frames
-
-
-def _parts(file: Path) -> list[str]:
-    """Words, and numbers padded so that they sort and compare by value."""
-    words = re.findall(r"\d+|[^\W\d_]+", str(file.with_suffix("")).casefold())
-    return [word.zfill(24) if word.isdecimal() else word for word in words]

@@ -1,7 +1,5 @@
 """What a batch returns, and how it is reported: results.csv and index.html."""
 
-import csv
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -13,12 +11,10 @@ from relief_core.jobs.task import Record
 from relief_core.output import plain
 from relief_core.progress import Notice
 from relief_core.report.page import Verdict, figures, render_page
+from relief_core.tables.writer import write_table
 from stereo.batches.commands import COMMANDS
 from stereo.batches.folder import LOG, RESULTS, THUMBNAIL, recorded_files
 from stereo.batches.jobs import Job
-
-# Where a spreadsheet could start a formula: also after a semicolon, its separator in many lands.
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[-=+@\uff0d\uff1d\uff0b\uff20])""")
 
 
 @dataclass(frozen=True)
@@ -51,6 +47,8 @@ class Batch:
     seconds: float
     dry_run: bool
     warnings: tuple[Notice, ...]
+    unpaired: tuple[Path, ...] = ()
+    """The frames of a sequence that have no partner, and so no job."""
 
     @property
     def failed(self) -> tuple[JobResult, ...]:
@@ -73,6 +71,7 @@ def result_of(job: Job, folder: Path, record: Record, reason: str = "") -> JobRe
         column: reduce(lambda at, key: (at or {}).get(key), path.split("."), record.get("summary"))
         for column, path in COMMANDS[job.command].figures.items()
     }
+    warnings = tuple(Notice(each["message"], each["remedy"]) for each in record.get("warnings", []))
     return JobResult(
         job.name,
         job.command,
@@ -83,7 +82,7 @@ def result_of(job: Job, folder: Path, record: Record, reason: str = "") -> JobRe
         tuple(folder / name for name in recorded_files(record) if record["status"] == "done"),
         record.get("seconds"),
         record.get("error"),
-        tuple(Notice(each["message"], each["remedy"]) for each in record.get("warnings", [])),
+        (job.doubt, *warnings) if job.doubt else warnings,
         {column: value for column, value in figures.items() if value is not None},
     )
 
@@ -92,13 +91,13 @@ def write_results(batch: Batch, path: Path) -> None:
     commands = {job.command for job in batch.jobs}
     used = (command for name, command in COMMANDS.items() if name in commands)
     figures = list(dict.fromkeys(column for command in used for column in command.figures))
-    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(["name", "command", "status", "seconds", *figures, "warnings", "error"])
-        for job in batch.jobs:
-            row = [job.name, job.command, job.status, job.seconds, *map(job.figures.get, figures)]
-            row += [" ".join(warning.message for warning in job.warnings), job.error]
-            writer.writerow(_FORMULA.sub(r"\1'", c) if isinstance(c, str) else c for c in row)
+    rows: list[list[Any]] = [
+        ["name", "command", "status", "seconds", *figures, "warnings", "error"]
+    ]
+    for job in batch.jobs:
+        row = [job.name, job.command, job.status, job.seconds, *map(job.figures.get, figures)]
+        rows.append([*row, " ".join(warning.message for warning in job.warnings), job.error])
+    write_table(path, rows)
 
 
 LABELS = {
@@ -106,6 +105,9 @@ LABELS = {
     "cell_size": "cell",
     "median_sigma": "median sigma",
     "median_sigma_px": "median sigma",
+    "frames_done": "frames",
+    "frames_failed": "failed",
+    "y_parallax_px": "y-parallax",
     "rms_px": "RMS",
     "residual_px": "residual",
 }
@@ -128,14 +130,15 @@ def render(batch: Batch) -> str:
         Path(__file__).with_name("batch.html"),
         "Batch",
         batch.output.absolute().name,
-        _verdict(counts, total, doubtful),
+        _verdict(counts, total, doubtful, len(batch.unpaired)),
         tiles=tiles,
         jobs=[_shown(job) for job in jobs],
+        unpaired=batch.unpaired,
         results=RESULTS,
     )
 
 
-def _verdict(counts: dict[str, int], total: int, doubtful: int) -> Verdict:
+def _verdict(counts: dict[str, int], total: int, doubtful: int, unpaired: int) -> Verdict:
     if counts["pending"]:
         text = "If the batch is no longer running, run the same command again to resume it."
         return Verdict("caution", f"{counts['pending']} of {total} jobs still to do", text)
@@ -144,6 +147,8 @@ def _verdict(counts: dict[str, int], total: int, doubtful: int) -> Verdict:
         return Verdict("bad", f"{counts['failed']} of {total} jobs failed", text)
     if doubtful:
         return Verdict("caution", f"All jobs are done, {doubtful} with warnings")
+    if unpaired:
+        return Verdict("caution", "All jobs are done, but some frames have no partner")
     return Verdict("good", "All jobs are done")
 
 

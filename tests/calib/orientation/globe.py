@@ -15,7 +15,7 @@ ZONE = "EPSG:32633"
 
 @dataclass(frozen=True)
 class Globe:
-    """East, north and up about a place on the ellipsoid. This one is 2.8° off the zone's meridian."""
+    """East, north and up about a place on the ellipsoid. This one is near the zone's edge."""
 
     longitude: float = 17.8
     latitude: float = 52.0
