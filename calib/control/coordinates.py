@@ -71,8 +71,7 @@ def numbers_or_nan(table: Table, column: str) -> Array:
         filled = [
             row for row, cell in enumerate(table.text(column)) if cell.lower() not in NO_VALUE
         ]
-        part = replace(table, rows=[table.rows[row] for row in filled])
-        values[filled] = part.numbers(column)[:, 0]
+        values[filled] = table.part(filled).numbers(column)[:, 0]
     return values
 
 
@@ -118,7 +117,7 @@ def sigmas(table: Table, units: str) -> Array:
             if unit and not length_unit(unit):  # of pixels, or of angles
                 continue
             name = table.header[place] if table.header else word
-            own = replace(table, places=table.places | {name: place})
+            own = replace(table, places=table.places | {name: place}, whole=table.whole or table)
             values = numbers_or_nan(own, name) * _scale(own, name, units)
             if (values < 0).any():
                 raise ReliefError(f"{own.where(int(np.nanargmin(values)), name)} is negative.")

@@ -95,7 +95,7 @@ def read_positions(
     whole, angles_named = _table(path)
     rows = _rows_of(whole, images)
     listed = rows >= 0
-    table = replace(whole, rows=[whole.rows[row] for row in rows[listed]])
+    table = whole.part(rows[listed])
     beside = Path(path).with_suffix(".prj")
     given = crs or (parse_crs(beside) if beside.is_file() else last_resort)
     crs = table_crs(table, given) or given

@@ -66,7 +66,7 @@ def read_listed(path: PathLike, images: Sequence[Image]) -> Listed:
             twice = f'{path} gives point "{name}" two different pixels in {images[image].name}'
             pixels[image, place] = _only(marks[own][shown_in[own] == image], twice)
     checked = {name for name, is_check in zip(names, check, strict=True) if is_check}
-    first = replace(table, rows=[table.rows[rows[own[0]]] for own in marks_of.values()])
+    first = table.part(rows[own[0]] for own in marks_of.values())
     return Listed(first, tuple(marks_of), pixels, np.array([n in checked for n in marks_of]))
 
 
@@ -105,8 +105,7 @@ def _names(table: Table, by_position: bool) -> list[str]:
     """
     given = table.text("id") if "id" in table else [""] * len(table)
     if any(given):
-        named = replace(table, rows=[r for r, name in zip(table.rows, given, strict=True) if name])
-        plain = iter(named.ids())
+        plain = iter(table.part(row for row, name in enumerate(given) if name).ids())
         given = [name and next(plain) for name in given]
     places = [tuple(point) for point in np.nan_to_num(coordinates(table, None)[0], nan=np.inf)]
     if by_position:

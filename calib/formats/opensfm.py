@@ -89,8 +89,8 @@ def read(document: Any, name: str) -> Document:
     if (origin := _origin(parts, name)).any():
         from calib.formats.opensfm_world import on_the_map
 
-        poses, crs = on_the_map(poses, np.array(fixes), origin, name)
-        world = {"crs": crs, "units": "m"} if crs else {}
+        poses, crs, earth = on_the_map(poses, np.array(fixes), origin, name)
+        world = {"crs": crs, "units": "m", "earth": earth} if crs else {}
     posed = [c | foreign.pose_entry(pose) for c, pose in zip(cameras.values(), poses, strict=True)]
     return {"cameras": posed, "provenance": {RECONSTRUCTIONS: list(filter(None, members))}} | world
 

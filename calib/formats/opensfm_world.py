@@ -11,6 +11,7 @@ import numpy as np
 from pyproj import Transformer
 
 from calib.cameras.pose import Pose, nearest_rotation
+from calib.cameras.rig import CURVED
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.geodesy.crs import WGS84, crs_name, reproject, utm_crs
@@ -26,9 +27,9 @@ FARTHEST = 100_000.0
 
 def on_the_map(
     poses: list[Pose], fixes: Array, origin: Array, name: str
-) -> tuple[list[Pose], str | None]:
-    """The poses and their CRS. `fixes` are N x 3 GPS positions, which stay topocentric in either
-    kind of file; zeros are none. `origin` is longitude, latitude and altitude."""
+) -> tuple[list[Pose], str | None, str | None]:
+    """The poses, their CRS and their Earth. `fixes` are N x 3 GPS positions, which stay topocentric
+    in either kind of file; zeros are none. `origin` is longitude, latitude and altitude."""
     zones = [utm_crs(origin[0] + step, origin[1]) for step in (0, -6, 6)]
     corners = {zone: reproject(origin[None], WGS84, zone)[0] * (1, 1, 0) for zone in zones}
     whole = [z for z, at in corners.items() if np.abs(at - at.round()).max() < WHOLE_METRE]
@@ -39,7 +40,7 @@ def on_the_map(
             f"{name} was exported to a map projection that it does not name.",
             f"State it with --crs. The UTM zone of its reference is {crs}.",
         )
-        return poses, None
+        return poses, None, None
     shifted = positions + corners[crs]
     projected = _projected(positions, origin, crs)
     on_grid = bool(whole) and "topocentric" not in Path(name).name.lower()
@@ -51,12 +52,12 @@ def on_the_map(
     frame = "OpenDroneMap's offset UTM" if on_grid else "topocentric"
     progress.note(f"The poses of {name} are read as {frame}, and given in {crs_name(crs)}.")
     if on_grid:
-        return [Pose(p.rotation, at) for p, at in zip(poses, shifted, strict=True)], crs
+        return [Pose(p.rotation, at) for p, at in zip(poses, shifted, strict=True)], crs, None
     # The map's axes at each camera: the columns of map_from_topocentric are unit steps, projected.
     steps = np.stack([_projected(positions + axis, origin, crs) for axis in np.eye(3)], axis=2)
     turns = map(nearest_rotation, steps - projected[:, :, None])
     rows = zip(poses, turns, projected, strict=True)
-    return [Pose(pose.rotation @ turn.T, at) for pose, turn, at in rows], crs
+    return [Pose(pose.rotation @ turn.T, at) for pose, turn, at in rows], crs, CURVED
 
 
 def _projected(points: Array, origin: Array, crs: str) -> Array:

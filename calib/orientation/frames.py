@@ -103,8 +103,7 @@ def orient_pair(
         of_lens = [change.caveat(error)] if change else []
         of_lens += [] if calibrated else verdict.lens_caveats(absolute, error)
         of_poses = verdict.pose_caveats(names, absolute, error, len(ties)) + absolute.caveats
-        by_control = absolute.placed_by == "control"
-        of_poses += flat_caveats(absolute.flat_error, error.position, absolute.units, by_control)
+        of_poses += flat_caveats(absolute.flat_error, error.position, absolute.units)
         caveats = _caveats(absolute, lenses.rig, of_lens, of_poses)
         return _orientation(absolute, lenses.rig, caveats, len(ties), calibrated, error, crs)
 

@@ -1,6 +1,6 @@
 """The cameras of any pair: given poses are checked by the tie points, or found or corrected."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,12 @@ from calib.control.geoid import Heights, wanted_heights
 from calib.control.points import read_control
 from calib.control.positions import Positions
 from calib.control.ties import Ties
-from calib.orientation.absolute.earth import flat_caveats, flat_error_of_poses, warn_if_unused
+from calib.orientation.absolute.earth import (
+    FlatError,
+    flat_caveats,
+    flat_error_of_poses,
+    warn_if_unused,
+)
 from calib.orientation.absolute.pose_table import at_heights_of
 from calib.orientation.frames import orient_pair
 from calib.orientation.given import checked_cameras, fits_ties
@@ -41,8 +46,8 @@ class OrientedPair:
     ties: Ties
     method: str
     details: dict[str, Any]
-    flat_error: float = 0.0
-    """How far heights may be out because, for want of any word, given poses are taken as flat."""
+    flat_error: FlatError = field(default_factory=FlatError)
+    """That of given poses. Found ones have had theirs told."""
     control_datum: str | None = None
     """The named geoid that control was given above, if it was brought to the cameras' datum."""
 
@@ -118,7 +123,8 @@ def as_given(known: Known, ties: Ties, names: str) -> OrientedPair:
     assert isinstance(rig, Rig)
     flat_error = flat_error_of_poses(known.original or rig, ties)
     if known.original:
-        flat_error = converted(flat_error, known.original.units or "m", rig.units or "m")
+        size = converted(flat_error.size, known.original.units or "m", rig.units or "m")
+        flat_error = flat_error._replace(size=size)
         rig = at_heights_of(rig, known.original, ties)
     return OrientedPair(*checked_cameras(FramePair.of(rig), ties, names), "given", {}, flat_error)
 
@@ -154,5 +160,5 @@ def _pointed(
         if control.height_datum == ELLIPSOID and is_named_geoid(surveyed.height_datum):
             given_above = surveyed.height_datum
     return OrientedPair(
-        pointing.cameras, pointing.ties, "rpc", pointing.summary(), 0.0, given_above
+        pointing.cameras, pointing.ties, "rpc", pointing.summary(), control_datum=given_above
     )

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,12 +36,18 @@ class Table:
     separator: str
     textual: frozenset[str] = frozenset()
     """The columns that hold names, which are no evidence of the decimal mark."""
+    whole: "Table | None" = None
+    """The table that this is a `part` of."""
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __contains__(self, column: str) -> bool:
         return column in self.places
+
+    def part(self, rows: Iterable[int]) -> "Table":
+        """Some rows, whose decimal mark is still judged by all."""
+        return replace(self, rows=[self.rows[row] for row in rows], whole=self.whole or self)
 
     def heading(self, column: str) -> str:
         """The column's heading in the file, in the form of a synonym; empty if it has none."""
@@ -93,6 +99,8 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
+        if self.whole:
+            return self.whole._marks
         places = [place for name, place in self.places.items() if name not in self.textual]
         columns = [self._numerals(place) for place in places]
         numerals = [text for column in columns for text in column]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.assignment import camera_for_image
+from calib.cameras.earth import cartesian, on_the_earth
 from calib.cameras.pair import FramePair
 from calib.cameras.pose import rotation_angle
 from calib.cameras.rig import Rig
@@ -89,6 +90,7 @@ def rectify(options: RectifyOptions) -> Rectified:
         _check_files(files, options)
         for caveat in rig.caveats:
             progress.warn(caveat.message, caveat.remedy)
+        rig, frame = cartesian(rig)
         pinholes = pinhole_rig(rig, options.crop)
         turns = list(map(turn_to, rig.cameras, pinholes.cameras))
         parallax, ties = _y_parallax(images, rig, pinholes) if len(images) > 1 else (None, 0)
@@ -103,6 +105,7 @@ def rectify(options: RectifyOptions) -> Rectified:
                 images, rig.cameras, pinholes.cameras, turns, strict=True
             )
         ]
+        pinholes = on_the_earth(pinholes, frame) if frame else pinholes
         if folder:
             with (
                 progress.step("Writing"),

@@ -1,5 +1,7 @@
 """Surfaces on the curved Earth, and the datum of their heights."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import rasterio
@@ -12,6 +14,7 @@ from benchmarks.scoring import differences, on_reference
 from benchmarks.terrain import SITES
 from calib import FrameCamera, Lens, Pose, Rig
 from calib.cameras.frame import pixel_grid
+from calib.cameras.pair import FramePair
 from calib.cameras.pose import rotation_from_opk
 from relief_core.arrays import nmad
 from sample_data.render import photograph
@@ -56,6 +59,16 @@ def test_curved_gives_the_true_surface_and_its_rig_the_same_again(flight, tmp_pa
     again = stereo.reconstruct(*images, rig=tmp_path / "rig.json")
     np.testing.assert_allclose(again.dem.heights, result.dem.heights, atol=0.01)
     np.testing.assert_allclose(again.dem.sigma, result.dem.sigma, rtol=1e-3)
+
+
+def test_rectified_images_and_their_rig_are_on_the_curved_earth_too(flight, tmp_path):
+    images, _, cameras = flight
+    poses = [GLOBE.pose_on_map(camera.pose) for camera in cameras]
+    rig = replace(Rig(tuple(cameras), "m", GLOBE.crs).with_poses(poses), earth="curved")
+    result = stereo.rectify(*images, rig=rig)
+    pair = FramePair.of(result.rig)
+    np.testing.assert_allclose(pair.left.pose.rotation, pair.right.pose.rotation, atol=1e-9)
+    assert (result.rig.earth, result.y_parallax_px < 0.1) == ("curved", True)
 
 
 def test_flat_warns_unless_it_was_asked_for(flight):

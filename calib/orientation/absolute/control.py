@@ -21,7 +21,7 @@ from calib.orientation.absolute.control_start import (
     first_similarity,
     mirrored,
 )
-from calib.orientation.absolute.earth import flat_error_of_control
+from calib.orientation.absolute.earth import FlatError, flat_error_of_control
 from calib.orientation.absolute.georeference import AbsoluteOrientation
 from calib.orientation.absolute.similarity import Similarity, transformed
 from calib.orientation.relative.bundle import RelativeOrientation, StereoModel, lens_rows
@@ -95,7 +95,7 @@ def on_control(
         height_datum=control.height_datum,
         flat_error=flat_error_of_control(control, fit.used, fit.model.points)
         if assumed_flat
-        else 0.0,
+        else FlatError(),
     )
 
 

@@ -9,7 +9,7 @@ from calib.cameras.rig import UNSCALED, Rig
 from calib.control.gps import NOT_USED, Fixes
 from calib.control.points import PointResidual
 from calib.orientation.absolute import datum, gps
-from calib.orientation.absolute.earth import flat_error_of_poses
+from calib.orientation.absolute.earth import FlatError, flat_error_of_poses, with_earth_untold
 from calib.orientation.absolute.vertical import ImpossibleTagsError, Vertical, vertical_of
 from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.five_point import Pair, base_of, difference
@@ -47,8 +47,7 @@ class AbsoluteOrientation:
     frame: TopocentricFrame | None = None
     """The model's world, if that is not the map of `crs` itself."""
     height_datum: str | None = None
-    flat_error: float = 0.0
-    """How far its heights may be out because, for want of any word, the map was taken as flat."""
+    flat_error: FlatError = field(default_factory=FlatError)
 
 
 def unscaled(model: StereoModel) -> AbsoluteOrientation:
@@ -130,7 +129,11 @@ def in_given_crs(rig: Rig, crs: str | None) -> Rig:
     """A posed rig that states no CRS is in `crs`, unless its world is its left camera's frame."""
     if rig.crs or not crs or is_geographic(crs):
         return rig
-    return rig if datum.is_camera_frame(rig.cameras[0].camera_from_world) else replace(rig, crs=crs)
+    return (
+        rig
+        if datum.is_camera_frame(rig.cameras[0].camera_from_world)
+        else with_earth_untold(replace(rig, crs=crs))
+    )
 
 
 def by_rig(

@@ -12,6 +12,7 @@ from calib.cameras.rig import FLAT, UNSCALED, Rig
 from calib.control.map_frame import lies_in_area, world_crs
 from calib.control.positions import Positions
 from calib.control.ties import Ties
+from calib.orientation.absolute.earth import with_earth_untold
 from relief_core import progress
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
@@ -37,9 +38,8 @@ def with_listed_poses(rig: Rig, listed: Positions, images: Sequence[str]) -> Rig
     posed = rig.with_poses([Pose(rotation_from_opk(*opk), at) for opk, at in rows])
     crs, own_units = listed.crs, None if rig.units == UNSCALED else rig.units
     units = crs_units(crs) if crs else listed.units or own_units
-    return Rig(
-        posed.cameras, units, crs, rig.rms_px, posed.covariance, {}, None, listed.height_datum
-    )
+    bare = Rig(posed.cameras, units, crs, rig.rms_px, posed.covariance)
+    return replace(with_earth_untold(bare) if crs else bare, height_datum=listed.height_datum)
 
 
 def no_poses(listed: Positions) -> ReliefError:
@@ -78,6 +78,7 @@ def on_the_map(rig: Rig, crs: str | None) -> Rig:
         units = [crs_units(source), crs_units(source), height_units(source)]
         slopes = turns * [converted(1, each, crs_units(target)) for each in units]
         rig = carried(rig, reproject(places, source, target), turns, slopes)
+    rig = rig if rig.crs or rig.earth else with_earth_untold(rig)
     datum = rig.height_datum or datum_of(source)
     return with_height_datum(
         replace(rig, crs=target, units=crs_units(target)), datum, crs or source

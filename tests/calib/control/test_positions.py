@@ -159,3 +159,8 @@ def test_the_tags_show_heights_in_metres_on_a_map_in_feet_and_a_wrong_zone(tmp_p
     assert "only in m" in warnings
     assert worst(found, 0.3048) < 0.2
     assert "km from its GPS tags" in placed(tmp_path, "EPSG:32634", [(), ()], gps=True)[1]
+
+
+def test_the_whole_table_tells_the_decimal_mark_of_a_row(tmp_path):
+    text = 'image,x,y,z\nB.JPG,"1,250","2,500","3,125"\nC.JPG,"1,5",2,3'
+    assert read(tmp_path, text, ["B.JPG"]).points.tolist() == [[1.25, 2.5, 3.125]]

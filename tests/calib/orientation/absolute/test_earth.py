@@ -41,7 +41,7 @@ def test_poses_on_the_curved_earth_give_the_ground_to_a_millimetre(tmp_path, pla
     poses = GLOBES[place].pose_table(tmp_path / "poses.csv", TRUTH.cameras)
     found, _ = given(TRUTH, TRUTH.lenses, poses, earth="curved")
     assert np.abs(GLOBES[place].errors(TRUTH, found.cameras)).max() < 0.002
-    assert found.flat_error == 0
+    assert found.flat_error.size == 0
 
 
 def test_flat_is_the_default_and_its_error_is_known(tmp_path):
@@ -49,8 +49,20 @@ def test_flat_is_the_default_and_its_error_is_known(tmp_path):
     found, _ = given(TRUTH, TRUTH.lenses, poses)
     error = np.percentile(np.abs(GLOBE.errors(TRUTH, found.cameras)[:, 2]), 90)
     assert error > 1
-    assert found.flat_error == pytest.approx(error, rel=0.02)
-    assert given(TRUTH, TRUTH.lenses, poses, earth="flat")[0].flat_error == 0
+    assert found.flat_error.size == pytest.approx(error, rel=0.02)
+    assert given(TRUTH, TRUTH.lenses, poses, earth="flat")[0].flat_error.size == 0
+
+
+def test_a_rig_is_doubted_only_if_its_poses_came_from_a_table_or_fit_a_curved_earth(tmp_path):
+    flat = scene(noise=0.01, wrong=0)
+    error = given(flat, flat.rig)[0].flat_error
+    assert (error.size > 0.03, error.likely) == (True, False)
+    assert given(flat, replace(flat.rig, crs=None), crs=CRS)[0].flat_error.likely
+    assert given(TRUTH, replace(curved_rig(), earth=None))[0].flat_error.likely
+    small = high_flight(1)
+    found, _ = given(small, small.lenses, GLOBE.pose_table(tmp_path / "p.csv", small.cameras))
+    calib.write_rig(found.cameras.rig, tmp_path / "rig.json")
+    assert given(small, tmp_path / "rig.json")[0].flat_error.likely
 
 
 def test_curved_poses_give_the_same_ground_in_the_next_zone(tmp_path):
@@ -144,7 +156,7 @@ def test_poses_that_were_found_on_a_flat_earth_stay_on_it():
     as_released = replace(truth.rig, provenance={"method": "orient"})
     found, journal = given(truth, as_released, earth="curved")
     assert "--earth curved is not applied" in told(journal)
-    assert (found.cameras.frame, found.flat_error) == (None, 0)
+    assert (found.cameras.frame, found.flat_error.size) == (None, 0)
 
 
 def test_other_formats_get_the_true_relative_pose(tmp_path):
