@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from calib.cameras.earth import cartesian, on_the_earth
 from calib.cameras.pair import FramePair
+from calib.cameras.rig import Rig
 from calib.control.ties import LEAST_TIES, Ties
 from calib.orientation.lens_check import LensChange, lens_change
 from calib.orientation.relative.bundle import StereoModel
@@ -23,6 +25,13 @@ DRIFT_REMEDY = (
     "If the rig's extrinsics have drifted, correct them with relief orient --reorient; if its "
     "lenses were touched, calibrate again."
 )
+
+
+def fits_ties(rig: Rig, ties: Ties) -> bool:
+    """Whether the poses are near enough to be these images' own."""
+    cameras = FramePair.of(rig)
+    errors = np.nan_to_num(cameras.reprojection_errors(ties.left, ties.right), nan=np.inf)
+    return len(ties) >= LEAST_TIES and bool(np.median(errors) < WRONG_ERROR * error_scale(cameras))
 
 
 def checked_cameras(cameras: FramePair, ties: Ties, names: str) -> tuple[FramePair, Ties]:
@@ -98,4 +107,5 @@ def _allowing_for(change: LensChange, ties: Ties, names: str) -> FramePair:
         raise change.refusal(names)
     caveat = change.caveat(error)
     progress.warn(caveat.message, caveat.remedy)
-    return FramePair.of(replace(cameras.rig, covariance=covariance))
+    rig = replace(cartesian(cameras.rig)[0], covariance=covariance)
+    return FramePair.of(on_the_earth(rig, cameras.frame) if cameras.frame else rig)

@@ -7,6 +7,7 @@ from relief_core.errors import UsageError
 from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.geodesy.units import parse_length
 from relief_core.options import (
+    OneOf,
     argument,
     input_file,
     option,
@@ -36,9 +37,17 @@ def crs_option() -> Any:
     return option(None, help, str, metavar="CRS")
 
 
-def poses_option() -> Any:
+def poses_option(more: str = "") -> Any:
     help = "A table of image, x, y, z, omega, phi, kappa for the rig's cameras."
-    return option(None, help, input_file)
+    return option(None, help + more, input_file)
+
+
+def earth_option() -> Any:
+    help = (
+        "How poses and control in a map projection are meant: flat, as a Cartesian frame, or "
+        "curved, on the ellipsoid. By default flat; curved for GPS and for degrees."
+    )
+    return option(None, help, OneOf(("flat", "curved")))
 
 
 def rpc_option() -> Any:
@@ -48,12 +57,9 @@ def rpc_option() -> Any:
 
 def check_rpc(rpc: Any, rig: Any) -> None:
     if rpc and (len(rpc) != 2 or rig is not None):
-        raise UsageError("Give --rpc twice, for the left image and then the right, and no --rig.")
-
-
-def check_poses(poses: PathLike | None, rig: Any) -> None:
-    if poses is not None and rig is None:
-        raise UsageError("--poses says where the cameras were. Give their lenses with --rig.")
+        raise UsageError(
+            "Give --rpc twice, for the left image and then the right, and no --rig or --poses."
+        )
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,7 @@ class PairOptions(PreOptions, MaskOptions):
     )
     ties: Any = option(None, "Your own tie points: left_x, left_y, right_x, right_y.", input_file)
     crs: str | int | PathLike | None = crs_option()
+    earth: str | None = earth_option()
     reorient: bool = option(
         False, "Correct the rig's poses from the images, keeping their datum and scale.", switch
     )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from calib.orientation.options import check_poses, check_rpc, crs_option, poses_option, rpc_option
+from calib.orientation.options import check_rpc, crs_option, earth_option, poses_option, rpc_option
 from relief_core.errors import UsageError
 from relief_core.frames.options import check_split, right_argument, split_option
 from relief_core.options import argument, input_file, number, option, output_path
@@ -31,6 +31,7 @@ class MeasureOptions(MaskOptions):
     poses: PathLike | None = poses_option()
     rpc: Sequence[PathLike] = rpc_option()
     crs: str | int | PathLike | None = crs_option()
+    earth: str | None = earth_option()
     threshold: float = option(0.75, "The least ZNCC score to accept.", _score, metavar="SCORE")
     output: PathLike | None = option(None, "The CSV file to write.", output_path)
 
@@ -38,5 +39,4 @@ class MeasureOptions(MaskOptions):
         check_split(self.right, self.split)
         if self.points is None:
             raise UsageError("No points are given. Add --points, a table of id, u, v.")
-        check_poses(self.poses, self.rig)
-        check_rpc(self.rpc, self.rig)
+        check_rpc(self.rpc, self.rig or self.poses)
