@@ -9,13 +9,16 @@ from PIL import Image
 from pyproj import CRS
 from scipy.interpolate import griddata
 
+import calib
 import stereo
 from benchmarks.scoring import differences, on_reference
 from benchmarks.terrain import SITES
 from calib import FrameCamera, Lens, Pose, Rig
+from calib.cameras.earth import lifted, with_height_datum
 from calib.cameras.frame import pixel_grid
 from calib.cameras.pair import FramePair
 from calib.cameras.pose import rotation_from_opk
+from calib.control.geoid import GridGeoid, ProjGeoid
 from relief_core.arrays import nmad
 from sample_data.render import photograph
 from sample_data.terrain import Terrain
@@ -120,6 +123,20 @@ def test_recorded_rtk_tags_give_a_sigma_of_decimetres(data, tmp_path):
     result = stereo.reconstruct(*images, rig=rig, output=tmp_path, products="dem")
     assert abs(np.nanmedian(differences(tmp_path / "dem.tif", folder / "truth.tif"))) < 0.05
     assert result.dem.median_sigma < 0.4
+
+
+def test_orient_and_measure_convert_once_with_a_grid_of_projs(data, tmp_path, monkeypatch):
+    folder, crs = data.parent / "faults/rtk_tags", "EPSG:32657+5773"
+    grid = GridGeoid(write_geoid(tmp_path / "n.tif", 15.0, west=154))
+    monkeypatch.setattr(ProjGeoid, "found", lambda *_: grid)
+    images = folder / "left.jpg", folder / "right.jpg"
+    above_geoid = calib.orient(*images, rig=folder / "camera.json", crs=crs).rig
+    assert CRS(above_geoid.crs) == CRS(crs)
+    assert above_geoid.cameras[0].pose.position[2] == pytest.approx(659.9 - 15, abs=0.02)
+    ellipsoidal = with_height_datum(lifted(above_geoid, 15), "ellipsoid")
+    for rig in (above_geoid, ellipsoidal):
+        result = stereo.measure(*images, rig=rig, points=[(600, 370)], crs=crs)
+        assert (result.positions[0, 2], CRS(result.crs)) == (pytest.approx(585, abs=3), CRS(crs))
 
 
 def test_a_real_drone_pair_needs_only_its_tags(data, tmp_path):

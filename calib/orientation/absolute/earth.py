@@ -78,7 +78,8 @@ def _favour_the_second(pairs: list[FramePair], ties: Ties) -> bool:
     """By a paired t test. Verticals and meridians that converge leave a little y-parallax."""
     squares = np.array([pair.reprojection_errors(ties.left, ties.right) ** 2 for pair in pairs])
     squares = np.nan_to_num(squares, nan=np.inf)
-    first, second = squares[:, squares.max(axis=0) < 16 * np.median(squares)]
+    worse = squares.max(axis=0)
+    first, second = squares[:, worse < 16 * np.median(worse)]  # less the mismatches
     if len(first) < LEAST_TIES:
         return False
     least = BETTER_SIGMAS * np.std(first - second) / np.sqrt(len(first))

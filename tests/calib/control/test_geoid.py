@@ -16,10 +16,10 @@ ZONE, EGM96, EGM08 = "EPSG:32633", "EPSG:32633+5773", "EPSG:32633+3855"
 ELLIPSOIDAL = CRS(ZONE).to_3d().to_wkt()
 
 
-def write_geoid(path, height=47.0, **tags):
+def write_geoid(path, height=47.0, west=10, **tags):
     profile = {"width": 12, "height": 12, "count": 1, "dtype": "float32", "crs": "EPSG:4326"}
     with rasterio.open(
-        path, "w", transform=rasterio.Affine(1, 0, 10, 0, -1, 56), **profile
+        path, "w", transform=rasterio.Affine(1, 0, west, 0, -1, 56), **profile
     ) as file:
         file.write(np.full((1, 12, 12), height, np.float32))
         file.update_tags(**tags)

@@ -196,6 +196,7 @@ def test_a_topocentric_or_offset_world_lands_on_the_map(tmp_path, corner, file, 
     origin = {"longitude": longitude, "latitude": latitude, "altitude": 0}
     rig = calib.read_rig(written(tmp_path / file, shots, reference_lla=origin))
     assert (rig.crs, rig.units) == ("EPSG:32633", "m")
+    assert rig.earth == (None if on_grid else "curved")
     for camera, at in zip(rig.cameras, stands, strict=True):
         assert np.abs(camera.pose.position - (*corner, 0) - at).max() < 1e-3
         seen = camera.pose.apply(np.add(ground, (*corner, 0)))

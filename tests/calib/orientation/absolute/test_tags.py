@@ -13,7 +13,7 @@ from calib.control.gps import read_fixes
 from calib.orientation.relative.lenses import lens_from_maker
 from relief_core import progress
 from relief_core.raster.images import open_image
-from tests.calib.orientation.scenes import CRS, SIZE, image, retagged, scene, told
+from tests.calib.orientation.scenes import CRS, SIZE, image, retagged, scene, told, write_control
 
 GPS = ExifTags.GPS
 TRUTH = scene(count=80, noise=0.05)
@@ -151,7 +151,7 @@ def test_the_makers_lens_is_not_used_for_other_pixels(size, tags):
     assert lens_from_maker(image("a.jpg", size, **PHANTOM | tags)) is None
 
 
-def test_the_makers_lens_serves_unless_the_images_were_undistorted_since():
+def test_the_makers_lens_serves_unless_the_images_were_undistorted_since(tmp_path):
     dewarp = (1201.5, 1199.5, 3.0, -5.0, -0.2, 0.05, 0.0, 0.0, 0.0)
     tags = {"gps": True, "gimbal": True, "dewarp": dewarp, "recorded_size": SIZE, **RTK}
     true = Lens("brown", SIZE, 1200.0, 1200.0, 803.0, 594.0, (-0.202, 0.051, 0, 0, 0))
@@ -159,6 +159,8 @@ def test_the_makers_lens_serves_unless_the_images_were_undistorted_since():
     result = truth.orient(None, truth.images(**tags))
     assert (result.calibrated, result.rig.crs, len(result.warnings)) == (True, CRS, 1)
     assert np.abs(truth.errors(result)).max() < 0.3
+    gcp = write_control(tmp_path / "gcp.csv", truth.control())
+    assert np.abs(truth.errors(truth.orient(None, truth.images(**tags), gcp=gcp))).max() < 0.1
     plain = scene(noise=0.05, count=120)
     result = plain.orient(None, plain.images(**tags))
     assert "calibration in the tags does not fit" in told(result)
