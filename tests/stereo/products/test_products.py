@@ -98,6 +98,8 @@ def test_open3d_reads_the_ply_as_the_mesh_of_the_api(pair, result):
 def test_other_meshes_read_back_within_a_millimetre_of_their_origin(pair, result, name):
     origin = json.loads((result.output / "summary.json").read_text())["products"][name]["origin"]
     read, mesh = trimesh.load_mesh(result.output / name, process=False), result._surface.mesh
+    if name == "mesh.glb":  # y is up and z south
+        read.vertices = read.vertices[:, [0, 2, 1]] * (1, -1, 1)
     assert np.abs(read.triangles + origin - mesh.vertices[mesh.faces]).max() < 1e-3
     if name != "mesh.stl":
         material = read.visual.material
