@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,28 @@ def relief():
     from cli.main import app
 
     return lambda *words: CliRunner().invoke(app, [str(word) for word in words])
+
+
+@pytest.fixture(scope="session")
+def cog_levels():
+    """Holds a TIFF to the layout that GDAL's validator of COGs asks for, and counts its levels."""
+    import tifffile
+
+    def check(path):
+        start = path.read_bytes()[8:1000]
+        hints = re.match(rb"GDAL_STRUCTURAL_METADATA_SIZE=(\d{6}) bytes\n", start)
+        first = 8 + (hints.end() + int(hints[1]) if hints else 0)
+        assert b"KNOWN_INCOMPATIBLE_EDITION=YES" not in start
+        with tifffile.TiffFile(path) as file:
+            levels = list(file.pages)
+        directories = [level.offset for level in levels]
+        tiles = [offset for level in levels[::-1] for offset in level.dataoffsets]
+        assert directories[0] == first + first % 2
+        assert directories == sorted(directories) and directories[-1] < min(tiles)
+        assert tiles == sorted(tiles) or not hints
+        assert all(level.is_tiled for level in levels)
+        assert [level.is_reduced for level in levels] == [False] + [True] * (len(levels) - 1)
+        assert len(levels) == 1 or hints
+        return len(levels)
+
+    return check

@@ -16,6 +16,7 @@ from relief_core.errors import ReliefError
 from relief_core.options import DEFAULT_MEMORY, memory_bytes
 from relief_core.output import PathLike
 from relief_core.raster import gdal
+from relief_core.raster.crs_encoding import dataset_crs
 from relief_core.raster.exif import CameraTags, read_tags
 from relief_core.raster.sources import Computed, Source, Store, read_padded
 from relief_core.raster.windows import Window, tile_windows
@@ -183,7 +184,7 @@ class _FileImage(Image):
             kinds = list(dataset.colorinterp)
             self.nodata = dataset.nodata
             self.transform = None if dataset.transform.is_identity else dataset.transform
-            self.crs = dataset.crs.to_wkt() if dataset.crs else None
+            self.crs = dataset_crs(dataset)
             self._scale = (dataset.scales[0], dataset.offsets[0])
             self._masked = MaskFlags.per_dataset in dataset.mask_flag_enums[0]
             self._palette = self._read_palette() if kinds[0] == ColorInterp.palette else None
