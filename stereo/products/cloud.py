@@ -8,9 +8,12 @@ from pathlib import Path
 import laspy
 import lazrs
 import numpy as np
+from laspy.vlrs.known import WktCoordinateSystemVlr
 from pyproj import CRS
 
+from relief_core import progress
 from relief_core.geodesy.units import METRES_IN
+from relief_core.raster.crs_encoding import wkt1
 from stereo.surface.point_kernels import INTERPOLATED
 from stereo.surface.points import PointGrid
 
@@ -28,8 +31,9 @@ def write_cloud(path: Path, grid: PointGrid, crs: str | None, units: str | None)
     finest = np.abs(corners - header.offsets).max() / 2**31
     scale = 10.0 ** max(math.floor(math.log10(wanted) + 1e-9), math.ceil(math.log10(finest)))
     header.scales = np.full(3, scale)
+    header.global_encoding.wkt = True  # required of this point format, even with no CRS
     if crs:
-        header.add_crs(CRS(crs))
+        header.vlrs.append(WktCoordinateSystemVlr(_stated(crs, path)))
     try:
         with laspy.open(path, "w", header=header, do_compress=True) as writer:
             for points, colours in grid.tiles():
@@ -44,3 +48,14 @@ def write_cloud(path: Path, grid: PointGrid, crs: str | None, units: str | None)
                 writer.write_points(record)
     except lazrs.LazrsError as error:  # how the compressor passes on a failed write
         raise OSError(errno.ENOSPC, str(error)) from error
+
+
+def _stated(crs: str, path: Path) -> str:
+    """LAS 1.4 requires WKT1."""
+    if text := wkt1(crs):
+        return text
+    progress.warn(
+        f"This CRS has no form in WKT1, which LAS 1.4 requires, so {path.name} states it in WKT2.",
+        "If a program does not read it, assign the CRS there.",
+    )
+    return CRS(crs).to_wkt()

@@ -82,9 +82,11 @@ def _write_meshes(surface: Surface, paths: dict[str, Path]) -> Written:
         mesh_files.write_stl(paths["stl"], mesh, origin)
     if "obj" in paths or "glb" in paths:
         texture = mesh_texture(surface)
-        for product, write in (("obj", mesh_files.write_obj), ("glb", mesh_files.write_glb)):
-            if product in paths:
-                write(paths[product], mesh, origin, texture)
+        if "obj" in paths:
+            mesh_files.write_obj(paths["obj"], mesh, origin, texture)
+        if "glb" in paths:
+            node = mesh_files.gltf_node(surface.points.dem_from_world.rotation, surface.units)
+            mesh_files.write_glb(paths["glb"], mesh, origin, texture, node)
     figures = {"vertices": len(mesh.vertices), "faces": len(mesh.faces)}
     return {
         paths[product].name: figures | {"origin": np.zeros(3) if product == "mesh" else origin}

@@ -5,11 +5,14 @@ Open3D's writers round OBJ to six digits and fail in silence, so these are writt
 
 import json
 import struct
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from relief_core.arrays import Array
+from relief_core.geodesy.units import METRES_IN
 from stereo.products.texture import Texture
 from stereo.surface.mesh import Mesh
 
@@ -70,8 +73,39 @@ def write_obj(path: Path, mesh: Mesh, origin: Array, texture: Texture) -> None:
                 file.write(line * len(part) % tuple(part.ravel().tolist()))
 
 
-def write_glb(path: Path, mesh: Mesh, origin: Array, texture: Texture) -> None:
-    """The axes stay the world's, so z is up on a map."""
+def gltf_node(dem_from_world: Array, units: str | None) -> dict[str, list[float]]:
+    """The rotation and scale that bring the world to glTF's metres, with +y up and +z in front.
+
+    `dem_from_world` is a rotation. If it is the identity, up is z and the front is south.
+    Otherwise the DEM faces the cameras, and up and the front are the world's axes that lie
+    nearest to the top of the picture and to the cameras.
+    """
+    up, front = np.array([0.0, 0, 1]), np.array([0.0, -1, 0])
+    if not np.array_equal(dem_from_world, np.eye(3)) and _nearest_axis(dem_from_world[1])[2] < 1:
+        up = _nearest_axis(dem_from_world[1])
+        front = _nearest_axis(dem_from_world[2] * (1 - np.abs(up)))
+    turn = Rotation.from_matrix([np.cross(up, front), up, front])
+    return {"rotation": turn.as_quat().tolist(), "scale": [METRES_IN.get(units or "", 1.0)] * 3}
+
+
+def _nearest_axis(direction: Array) -> Array:
+    return np.sign(direction) * np.eye(3)[np.abs(direction).argmax()]
+
+
+def world_from_gltf(path: Path) -> Array:
+    """3 x 3, which undoes `gltf_node` in a GLB that relief wrote; the identity for any other."""
+    with path.open("rb") as file, suppress(ValueError, LookupError, TypeError):
+        document = json.loads(file.read(int.from_bytes(file.read(20)[12:16], "little")))
+        if document["asset"]["generator"] == "relief":
+            node = document["nodes"][0]
+            return np.linalg.inv(Rotation.from_quat(node["rotation"]).as_matrix() * node["scale"])
+    return np.eye(3)
+
+
+def write_glb(
+    path: Path, mesh: Mesh, origin: Array, texture: Texture, node: dict[str, list[float]]
+) -> None:
+    """The vertices keep the world's axes and unit. `node` is from `gltf_node`."""
     local = (mesh.vertices - origin).astype("<f4")
     arrays = local, texture.places.astype("<f4"), mesh.faces.astype("<u4")
     parts = [*(each.tobytes() for each in arrays), texture.jpeg]
@@ -84,7 +118,7 @@ def write_glb(path: Path, mesh: Mesh, origin: Array, texture: Texture) -> None:
         "asset": {"version": "2.0", "generator": "relief", "extras": {"origin": origin.tolist()}},
         "scene": 0,
         "scenes": [{"nodes": [0]}],
-        "nodes": [{"mesh": 0}],
+        "nodes": [{"mesh": 0} | node],
         "meshes": [{"primitives": [primitive]}],
         "materials": [{"pbrMetallicRoughness": surface, "doubleSided": True}],
         "textures": [{"source": 0}],

@@ -15,6 +15,7 @@ from relief_core.options import takes
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import sampled
 from stereo.options import ViewOptions
+from stereo.products.mesh_files import world_from_gltf
 from stereo.surface.dem import shading
 from stereo.surface.open3d_objects import open3d, point_cloud
 
@@ -97,6 +98,8 @@ def _chosen(path: Path) -> Path:
 
 def _mesh(path: Path) -> Any:
     mesh = open3d().io.read_triangle_mesh(str(path))
+    if path.suffix.lower() == ".glb":  # shown as the result's other files are
+        mesh.rotate(world_from_gltf(path), center=np.zeros(3))
     return mesh if mesh.has_vertex_colors() or mesh.is_empty() else mesh.compute_vertex_normals()
 
 

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from dataclasses import replace
 
 import laspy
 import numpy as np
@@ -9,10 +10,13 @@ import pytest
 import rasterio
 import trimesh
 from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
 
 import stereo
 from relief_core import ReliefError
 from sample_data.pairs import aerial_pair
+from stereo.products.mesh_files import gltf_node, write_glb
+from stereo.products.texture import mesh_texture
 from stereo.products.viewing import load_geometry
 from stereo.surface import poisson
 from stereo.surface.mesh import grid_mesh, poisson_mesh, simplified
@@ -36,7 +40,8 @@ def true_colours(pair, points):
 
 
 @pytest.mark.parametrize("name", ["dem.tif", "dem_sigma.tif", "ortho.tif"])
-def test_rasters_are_georeferenced_tiled_and_compressed_with_overviews(result, name):
+def test_rasters_are_georeferenced_tiled_and_compressed_with_overviews(result, cog_levels, name):
+    assert cog_levels(result.output / name) > 1
     with rasterio.open(result.output / name) as file:
         assert file.crs.to_epsg() == 32633
         assert file.transform == result.dem.transform
@@ -114,11 +119,41 @@ def test_other_meshes_read_back_within_a_millimetre_of_their_origin(pair, result
 def test_the_cloud_has_colour_a_crs_and_millimetres(result):
     cloud = laspy.read(result.output / "cloud.laz")
     assert cloud.header.parse_crs().to_epsg() == 32633
+    assert cloud.header.global_encoding.wkt
+    assert cloud.header.vlrs.get("WktCoordinateSystemVlr")[0].string.startswith("PROJCS[")
     assert cloud.header.scales.tolist() == [0.001] * 3
     np.testing.assert_allclose(cloud.xyz, result.cloud.points, atol=5.1e-4, rtol=0)
     np.testing.assert_allclose(cloud.green / 65535, np.asarray(result.cloud.colors)[:, 1])
     np.testing.assert_allclose(cloud.header.mins, cloud.xyz.min(axis=0), atol=1e-3, rtol=0)
     assert 0 < np.mean(cloud.synthetic) < 0.1
+
+
+LOOKING_ALONG_Z = np.diag([1.0, -1, -1])
+LOOKING_EAST = np.array([[0, -1, 0], [0.28, 0, 0.96], [-0.96, 0, 0.28]])
+
+
+@pytest.mark.parametrize(
+    ("dem_from_world", "units", "expected"),
+    [
+        (np.eye(3), "us-ft", np.multiply((1, 3, -2), 1200 / 3937)),
+        (np.eye(3), "unscaled", (1, 3, -2)),
+        (LOOKING_ALONG_Z, "mm", (0.001, -0.002, -0.003)),
+        (LOOKING_ALONG_Z @ Rotation.from_rotvec([0.1, 0.3, 0]).as_matrix(), None, (1, -2, -3)),
+        (LOOKING_EAST, "m", (1, 3, -2)),
+    ],
+)
+def test_a_glb_is_in_metres_with_y_up_and_keeps_its_vertices(
+    result, tmp_path, dem_from_world, units, expected
+):
+    vertices = np.array([[1.0, 2, 3], [0, 0, 0], [5, 0, 0]])
+    mesh = replace(result._surface.mesh, vertices=vertices, faces=np.array([[0, 1, 2]]))
+    texture = replace(mesh_texture(result._surface), places=np.zeros((3, 2)))
+    write_glb(tmp_path / "a.glb", mesh, np.zeros(3), texture, gltf_node(dem_from_world, units))
+    scene = trimesh.load_scene(tmp_path / "a.glb", process=False)
+    np.testing.assert_array_equal(next(iter(scene.geometry.values())).vertices, vertices)
+    np.testing.assert_allclose(scene.to_mesh().vertices[0], expected, rtol=1e-6)
+    shown = np.asarray(load_geometry(tmp_path / "a.glb").vertices)
+    np.testing.assert_allclose(shown, vertices - vertices.mean(axis=0), atol=1e-5)
 
 
 def test_a_simplified_mesh_keeps_to_the_ground(pair, result):
