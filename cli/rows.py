@@ -188,23 +188,27 @@ def of_register(result: "restore.Registration") -> Rows:
 def of_compare(result: "stereo.Comparison") -> Rows:
     unit = f" {result.units}" if result.units else ""
     square, cube = (unit and unit + power for power in "²³")
-    if result.shift:
-        east, north, up = result.shift
-        yield "Shift", f"{east:+.3f} east, {north:+.3f} north, {up:+.3f}{unit} up; removed"
+    if result.shift and result.shift_sigma:
+        parts = zip(result.shift, result.shift_sigma, ("east", "north", "up"), strict=True)
+        shown = (f"{v:+.3f} ± {s:.3f} {way}".replace("inf", "unknown") for v, s, way in parts)
+        yield "Shift", f"{', '.join(shown)}{unit and f', in{unit}'}; removed"
     yield "Bias", f"{result.bias:+.3f}{unit} (median; mean {result.mean:+.3f})"
     yield "NMAD", f"{result.nmad:.3f}{unit}"
     yield "RMSE", f"{result.rmse:.3f}{unit}"
     yield "LE90", f"{result.le90:.3f}{unit}"
     area = f"{_amount(result.area)}{square}"
     yield "Coverage", f"{result.coverage:.1%}: {result.cells:,} cells, {area}"
-    yield "Cut", f"{_amount(result.cut)}{cube}"
-    yield "Fill", f"{_amount(result.fill)}{cube}"
+    noise = f", of which about {_amount(result.noise_volume)} is noise"
+    yield "Cut", f"{_amount(result.cut)} ± {_amount(result.cut_sigma)}{cube}{noise}"
+    yield "Fill", f"{_amount(result.fill)} ± {_amount(result.fill_sigma)}{cube}{noise}"
+    offset = "" if result.shift else "; an offset between the rasters counts as change"
+    yield "Net", f"{_amount(result.net)} ± {_amount(result.net_sigma)}{cube}{offset}"
     if result.output:
         yield "Wrote", str(result.output)
 
 
 def _amount(value: float) -> str:
-    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 MOST_FAILURES_SHOWN = 10

@@ -15,6 +15,12 @@ class CompareOptions(RasterOptions):
     reference: Any = argument("The reference DEM, in any CRS and cell size.", input_file)
     _: KW_ONLY
     align: bool = option(False, "Co-register first: find the 3D shift, and remove it.", switch)
+    stable: Any = option(
+        None,
+        "The unchanged ground to align on: GeoJSON, or a raster that is 0 elsewhere. Implies --align.",
+        input_file,
+        metavar="FILE",
+    )
     output: PathLike | None = option(
         None, "The folder for difference.tif and summary.json.", output_path, metavar="DIR"
     )

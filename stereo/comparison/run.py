@@ -17,81 +17,21 @@ from relief_core.options import takes
 from relief_core.output import atomic_files, attributes, check_output, json_text
 from relief_core.progress import Notice
 from relief_core.raster.geotiff import write_raster
-from relief_core.raster.sources import Computed, Source, Store, read_all
-from relief_core.raster.windows import Window
-from relief_core.threads import in_parallel
-from stereo.comparison.alignment import horizontal_correction
-from stereo.comparison.common_grid import BLOCK, CommonGrid
+from relief_core.raster.sources import Computed, Source, read_all
+from stereo.comparison.alignment import aligned
+from stereo.comparison.common_grid import CommonGrid
+from stereo.comparison.differences import Differences, subtract
 from stereo.comparison.heights import open_heights, pixels_in, warn_of_datums
 from stereo.comparison.options import CompareOptions
-
-# Medians are exact up to this many cells, and from a random sample of about so many beyond.
-RANKED_CELLS = 2_000_000
-# The ratio of the two rasters' heights is judged on this many cells of each tile.
-PAIRED_CELLS = 64
-
-
-@dataclass(frozen=True)
-class Differences:
-    """The DEM less the reference over the overlap, and what was seen while making it."""
-
-    raster: Store
-    cells: int
-    reference_cells: int
-    paired: Array
-    """Some heights of the DEM and of the reference, as N x 2."""
-
-
-def subtract(grid: CommonGrid, memory: int) -> Differences:
-    area = grid.area
-    raster = Store(area.size, 1, memory)
-
-    def work(window: Window) -> tuple[int, int, Array]:
-        tile = grid.read(window)
-        values = tile.dem - tile.reference
-        raster.write(window.moved(-area.x, -area.y), values)
-        valid = np.isfinite(values)
-        pairs = np.column_stack([tile.dem[valid], tile.reference[valid]])
-        known = np.isfinite(tile.reference) & tile.shared
-        return len(pairs), int(known.sum()), pairs[:: len(pairs) // PAIRED_CELLS + 1].copy()
-
-    windows = grid.area.tiles(max(1, BLOCK // max(grid.samples)))
-    cells, known, paired = zip(*in_parallel(work, windows, "Subtracting"), strict=True)
-    return Differences(raster, sum(cells), sum(known), np.concatenate(paired))
-
-
-def ranked_sample(differences: Differences, grid: CommonGrid) -> Array:
-    random, share, parts = np.random.default_rng(0), RANKED_CELLS / differences.cells, []
-    for window in grid.area.tiles(BLOCK):
-        values = _read(differences, grid, window)
-        values = values[np.isfinite(values)]
-        parts.append(values[random.random(len(values)) < share])
-    return np.concatenate(parts)
-
-
-def _sums(differences: Differences, grid: CommonGrid, offset: float) -> list[float]:
-    """Less `offset`: the sums of the differences and their squares; the area, cut and fill."""
-    sums = np.zeros(5)
-    for window in grid.area.tiles(BLOCK):
-        values = _read(differences, grid, window) - offset
-        valid, rows = np.isfinite(values), np.arange(window.height) + window.y
-        values[~valid] = 0
-        middle = np.full(len(rows), window.x + (window.width - 1) / 2)
-        areas = grid.coarse.cell_areas(np.column_stack([middle, rows]))
-        parts = valid, -values.clip(max=0), values.clip(min=0)
-        sums += [values.sum(), (values**2).sum(), *(areas @ part.sum(axis=1) for part in parts)]
-    return sums.tolist()
-
-
-def _read(differences: Differences, grid: CommonGrid, window: Window) -> Array:
-    own = window.moved(-grid.area.x, -grid.area.y)
-    return differences.raster.read(own)[..., 0].astype(np.float64)
-
+from stereo.comparison.stable_ground import open_stable
+from stereo.comparison.volumes import ErrorModel, volumes
 
 FILES = ("difference.tif", "summary.json")
 FORMAT = {"format": "relief-comparison", "version": 1}
 # With fewer cells than this, the NMAD is uncertain by over a fifth.
 FEW_CELLS = 30
+# A sea over this share of the cells shows in the medians.
+MUCH_SEA = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +57,20 @@ class Comparison:
     fill: float
     shift: tuple[float, float, float] | None
     """With `align`: how far east, north and up the DEM lay from the reference. It was removed."""
+    shift_sigma: tuple[float, float, float] | None
+    """Its standard errors; infinite where the relief does not tell."""
+    stretch: float | None
+    """With `align`, if it is beyond doubt: the DEM's relief over the reference's, less 1."""
+    stable_cells: int
+    """How many cells gave the vertical offset and the model of the errors."""
+    net: float
+    """The fill less the cut."""
+    net_sigma: float
+    noise_volume: float
+    """About how much of the cut, and as much of the fill, is only the rasters' errors."""
+    cut_sigma: float
+    """The RMS error of the cut, `noise_volume` included."""
+    fill_sigma: float
     crs: str | None
     transform: tuple[float, ...]
     """Of `difference`: x = a column + b row + c and y = d column + e row + f, at cell corners."""
@@ -168,12 +122,13 @@ def _compared(
 ) -> Comparison:
     memory = options.budget
     dem, reference = open_heights(options.dem, options.reference, memory)
-    grid, correction = CommonGrid.of(dem, reference), np.zeros(2)
-    if options.align:
+    grid, alignment = CommonGrid.of(dem, reference), None
+    ground = open_stable(options.stable, grid, memory)
+    if options.align or options.stable is not None:
         with progress.step("Aligning"):
-            correction = horizontal_correction(grid)
-        grid = grid.with_dem_moved(correction)
-    differences = subtract(grid, memory)
+            alignment = aligned(grid, ground)
+        grid, ground = grid.with_dem_moved(alignment.correction), alignment.ground
+    differences = subtract(grid, ground, bool(alignment), memory)
     if not differences.cells:
         raise ReliefError(
             f"{dem.name} and {reference.name} overlap, but no cell has a height in both. "
@@ -181,31 +136,43 @@ def _compared(
         )
     if differences.cells < FEW_CELLS:
         progress.warn(f"Only {differences.cells} cells are compared.", "Use a finer reference.")
-    ranked = ranked_sample(differences, grid)
-    median = float(np.median(ranked))
-    offset = median if options.align else 0.0
-    total, squares, area, cut, fill = _sums(differences, grid, offset)
-    spread = nmad(ranked)
-    warn_of_datums(dem, reference, median, spread, differences.paired)
-
-    centre = pixels_in(dem, grid.coarse, grid.centre[None])[0]
-    east, north = (0 - correction * dem.unit_lengths(centre)).tolist()
+    _tell_of_sea(differences, bool(alignment))
+    with progress.step("Estimating errors"):
+        ranked, stable = differences.ranked()
+        errors = ErrorModel.of(differences, stable, ground.mask is not None)
+        sums = volumes(differences, errors, alignment)
+    median, spread = float(np.median(ranked)), nmad(ranked)
+    offset, shift, shift_sigma = 0.0, None, None
+    if alignment:
+        lengths = dem.unit_lengths(pixels_in(dem, grid.coarse, grid.centre[None])[0])
+        offset = errors.median
+        shift = (*(0 - alignment.correction * lengths).tolist(), offset)
+        shift_sigma = (*(alignment.sigma * lengths).tolist(), sums.offset_sigma)
+    warn_of_datums(dem, reference, offset if alignment else median, spread, differences.paired)
     coarse, raster = grid.coarse, differences.raster
     return Comparison(
         dem=dem.name,
         reference=reference.name,
         units=dem.units,
         bias=median - offset,
-        mean=total / differences.cells,
+        mean=sums.total / differences.cells,
         nmad=spread,
-        rmse=math.sqrt(squares / differences.cells),
+        rmse=math.sqrt(sums.squares / differences.cells),
         le90=float(np.percentile(np.abs(ranked - offset), 90)),
         coverage=differences.cells / differences.reference_cells,
         cells=differences.cells,
-        area=area,
-        cut=cut,
-        fill=fill,
-        shift=(east, north, offset) if options.align else None,
+        area=sums.area,
+        cut=sums.cut,
+        fill=sums.fill,
+        shift=shift,
+        shift_sigma=shift_sigma,
+        stretch=alignment.stretch if alignment else None,
+        stable_cells=errors.cells,
+        net=sums.fill - sums.cut,
+        net_sigma=sums.net_sigma,
+        noise_volume=sums.noise,
+        cut_sigma=sums.cut_sigma,
+        fill_sigma=sums.fill_sigma,
         crs=coarse.crs and (crs_from_text(horizontal(coarse.crs)) or coarse.crs),
         transform=coarse.transform_of(grid.area)[:6],
         output=folder,
@@ -213,3 +180,14 @@ def _compared(
         timings=journal.timings,
         _source=Computed(raster.size, 1, lambda window: raster.read(window) - np.float32(offset)),
     )
+
+
+def _tell_of_sea(differences: Differences, left_out: bool) -> None:
+    sea = differences.sea_cells
+    share = sea / (differences.cells + sea * left_out)
+    found = f"{share:.0%} of the overlap is level and the same in both rasters, as a filled sea is"
+    if left_out and sea:
+        progress.note(f"{found}. It is left out.")
+    elif share > MUCH_SEA:
+        remedy = "Make it nodata, or add --align, which leaves it out."
+        progress.warn(f"{found}. It draws the bias and the spread towards 0.", remedy)

@@ -5,9 +5,12 @@ import pyproj
 import pytest
 import rasterio
 from affine import Affine
+from scipy.ndimage import gaussian_filter
 
 import stereo
+from benchmarks.comparison import CASES, rms, trials
 from relief_core.errors import ReliefError
+from stereo.comparison.covariance import Covariance
 
 UTM, EAST, NORTH = "EPSG:32610", 551_000.0, 4_181_000.0
 FOOT = 1200 / 3937
@@ -183,3 +186,153 @@ def test_a_reconstructions_summary_is_never_replaced(raster, tmp_path):
     (tmp_path / "summary.json").write_text("{}")
     with pytest.raises(ReliefError, match="holds a reconstruction"):
         stereo.compare(tmp_path, dem, output=tmp_path, overwrite=True)
+
+
+SHIFT = (2.6, -1.4, 2.0)
+
+
+def shifted(x, y):
+    return hills(x - SHIFT[0], y - SHIFT[1]) + SHIFT[2]
+
+
+def grain(seed, sigma=0.1):
+    return np.random.default_rng(seed).normal(0, sigma, (120, 120))
+
+
+@pytest.mark.parametrize(
+    ("in_dem", "in_reference", "left_out"),
+    [
+        (lambda x: 0, lambda x: 0, True),
+        (lambda x: 291.3, lambda x: 291.3, True),
+        (lambda x: 47.3 + 1e-4 * x, lambda x: 47.3 + 1e-4 * x, True),  # a geoid was added
+        (lambda x: 280.7, lambda x: 289.1, False),
+        (lambda x: 285 + grain(2), lambda x: 289.1, False),
+    ],
+)
+def test_water_over_most_of_the_ground_does_not_pin_the_shift(
+    raster, in_dem, in_reference, left_out
+):
+    def flooded(land, water):
+        return lambda x, y: np.where(np.hypot(x - 90, y + 110) < 70, land(x, y), water(x))
+
+    dem = raster("dem.tif", flooded(lambda x, y: shifted(x, y) + grain(0), in_dem))
+    reference = raster("ref.tif", flooded(hills, in_reference))
+    found = stereo.compare(dem, reference, align=True)
+    assert found.shift == pytest.approx(SHIFT, abs=0.03)
+    if left_out:
+        assert found.area == pytest.approx(np.pi * 70**2, rel=0.12)
+        assert found.nmad == pytest.approx(0.085, abs=0.02)  # resampling smooths the noise
+        assert "filled sea" in stereo.compare(dem, reference).warnings[0].message
+
+
+def test_a_pile_on_a_level_reference_is_measured_whole(raster):
+    def pile(x, y):
+        return 100.5 + np.maximum(4 - np.hypot(x - 120, y + 120) / 10, 0) + grain(0, 0.05)
+
+    found = stereo.compare(raster("dem.tif", pile), raster("ref.tif", lambda *_: 100), align=True)
+    assert found.shift == pytest.approx((0, 0, 0.5), abs=0.002)
+    assert found.shift_sigma[:2] == (np.inf, np.inf)
+    assert abs(found.net - np.pi * 40**2 * 4 / 3) < 3 * found.net_sigma < 100
+
+
+def outline(crs, *boxes):
+    to_crs = pyproj.Transformer.from_crs(UTM, crs, always_xy=True).transform
+    corners = [[(w, n), (e, n), (e, s), (w, s), (w, n)] for w, e, s, n in boxes]
+    return [[list(to_crs(EAST + x, NORTH + y)) for x, y in ring] for ring in corners]
+
+
+def stable_as(form, raster, folder):
+    """The western 80 m, less a hole."""
+    boxes = (0, 80, -240, 0), (20, 40, -100, -60)
+
+    def inside(x, y):
+        return (x < 80) & ~((abs(x - 30) < 10) & (abs(y + 80) < 20))
+
+    if form == "array":
+        return inside(*(np.indices((120, 120))[::-1] + 0.5) * [[[2]], [[-2]]])
+    if form == "raster":
+        return raster("mask.tif", inside, 1.5, 300, crs="EPSG:3857", corner=(-9, 9))
+    shape = {"type": "Polygon", "coordinates": outline(form or UTM, *boxes)}
+    document = {"type": "FeatureCollection", "features": [{"type": "Feature", "geometry": shape}]}
+    if form == "EPSG:2227":
+        document["crs"] = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::2227"}}
+    (folder / "stable.geojson").write_text(json.dumps(document), encoding="utf-8-sig")
+    return folder / "stable.geojson"
+
+
+@pytest.mark.parametrize("form", ["array", "raster", "EPSG:4326", "EPSG:2227", None])
+def test_only_stable_ground_is_aligned_on(raster, tmp_path, form):
+    def slid(x, y):
+        return np.where(x < 90, shifted(x, y), shifted(x - 5, y) - 1) + grain(0)
+
+    files = raster("dem.tif", slid), raster("ref.tif", hills)
+    found = stereo.compare(*files, stable=stable_as(form, raster, tmp_path))
+    assert found.shift == pytest.approx(SHIFT, abs=0.03)
+    assert found.stable_cells == pytest.approx((80 * 240 - 20 * 40) / 4, rel=0.015)
+
+
+def test_stable_ground_that_cannot_be_used_is_refused(raster):
+    dem = raster("dem.tif", hills)
+    causes = {
+        "too few to align on": {"type": "Polygon", "coordinates": outline(4326, (900, 990, 0, 90))},
+        "has no polygon": {"type": "Point", "coordinates": [1, 2]},
+        "not valid GeoJSON": {"type": "Polygon", "coordinates": [[1, 2]]},
+        "size of neither": np.ones((7, 7)),
+    }
+    for cause, stable in causes.items():
+        with pytest.raises(ReliefError, match=cause):
+            stereo.compare(dem, dem, stable=stable)
+
+
+@pytest.mark.parametrize(
+    ("words", "bent"),
+    [
+        ("heights stretched by +2.0%", lambda x, y: 300 + 1.02 * (shifted(x, y) - 300)),
+        ("tilted by 5 in 1,000", lambda x, y: shifted(x, y) + 0.003 * x - 0.004 * y),
+        ("plan stretched by +0.50%", lambda x, y: shifted(0.6 + x / 1.005, y / 1.005 - 0.6)),
+        ("rotated by +0.29 deg", lambda x, y: shifted(x + (y + 120) / 200, y - (x - 120) / 200)),
+    ],
+)
+def test_a_distortion_is_named_and_does_not_bias_the_shift(raster, words, bent):
+    dem = raster("dem.tif", lambda x, y: bent(x, y) + grain(0, 0.05))
+    found = stereo.compare(dem, raster("ref.tif", hills), align=True)
+    assert found.shift[:2] == pytest.approx(SHIFT[:2], abs=0.03)
+    assert words in found.warnings[0].message and " and " not in found.warnings[0].message[:60]
+    assert found.stretch == (pytest.approx(0.02, abs=0.001) if "heights" in words else None)
+
+
+def test_noise_over_faint_relief_is_no_distortion(raster):
+    dem = raster("dem.tif", lambda x, y: hills(x, y) / 3 + grain(0, 0.3))
+    found = stereo.compare(dem, raster("ref.tif", lambda x, y: hills(x, y) / 3), align=True)
+    assert (found.stretch, found.warnings) == (None, ())
+
+
+def test_the_covariance_of_sums_is_the_plain_double_sum():
+    weights = np.random.default_rng(0).normal(size=(2, 1, 9, 14))
+    cells = np.indices((9, 14)).reshape(2, -1).T
+    squares = np.sum((cells[:, None] - cells) ** 2, axis=2)
+    plain = 0.5 * (squares == 0) + 2 * np.exp(-squares / 20)
+    found = Covariance(np.array([np.inf, 1 / 20]), np.array([0.5, 2])).of_sums(weights)
+    np.testing.assert_allclose(found, weights.reshape(2, -1) @ plain @ weights.reshape(2, -1).T)
+
+
+@pytest.mark.parametrize("case", ["white and 6 cells, stable margin", "white, not aligned"])
+def test_the_stated_errors_match_the_scatter_of_noisy_trials(tmp_path, case):
+    errors, sigmas = trials(CASES[case], 24, tmp_path)
+    ratios = rms(sigmas) / rms(errors)
+    # 24 trials tell a scatter to 15%. Errors taken as independent would give a tenth.
+    assert (np.abs(np.log(ratios[0 if CASES[case].align else 3 :])) < np.log(1.5)).all(), ratios
+
+
+def test_a_large_grid_is_summed_in_blocks_and_keeps_its_long_errors(raster):
+    random = np.random.default_rng(0)
+    long = (
+        0.1
+        * 2
+        * np.sqrt(np.pi)
+        * 6
+        * gaussian_filter(random.normal(size=(600, 600)), 6, mode="wrap")
+    )
+    dem = raster("dem.tif", lambda x, y: hills(x, y) + long + random.normal(size=x.shape), 1, 600)
+    found = stereo.compare(dem, raster("ref.tif", hills, 1, 600))
+    assert found.net_sigma == pytest.approx(600 * np.sqrt(1 + 0.1**2 * 4 * np.pi * 6**2), rel=0.25)
