@@ -54,7 +54,7 @@ class GeoKeys:
 
 @lru_cache(maxsize=32)
 def geokeys(crs: str) -> GeoKeys:
-    """The keys that keep most: all of the CRS, or else its horizontal part and its heights' unit."""
+    """The keys that keep most: the whole CRS, or else its horizontal part and unit of height."""
     wanted, best, most = CRS(crs), GeoKeys(crs, "STANDARD", None, False), (False, False, False)
     for flavour in ("STANDARD", "ESRI_PE"):
         for wkt in _forms(wanted):

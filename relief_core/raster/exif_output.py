@@ -4,6 +4,7 @@ GDAL writes the pixels, but not these blocks in the form that other programs loo
 """
 
 import os
+import re
 import shutil
 import struct
 import warnings
@@ -11,7 +12,7 @@ import zlib
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, TiffImagePlugin, TiffTags
 
@@ -24,6 +25,8 @@ DESCRIPTIVE = (
     *(Tag.XResolution, Tag.YResolution, Tag.ResolutionUnit, Tag.Artist, Tag.Copyright),
 )
 TIFF_HEADER = b"II*\0\x08\0\0\0"
+# Of the TIFF types that take more than a byte.
+TYPE_BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4}
 JPEG_SEGMENT = 65_533
 PNG_HEADER_BYTES = 33
 
@@ -35,6 +38,11 @@ class TagBlocks:
     exif: dict[int, Any] = field(default_factory=dict)
     xmp: bytes = b""
     profile: bytes = b""
+
+
+def describes_pages(text: str) -> bool:
+    """Whether it is a header of ImageJ, OME or tifffile, which holds only of its own layout."""
+    return bool(re.match(r'ImageJ=|\{"shape":|(?s:<.*OME>\s*$)', text))
 
 
 def read_blocks(path: Path | None) -> TagBlocks:
@@ -57,6 +65,8 @@ def _blocks(path: Path, reader: Any) -> TagBlocks:
             exif.load_from_fp(file)
             xmp, profile = exif.get(Tag.XMLPacket), exif.get(Tag.InterColorProfile)
         tags = {int(tag): exif[tag] for tag in DESCRIPTIVE if tag in exif}
+        if describes_pages(str(tags.get(Tag.ImageDescription))):
+            del tags[Tag.ImageDescription]
         for directory in (ExifTags.IFD.Exif, ExifTags.IFD.GPSInfo):
             if inner := dict(exif.get_ifd(directory)):
                 inner.pop(ExifTags.IFD.Interop, None)  # an offset into the old file
@@ -67,31 +77,59 @@ def _blocks(path: Path, reader: Any) -> TagBlocks:
 
 
 def add_to_tiff(path: Path, blocks: TagBlocks) -> None:
-    """Append the tags, and a new first directory that lists them beside the old entries."""
+    """Append the tags' values, and list them in the first directory beside the old entries.
+
+    That directory stays where it is, as a COG's must, if it can grow over values of its own.
+    """
     extra = {int(Tag.XMLPacket): blocks.xmp, int(Tag.InterColorProfile): blocks.profile}
     tags = blocks.exif | {tag: block for tag, block in extra.items() if block}
     with path.open("r+b") as file:
         header = file.read(8)
         if header[:4] != TIFF_HEADER[:4]:
             if blocks.xmp or ExifTags.IFD.Exif in tags:
-                progress.warn(f"{path.name} is a BigTIFF, and does not keep all camera tags.")
+                kind = "big-endian" if header[:2] == b"MM" else "a BigTIFF"
+                progress.warn(f"{path.name} is {kind}, and does not keep all camera tags.")
             return
-        if not tags:
-            return
-        file.seek(struct.unpack("<I", header[4:])[0])
+        place = file.seek(struct.unpack("<I", header[4:])[0])
         count = file.read(2)
         old = _entries(count + file.read(12 * struct.unpack("<H", count)[0]))
-        following = file.read(4)
-        start = file.seek(0, os.SEEK_END)
-        start += start % 2
-        added = _directory(tags, start)
-        added += b"\0" * (len(added) % 2)
-        entries = _entries(added) | old
+        following, end = file.read(4), file.tell()
+        if not (tags := {tag: value for tag, value in tags.items() if tag not in old}):
+            return
+        added = _directory(tags, _even_end(file))
+        file.write(added)
+        moved = _moved_values(file, old, end, 12 * len(_entries(added)))
+        entries = _entries(added) | old | (moved or {})
         listing = b"".join(entries[tag] for tag in sorted(entries))
-        file.seek(start)
-        file.write(added + struct.pack("<H", len(entries)) + listing + following)
+        place = _even_end(file) if moved is None else file.seek(place)
+        file.write(struct.pack("<H", len(entries)) + listing + following)
         file.seek(4)
-        file.write(struct.pack("<I", start + len(added)))
+        file.write(struct.pack("<I", place))
+
+
+def _even_end(file: BinaryIO) -> int:
+    file.write(b"\0" * (file.seek(0, os.SEEK_END) % 2))
+    return file.tell()
+
+
+def _moved_values(
+    file: BinaryIO, entries: dict[int, bytes], start: int, room: int
+) -> dict[int, bytes] | None:
+    """Clear `room` bytes from `start` by copying values to the end, and give their new entries.
+
+    None if something other than these entries' values lies there.
+    """
+    fields = (struct.unpack("<HHII", entry) for entry in entries.values())
+    values = sorted((at, n * TYPE_BYTES.get(kind, 1), tag) for tag, kind, n, at in fields)
+    moved, cleared = {}, start
+    for at, length, tag in values:
+        if length > 4 and cleared <= at <= cleared + 1 and cleared < start + room:
+            file.seek(at)
+            value = file.read(length)
+            moved[tag] = entries[tag][:8] + struct.pack("<I", _even_end(file))
+            file.write(value)
+            cleared = at + length
+    return moved if cleared >= start + room else None
 
 
 def copy_jpeg(plain: Path, target: Path, blocks: TagBlocks) -> None:

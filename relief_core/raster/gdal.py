@@ -12,14 +12,12 @@ from relief_core import limits
 from relief_core.documents.text import reading
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
+from relief_core.raster.tiff_pages import TIFF_STARTS, Contents, Page, contents
 
 # The driver follows from a file's first bytes, never from GDAL's own search: formats such as
 # VRT name other files and hosts.
 DRIVER_BY_START = {
-    b"II*\0": "GTiff",
-    b"MM\0*": "GTiff",
-    b"II+\0": "GTiff",
-    b"MM\0+": "GTiff",
+    **dict.fromkeys(TIFF_STARTS, "GTiff"),
     b"\xff\xd8\xff": "JPEG",
     b"\x89PNG": "PNG",
     b"BM": "BMP",
@@ -49,17 +47,30 @@ def settings(strict: bool = True) -> rasterio.Env:
     return rasterio.Env(**SETTINGS | ({} if strict else {"GDAL_ERROR_ON_LIBJPEG_WARNING": "FALSE"}))
 
 
-def open_dataset(path: PathLike, strict: bool = True) -> Any:
-    """Without `strict`, a JPEG passes whatever its decoder warns of; see `is_untidy_jpeg`."""
+def file_contents(path: PathLike) -> Contents:
+    """The pages of a TIFF. A camera's raw file is refused."""
+    return contents(*_start_of(path))
+
+
+def _start_of(path: PathLike) -> tuple[Path, bytes]:
     with reading(path) as file, file.open("rb") as stream:
-        start = stream.read(16)
+        return file, stream.read(16)
+
+
+def open_dataset(path: PathLike, strict: bool = True, page: Page | None = None) -> Any:
+    """Without `strict`, a JPEG passes whatever its decoder warns of; see `is_untidy_jpeg`.
+
+    `page` is one of `file_contents`; with none, it is whatever the file starts with.
+    """
+    file, start = _start_of(path)
+    within = f"GTIFF_DIR:off:{page.directory}:" if page and not page.first else ""
     known = (driver for magic, driver in DRIVER_BY_START.items() if start.startswith(magic))
     driver = next(known, DRIVER_BY_SUFFIX.get(file.suffix.lower()))
     if driver is None:
         raise ReliefError(f"{file} is not a JPEG, PNG or TIFF image. Convert it to one of those.")
     try:
         with settings(strict), warnings.catch_warnings(action="ignore"):
-            dataset = rasterio.open(file.resolve(), driver=driver)
+            dataset = rasterio.open(within + str(file.resolve()), driver=driver)
     except (RasterioError, UnicodeError) as error:
         raise damaged(file, error) from error
     width, height = dataset.width, dataset.height

@@ -59,7 +59,8 @@ def write_raster(
     layout |= {"photometric": "rgb" if source.bands == 3 else "minisblack"}
     if alpha:
         layout |= {"alpha": "yes"}
-    profile = {"width": source.size[0], "height": source.size[1], "count": source.bands + alpha}
+    profile: dict[str, Any] = {"width": source.size[0], "height": source.size[1]}
+    profile |= {"count": source.bands + alpha}
     profile |= {"dtype": kind.name, "nodata": nodata, "transform": transform}
     domains = dict(metadata or {})
     if crs:
@@ -70,7 +71,7 @@ def write_raster(
             domains[DOMAIN] = {ITEM: crs}
         if not keys.read_back:
             progress.warn(
-                f"A GeoTIFF's keys cannot hold this CRS, so only relief will find it in {path.name}.",
+                f"GeoTIFF keys cannot hold this CRS, so only relief finds it in {path.name}.",
                 "Assign the CRS in your GIS, or choose another.",
             )
     packing = {"compress": "deflate", "zlevel": 1, "predictor": 3 if kind.kind == "f" else 2}

@@ -14,12 +14,14 @@ from rasterio.enums import ColorInterp
 from rasterio.errors import RasterioError
 
 from relief_core import progress
+from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
 from relief_core.options import DEFAULT_MEMORY, memory_bytes
-from relief_core.output import PathLike, atomic_file, check_output
+from relief_core.output import PathLike, check_output
 from relief_core.raster import exif_output, gdal
 from relief_core.raster.geotiff import write_raster
 from relief_core.raster.images import Image
+from relief_core.raster.side_files import check_rpc_files, with_rpc_files
 from relief_core.raster.sources import TILE, Computed, Source, Store, stored
 from relief_core.raster.windows import tile_windows
 
@@ -33,41 +35,54 @@ STALE = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
 
 @dataclass(frozen=True)
-class _BandInfo:
+class BandInfo:
     """What a file says of its bands and its control points, beyond what `Image` tells."""
 
     alpha: bool = False
-    scale: tuple[float, float] = (1.0, 0.0)
+    scales: tuple[float, ...] = (1.0,)
+    offsets: tuple[float, ...] = (0.0,)
     colours: list[Any] = field(default_factory=list)
     descriptions: list[str | None] = field(default_factory=list)
     control: tuple[list[Any], Any] = ([], None)
 
     @staticmethod
-    def of(image: Image) -> "_BandInfo":
+    def of(image: Image) -> "BandInfo":
         if image.path is None:
-            return _BandInfo()
-        with gdal.settings(), gdal.open_dataset(image.path) as file:
+            return BandInfo()
+        with gdal.settings(), gdal.open_dataset(image.path, page=image.page) as file:
             if file.colorinterp[0] == ColorInterp.palette:
-                return _BandInfo(control=file.gcps)
+                return BandInfo(control=file.gcps)
             kept = [i for i, c in enumerate(file.colorinterp) if not i or c != ColorInterp.alpha]
-            return _BandInfo(
+            return BandInfo(
                 len(kept) < file.count,
-                (file.scales[0], file.offsets[0]),
+                tuple(file.scales[i] for i in kept),
+                tuple(file.offsets[i] for i in kept),
                 [file.colorinterp[i] for i in kept],
                 [file.descriptions[i] for i in kept],
                 file.gcps,
             )
 
+    @property
+    def scaled(self) -> bool:
+        return set(self.scales) != {1} or any(self.offsets)
 
-def check_image_output(path: PathLike, like: Image, overwrite: bool) -> None:
+    def unscaled(self, values: Array) -> Array:
+        """Pixels as the file stores them."""
+        offsets, scales = np.array([self.offsets, self.scales], np.float32)
+        return (values - offsets) / scales if self.scaled else values
+
+
+def check_image_output(
+    path: PathLike, like: Image, overwrite: bool, grid: Image | None = None
+) -> None:
     """Refuse, before any work is done, an output that could not hold an image such as `like`."""
-    target, kind = Path(path), _file_type(like)
+    target, kind = Path(path), file_type(like)
     form = FORMATS.get(target.suffix.lower())
     if form is None:
         raise UsageError(f"{target} must end in .tif, .png or .jpg, which says what to write.")
     if form != "TIFF":
         unfit = None
-        if kind.name not in TYPES[form] or _BandInfo.of(like).scale != (1, 0):
+        if kind.name not in TYPES[form] or BandInfo.of(like).scaled:
             unfit = f"{kind.name} values"
         elif like.bands not in (1, 3):
             unfit = f"{like.bands} bands"
@@ -76,6 +91,7 @@ def check_image_output(path: PathLike, like: Image, overwrite: bool) -> None:
         if unfit:
             raise ReliefError(f"{target} cannot hold the {unfit} of {like.name}. Write a .tif.")
     check_output(target, overwrite)
+    check_rpc_files(target, grid or like, overwrite)
 
 
 def write_image(
@@ -94,16 +110,15 @@ def write_image(
     of `like`; integers that have none get an alpha band.
     """
     target, grid = Path(path), grid or like
-    check_image_output(target, like, overwrite)
-    form, kind = FORMATS[target.suffix.lower()], _file_type(like)
+    check_image_output(target, like, overwrite, grid)
+    form, kind = FORMATS[target.suffix.lower()], file_type(like)
     if not isinstance(source, Store | Image):
         source = stored(source, memory or memory_bytes(DEFAULT_MEMORY), "Computing the image")
-    info = replace(_BandInfo.of(like), control=_BandInfo.of(grid).control)
-    voids = any(np.isnan(source.read(tile)).any() for tile in tile_windows(source.size, TILE))
-    alpha = like.nodata is None and (info.alpha or (voids and kind.kind != "f"))
+    info = replace(BandInfo.of(like), control=BandInfo.of(grid).control)
+    alpha = needs_alpha(source, like, info)
     blocks = exif_output.read_blocks(grid.path)
     blocks = replace(blocks, profile=exif_output.read_blocks(like.path).profile)
-    with atomic_file(target, overwrite) as partial:
+    with with_rpc_files(target, grid, overwrite) as partial:
         try:
             if form == "TIFF":
                 _write_tiff(partial, source, like, grid, info, alpha)
@@ -118,42 +133,54 @@ def write_image(
     georeferenced = grid.transform is not None or grid.metadata("RPC") or info.control[0]
     only_in_gdal = not blocks.exif and any(key.startswith("EXIF_") for key in grid.metadata())
     lost = ["georeferencing"] * bool(georeferenced) + ["camera tags"] * only_in_gdal
-    if lost := lost + ["nodata"] * (voids and not keeps_voids):
+    if lost := lost + ["nodata"] * (not keeps_voids and _has_voids(source)):
         progress.warn(f"{target.name} does not keep the {' or '.join(lost)}.", "Write a .tif.")
 
 
-def _file_type(like: Image) -> np.dtype[Any]:
+def needs_alpha(source: Source, like: Image, info: BandInfo) -> bool:
+    whole_numbers = file_type(like).kind != "f"
+    return like.nodata is None and (info.alpha or (whole_numbers and _has_voids(source)))
+
+
+def _has_voids(source: Source) -> bool:
+    return any(np.isnan(source.read(tile)).any() for tile in tile_windows(source.size, TILE))
+
+
+def file_type(like: Image) -> np.dtype[Any]:
     return np.dtype({"bool": "uint8", "float16": "float32"}.get(like.dtype.name, like.dtype.name))
 
 
 def _write_tiff(
-    path: Path, source: Source, like: Image, grid: Image, info: _BandInfo, alpha: bool
+    path: Path, source: Source, like: Image, grid: Image, info: BandInfo, alpha: bool
 ) -> None:
-    scale, offset = info.scale
-    raw = Computed(source.size, source.bands, lambda window: (source.read(window) - offset) / scale)
-    general = {key: text for key, text in grid.metadata().items() if not key.startswith(STALE)}
+    def describe(file: Any) -> None:
+        colours = info.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]
+        if list(file.colorinterp) != (colours := colours + [ColorInterp.alpha] * alpha):
+            file.colorinterp = colours
+        if info.scaled:
+            file.scales, file.offsets = info.scales + (1,) * alpha, info.offsets + (0,) * alpha
+        if info.control[0]:
+            file.gcps = info.control
+
+    general = {
+        key: text
+        for key, text in grid.metadata().items()
+        if not key.startswith(STALE) and not exif_output.describes_pages(text)
+    }
     write_raster(
         path,
-        raw,
-        dtype=_file_type(like),
+        Computed(source.size, source.bands, lambda window: info.unscaled(source.read(window))),
+        dtype=file_type(like),
         transform=grid.transform,
         crs=grid.crs,
         nodata=like.nodata,
         alpha=alpha,
-        overviews=False,
+        # In a photograph, other programs would take overviews for more pages.
+        overviews=bool(grid.crs and grid.transform),
         metadata={None: general, "RPC": grid.metadata("RPC")},
+        band_names=[name or "" for name in info.descriptions],
+        describe=describe,
     )
-    with gdal.settings(), rasterio.open(path.resolve(), "r+", driver="GTiff") as file:
-        colours = info.colours or [c for c in file.colorinterp if c != ColorInterp.alpha]
-        if list(file.colorinterp) != (colours := colours + [ColorInterp.alpha] * alpha):
-            file.colorinterp = colours
-        for band, description in enumerate(info.descriptions, 1):
-            if description:
-                file.set_band_description(band, description)
-        if info.scale != (1, 0):
-            file.scales, file.offsets = [scale] * file.count, [offset] * file.count
-        if info.control[0]:
-            file.gcps = info.control
 
 
 def _encode(

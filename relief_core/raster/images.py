@@ -1,6 +1,7 @@
 """The one reader of images and of other rasters, such as DEMs."""
 
 import threading
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from relief_core.raster import gdal
 from relief_core.raster.crs_encoding import dataset_crs
 from relief_core.raster.exif import CameraTags, read_tags
 from relief_core.raster.sources import Computed, Source, Store, read_padded
+from relief_core.raster.tiff_pages import Contents, Page, open_tiff
 from relief_core.raster.windows import Window, tile_windows
 
 STRIP_BYTES = 8_000_000
@@ -43,6 +45,9 @@ class Image:
     transform: Any = None
     crs: str | None = None
     rgb_bands: list[int]
+    contents: Contents = Contents()
+    page: Page | None = None
+    """Which of the `contents` of a TIFF this is."""
 
     def read(self, window: Window) -> Array:
         return read_padded(self, window, self._read_inside)
@@ -92,7 +97,30 @@ def open_image(image: ImageLike, memory: int | None = None, name: str = "the ima
         return image
     if isinstance(image, np.ndarray):
         return _ArrayImage(image, name)
-    return _FileImage(image, memory or memory_bytes(DEFAULT_MEMORY))
+    opened = open_file(image, memory or memory_bytes(DEFAULT_MEMORY))
+    if (count := len(opened.contents.pages)) > 1:
+        remedy = "To use another, save it as a file of its own."
+        progress.warn(f"{opened.name} has {count} pages, and only the first is used.", remedy)
+    return opened
+
+
+def open_file(path: PathLike, memory: int) -> Image:
+    """The first page of a file, with no word of the others; `each_page` gives them all."""
+    contents = gdal.file_contents(path)
+    return _FileImage(path, memory, contents, next(iter(contents.pages), None))
+
+
+def each_page(image: Image, memory: int) -> Iterator[Image]:
+    """The pages of the TIFF that `open_file` opened.
+
+    Under a header of ImageJ or OME a palette only says how to show the values, and is not used.
+    """
+    assert image.path
+    for number, page in enumerate(image.contents.pages, 1):
+        kind = _Plane if page.plane else _FileImage
+        opened = kind(image.path, memory, image.contents, page, not image.contents.described)
+        opened.name += f", page {number}" if len(image.contents.pages) > 1 else ""
+        yield opened
 
 
 def colour(image: Image) -> Source:
@@ -170,10 +198,17 @@ class _FileImage(Image):
 
     path: Path
 
-    def __init__(self, path: PathLike, memory: int) -> None:
-        self._strict = True
+    def __init__(
+        self,
+        path: PathLike,
+        memory: int,
+        contents: Contents,
+        page: Page | None,
+        palette: bool = True,
+    ) -> None:
+        self._strict, self.contents, self.page = True, contents, page
         try:
-            self._dataset = gdal.open_dataset(path)
+            self._dataset = gdal.open_dataset(path, page=page)
         except ReliefError as error:
             self._reopen_if_untidy(path, error)
         dataset, self._memory, self._lock = self._dataset, memory, threading.RLock()
@@ -185,12 +220,14 @@ class _FileImage(Image):
             self.nodata = dataset.nodata
             self.transform = None if dataset.transform.is_identity else dataset.transform
             self.crs = dataset_crs(dataset)
-            self._scale = (dataset.scales[0], dataset.offsets[0])
             self._masked = MaskFlags.per_dataset in dataset.mask_flag_enums[0]
-            self._palette = self._read_palette() if kinds[0] == ColorInterp.palette else None
+            palette &= kinds[0] == ColorInterp.palette
+            self._palette = self._read_palette() if palette else None
+            scaling = np.array([dataset.scales, dataset.offsets], np.float32)
         self._alpha = kinds.index(ColorInterp.alpha) + 1 if ColorInterp.alpha in kinds[1:] else 0
         self._indexes = [index for index in dataset.indexes if index != self._alpha]
         self.bands = len(self._indexes)
+        self._scale, self._offset = scaling[:, np.subtract(self._indexes, 1)]
         if self._palette is not None:
             self.bands, self.dtype, self.nodata = 3, np.dtype(np.uint8), None
         named = all(kind in kinds[: self.bands] for kind in RGB)
@@ -225,7 +262,8 @@ class _FileImage(Image):
             pixels, mask = self._stores()
             raw, valid = pixels.read_raw(window), mask.read_raw(window)[..., 0] if mask else None
         values = _as_float(raw, valid, self.nodata)
-        return values if self._scale == (1, 0) else values * self._scale[0] + self._scale[1]
+        scaled = (self._scale != 1).any() or self._offset.any()
+        return values * self._scale + self._offset if scaled else values
 
     def _stores(self) -> tuple[Store, Store | None]:
         with self._lock:
@@ -270,3 +308,20 @@ class _FileImage(Image):
         if self._alpha or self._palette is not None:
             raw, valid = raw[..., :-1], raw[..., -1] > 0
         return raw, valid
+
+
+class _Plane(_FileImage):
+    """A page with no directory of its own, whose pixels follow those of the page before."""
+
+    def _decode(self, window: Window) -> tuple[Array, Array | None]:
+        assert self.page
+        with open_tiff(self.path) as file:
+            first = file.pages.first
+            start = first.dataoffsets[0] + self.page.plane * first.nbytes
+            kind = first.dtype.newbyteorder(file.byteorder)
+        separate, _, *shape = first.shaped
+        pixels = np.memmap(self.path, kind, "r", start, (separate, *shape))
+        raw = np.dstack(list(pixels[:, *window.slices])).astype(first.dtype)
+        if self._palette is not None:
+            raw = self._palette[raw[..., 0]]
+        return raw[..., : self.bands], raw[..., -1] > 0 if raw.shape[2] > self.bands else None

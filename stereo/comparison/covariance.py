@@ -154,7 +154,7 @@ def _whittle(expected: Array, seen: Array, freedom: Array) -> tuple[Array, float
 
 
 def _padded(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """Room for every lag, so that none wraps round; even, so that a real FFT's last bin is alone."""
+    """Room for every lag, so that none wraps round; even, so that the last bin is Nyquist's."""
     return tuple(2 * fft.next_fast_len(side, real=True) for side in shape[-2:])
 
 

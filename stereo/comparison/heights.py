@@ -136,7 +136,7 @@ def _heights(image: Image, crs: str | None, wanted_units: str | None) -> Heights
     if image.crs and (system := pyproj.CRS(image.crs)).is_compound:
         datum = system.sub_crs_list[-1].name
     elif image.path:
-        with gdal.settings(), gdal.open_dataset(image.path) as file:
+        with gdal.settings(), gdal.open_dataset(image.path, page=image.page) as file:
             units = length_unit(file.units[0] or "") or units
             datum = "EGM96 height" if file.driver == "SRTMHGT" else None
     scale = converted(1, units, wanted_units) if units and wanted_units else 1.0

@@ -17,7 +17,7 @@ class CompareOptions(RasterOptions):
     align: bool = option(False, "Co-register first: find the 3D shift, and remove it.", switch)
     stable: Any = option(
         None,
-        "The unchanged ground to align on: GeoJSON, or a raster that is 0 elsewhere. Implies --align.",
+        "Align on this ground only: GeoJSON polygons, or a raster mask that is 0 elsewhere.",
         input_file,
         metavar="FILE",
     )

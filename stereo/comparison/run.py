@@ -145,9 +145,9 @@ def _compared(
     offset, shift, shift_sigma = 0.0, None, None
     if alignment:
         lengths = dem.unit_lengths(pixels_in(dem, grid.coarse, grid.centre[None])[0])
-        offset = errors.median
-        shift = (*(0 - alignment.correction * lengths).tolist(), offset)
-        shift_sigma = (*(alignment.sigma * lengths).tolist(), sums.offset_sigma)
+        east, north = (0 - alignment.correction * lengths).tolist()
+        sigmas, offset = (alignment.sigma * lengths).tolist(), errors.median
+        shift, shift_sigma = (east, north, offset), (sigmas[0], sigmas[1], sums.offset_sigma)
     warn_of_datums(dem, reference, offset if alignment else median, spread, differences.paired)
     coarse, raster = grid.coarse, differences.raster
     return Comparison(

@@ -95,7 +95,8 @@ class SlopeSample:
         fields = np.zeros((len(weights) + 2, piece.max() + 1, self.side, self.side))
         fields[:, piece, y, x] = errors, ones, *detail
         model = Covariance.fitted(fields[0], fields[1])
-        return between, sum(model.of_sums(each[:, None]) for each in fields[2:].swapaxes(0, 1))
+        each = [model.of_sums(one[:, None]) for one in fields[2:].swapaxes(0, 1)]
+        return between, np.sum(each, axis=0)
 
 
 def least_steepness(dem: Array, reference: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The ground to align on: what the user marks as stable, less seas, lakes and other constant fill."""
+"""The ground to align on: what the user marks as stable, less seas and other constant fill."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -95,7 +95,7 @@ def _square(radius: int) -> Array:
 
 
 def _level(heights: Array, rise: float) -> Array:
-    """Where the square about a cell is a plane to within rounding, rising by under `rise` a cell."""
+    """Where the square about a cell is a plane to within rounding, with under `rise` a cell."""
     values, square = np.where(np.isnan(heights), 1e30, heights), _square(LEVEL_RADIUS)
     rounding = ROUNDING * np.abs(heights)
     span = cv2.dilate(values, square) - cv2.erode(values, square)

@@ -87,13 +87,13 @@ def volumes(differences: Differences, errors: ErrorModel, alignment: Alignment |
         weights = np.array([cells.areas * (values < 0), cells.areas * (values >= 0), leaning])
         fields += blocks.sums(cells.blocks, *weights * spreads)
         levers += np.column_stack([weights.sum(axis=1), weights @ cells.slopes.T])
-        noise = cells.areas @ _noise_heights(values, spreads * math.sqrt(errors.variance))
+        added = cells.areas @ _noise_heights(values, spreads * math.sqrt(errors.variance))
         sums += [
             values.sum(),
             values @ values,
             abs(weights[0] @ values),
             weights[1] @ values,
-            noise,
+            added,
         ]
     total, squares, cut, fill, noise = sums.tolist()
     covariance = errors.covariance.of_sums(fields[:2, None])
