@@ -23,6 +23,7 @@ from restore.correspondence.seeds import Overview, overviews
 from restore.registration import models
 from restore.registration.models import Matrix, Polynomial, Transform, TransformModel
 from restore.registration.options import DEFAULT_DEGREE, RegisterOptions
+from restore.registration.repeats import ambiguous, repeats
 from restore.registration.starts import starts
 from restore.registration.tracking import OVERLAP_GRID, RADIUS, Track, overlap, track
 from restore.resampling.resample import warped
@@ -99,7 +100,7 @@ def register(options: RegisterOptions) -> Registration:
         moving = open_image(options.moving, memory, "the moving image")
         output = None if options.output is None else Path(options.output)
         if output:
-            check_image_output(output, moving, options.overwrite)
+            check_image_output(output, moving, options.overwrite, reference)
         curved = models.polynomial_model(reference.size, options.degree or DEFAULT_DEGREE)
         model = models.MATRIX_MODELS.get(options.model, curved)
         with progress.step("Registering"):
@@ -190,16 +191,25 @@ def _check(image: Image, view: Overview) -> None:
 def _best_track(
     reference: Overview, moving: Overview, model: TransformModel, method: str, names: str
 ) -> tuple[str, Track]:
-    tracks = []
+    tracks, doubted = [], False
     for count, (used, start) in enumerate(starts(method, reference, moving), 1):
-        if found := track(reference, moving, start, model):
+        found = track(reference, moving, start, model)
+        if found and ambiguous(reference, moving, found.guide):
+            doubted = True
+        elif found:
             tracks.append((used, found))
             if found.share >= CLEAR_SHARE:
                 break
-        if tracks and count >= STARTS_COMPARED:
+        if (tracks or doubted) and count >= STARTS_COMPARED:
             break
     if tracks:
         return max(tracks, key=lambda each: each[1].agreeing)
+    if doubted or (repeats(reference) and repeats(moving)):
+        advice = "Use images" if method == "auto" else "Try --method auto, or images"
+        raise ReliefError(
+            f"The pattern repeats in {names}, and nothing tells one period from the next. "
+            f"{advice} that also show its edge, or a mark that does not repeat."
+        )
     remedy = "Check that they overlap" + ("." if method == "auto" else ", or try --method auto.")
     raise ReliefError(
         f"{names} seem unrelated: no transform makes enough of their detail agree. {remedy}"

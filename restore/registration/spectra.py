@@ -12,6 +12,8 @@ from restore.resampling.resample import sample
 
 # Over a smaller share of the smaller image, chance gives high scores too.
 LEAST_OVERLAP = 0.1
+# An image repeats if it correlates with itself this well, over this share of it.
+REPEATING, PERIOD_OVERLAP = 0.6, 0.4
 # Edges and nodata fade out over this many pixels, or they would be the strongest feature.
 FADE = 12
 # Phase is trusted up to about this frequency, in cycles per pixel; aliasing and noise lie above.
@@ -30,10 +32,31 @@ def phase_shift(reference: Array, moving: Array) -> tuple[Array, float]:
 
 def correlation_shift(reference: Array, moving: Array, least: float = LEAST_OVERLAP) -> Array:
     """The shift with the best masked ZNCC over an overlap of at `least`."""
+    scores, share = _correlations(reference, moving)
+    # Of two equal scores, the one with more overlap is less likely to be chance.
+    return _peak(np.where(share > least, scores * share**0.25, 0), moving.shape)[0]
+
+
+def period(image: Array) -> Array | None:
+    """The shift at which the image is most like itself, if that is a peak of its own and high."""
+    scores, share = (fft.fftshift(each) for each in _correlations(image, image))
+    # An edge is like itself all along, which makes a ridge and no other peak.
+    hills = ndimage.label((scores > REPEATING) & (share > PERIOD_OVERLAP), np.ones((3, 3)))[0]
+    others = (hills > 0) & (hills != hills[hills.shape[0] // 2, hills.shape[1] // 2])
+    if not others.any():
+        return None
+    # A long shift may fit best only because it leaves out what does not repeat.
+    near = scores * np.sqrt(share)
+    rated = np.where(ndimage.binary_dilation(others, iterations=2), near, 0)
+    return _peak(fft.ifftshift(rated), image.shape)[0]
+
+
+def _correlations(reference: Array, moving: Array) -> tuple[Array, Array]:
+    """At every shift, the masked ZNCC and the share of the smaller image that overlaps."""
     shape = _padded_shape(reference, moving)
     spectra = []
     for image in (reference, moving):
-        valid, detail = np.isfinite(image), _detail(image).astype(np.float64)
+        valid, detail = np.isfinite(image), detail_of(image).astype(np.float64)
         spectra.append([fft.rfft2(plane, shape) for plane in (valid * 1.0, detail, detail**2)])
 
     def sums(of_reference: int, of_moving: int) -> Array:
@@ -44,8 +67,7 @@ def correlation_shift(reference: Array, moving: Array, least: float = LEAST_OVER
     spreads = np.maximum(sums(2, 0) - a * a / count, 0) * np.maximum(sums(0, 2) - b * b / count, 0)
     scores = (sums(1, 1) - a * b / count) / np.sqrt(spreads + 1e-6 * spreads.max() + 1e-300)
     share = count / max(min(np.isfinite(reference).sum(), np.isfinite(moving).sum()), 1)
-    # Of two equal scores, the one with more overlap is less likely to be chance.
-    return _peak(np.where(share > least, scores * share**0.25, 0), moving.shape)[0]
+    return scores, share
 
 
 def turn_and_scale(reference: Array, moving: Array) -> tuple[float, float]:
@@ -74,7 +96,7 @@ def _padded_shape(reference: Array, moving: Array) -> tuple[int, ...]:
     )
 
 
-def _detail(image: Array) -> Array:
+def detail_of(image: Array) -> Array:
     """The image less its shading, at unit variance, and 0 at nodata."""
     valid = np.isfinite(image)
     if not valid.any():
@@ -88,7 +110,7 @@ def _detail(image: Array) -> Array:
 def _faded(image: Array, width: int = FADE) -> Array:
     inside = ndimage.distance_transform_edt(np.pad(np.isfinite(image), 1))[1:-1, 1:-1]
     ramp = np.minimum(inside / max(width, 1), 1).astype(np.float32)
-    return _detail(image) * np.sin(ramp * np.pi / 2) ** 2
+    return detail_of(image) * np.sin(ramp * np.pi / 2) ** 2
 
 
 def _phase_surface(reference: Array, moving: Array, shape: tuple[int, ...]) -> Array:

@@ -130,8 +130,8 @@ class _TrackingLevel:
         small = min(self.reference.image.size + self.moving.image.size) < SMALL_SIDE
         match = partial(
             correlate,
-            _smoothed(self.reference.reduced(own), SMOOTHING * max(1, 1 / ratio)),
-            _smoothed(self.moving.reduced(other), SMOOTHING * max(1, ratio)),
+            smoothed(self.reference.reduced(own), SMOOTHING * max(1, 1 / ratio)),
+            smoothed(self.moving.reduced(other), SMOOTHING * max(1, ratio)),
             scaled(self.points, 1 / own),
             radius=SMALL_RADIUS if small else RADIUS,
             threshold=THRESHOLD,
@@ -170,7 +170,7 @@ def _factors(area: Window, overview: int, zoom: float) -> list[int]:
 
 def _points(reference: Overview, area: Window, factor: int) -> Array:
     window = Window(*(n // factor for n in area))
-    pixels = read_all(cropped(_smoothed(reference.reduced(factor), SMOOTHING), window))
+    pixels = read_all(cropped(smoothed(reference.reduced(factor), SMOOTHING), window))
     spacing = max(
         SMALL_RADIUS if min(window.size) < SMALL_SIDE else RADIUS,
         round(math.sqrt(pixels.size / PATCHES)),
@@ -178,7 +178,7 @@ def _points(reference: Overview, area: Window, factor: int) -> Array:
     return scaled(detailed_points(pixels, spacing, SMALL_RADIUS) + window[:2], factor)
 
 
-def _smoothed(source: Source, sigma: float) -> Source:
+def smoothed(source: Source, sigma: float) -> Source:
     reach = math.ceil(3 * sigma)
 
     def compute(window: Window) -> Array:

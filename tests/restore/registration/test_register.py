@@ -134,3 +134,26 @@ def test_a_wall_seen_from_far_aside_is_registered(data):
     truth = cv2.perspectiveTransform(points[None], stored.getFirstTopLevelNode().mat())[0]
     found = restore.register(folder / "img1.png", folder / "img4.png")
     assert np.linalg.norm(found.to_moving(points) - truth, axis=1).mean() < 0.49
+
+
+def lattice(seed, shift=(0, 0), noise=3, mark=0):
+    """Dots 23.3 px apart, and a disc of texture with the radius `mark`."""
+    y, x = np.indices((160, 160)) - np.reshape(shift[::-1], (2, 1, 1))
+    dots = np.exp(2 * (np.cos(x / 3.71) + np.cos(y / 3.71) - 2))
+    texture = 0.5 + 0.2 * (np.sin(x / 3 + np.sin(y / 5) * 3) + np.cos(y / 2.3 + x / 9))
+    pattern = np.where(np.hypot(x - 60, y - 90) < mark, texture, dots)
+    return np.float32(50 + 120 * pattern + np.random.default_rng(seed).normal(0, noise, x.shape))
+
+
+@pytest.mark.parametrize(("method", "noise"), [("phase", 3), ("correlation", 25), ("features", 3)])
+def test_a_bare_lattice_is_refused_and_not_put_a_period_out(method, noise):
+    images = lattice(0, noise=noise), lattice(1, (30.3, -21.6), noise)
+    with pytest.raises(ReliefError, match="The pattern repeats"):
+        restore.register(*images, model="translation", method=method)
+
+
+def test_one_mark_on_a_lattice_is_enough():
+    found = restore.register(
+        lattice(0, mark=18), lattice(1, (30.3, -21.6), mark=18), model="translation"
+    )
+    assert found.moving_from_reference[:2, 2] == pytest.approx((30.3, -21.6), abs=0.1)
