@@ -156,7 +156,8 @@ def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
 def of_restore(result: "restore.Restoration") -> Rows:
     for stage in result.applied:
         told, found = _settings(stage.parameters), _settings(stage.estimated)
-        yield stage.name, "; ".join(filter(None, [told, found and f"found {found}"]))
+        page = f", page {stage.page}" if hasattr(stage, "page") else ""
+        yield stage.name + page, "; ".join(filter(None, [told, found and f"found {found}"]))
     yield "Wrote", str(result.output)
 
 
@@ -167,7 +168,7 @@ def _settings(values: dict[str, Any]) -> str:
 def _short(value: Any) -> str:
     """A value in a few characters; --json has it in full."""
     if isinstance(value, list):
-        brief = len(value) <= 4 and not any(isinstance(item, list) for item in value)
+        brief = len(value) <= 4 and not any(isinstance(item, list | dict) for item in value)
         return "/".join(map(_short, value)) if brief else "..."
     if isinstance(value, float):
         return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"

@@ -51,7 +51,7 @@ def dark_filter(
         min(math.ceil(links * abs(d)), n, WIDEST_MARGIN)
         for d, n in zip(shift, image.size, strict=True)
     )
-    contrast = float(image.sample.std())
+    contrast = image.sample.std(axis=0)
 
     def run(tile: Tile) -> Array:
         frame = tile.window.clipped(image.size)
@@ -60,7 +60,7 @@ def dark_filter(
         for band in range(image.bands):
             doubled = tile.pixels[part][..., band]
             result[part][..., band], noise = least_squares(doubled, shift, ratio)
-            if uncut and noise > WORST_RESIDUAL * contrast:
+            if uncut and noise > WORST_RESIDUAL * contrast[band] > 0:
                 raise ReliefError(
                     f"{image.name} does not fit border=dark with this shift and ratio: both copies "
                     "must lie whole on black. Use border=unknown."

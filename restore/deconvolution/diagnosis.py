@@ -15,10 +15,13 @@ from restore.deconvolution import shake
 from restore.deconvolution.blur_fit import Blur, fitted_blur
 from restore.deconvolution.ghost import SURE, fitted_ghost, side_evidence
 from restore.deconvolution.psf import Shift, width
+from restore.filters.noise import noise_floors
 from restore.framework.stage import Subject, filled
 
 # Sound photographs from a soft lens reach a sigma of 1.4 px.
 FAULTY_SIGMA = 1.45
+# The colours of one sensor differ in their noise by less than this factor.
+UNEVEN_NOISE = 2.5
 
 
 @dataclass(frozen=True)
@@ -60,8 +63,21 @@ class GreySample:
 def sample_of(image: Subject) -> GreySample:
     """About a megapixel of the image."""
     side, count = (1024, 1) if max(image.size) <= 1024 else (512, 4)
-    pieces = clear_pieces(image, grey(image.source), side, count)
+    pieces = clear_pieces(image, _clearest_mix(image), side, count)
     return GreySample([piece[..., 0] for piece in pieces], image)
+
+
+def _clearest_mix(image: Subject) -> Source:
+    """The brightness; or if the bands' noise differs much, their sum by contrast over noise²."""
+    if image.bands == 1:
+        return image.source
+    contrast = image.sample.std(axis=0, dtype=float)
+    noise = np.maximum(noise_floors(image), 1e-3 * contrast)
+    if not noise.any() or noise.max() < UNEVEN_NOISE * noise[noise > 0].min():
+        return grey(image.source)
+    weights = contrast / np.where(noise > 0, noise, 1) ** 2
+    mix = (weights / weights.sum()).astype(np.float32)[:, None]
+    return Computed(image.size, 1, lambda window: image.source.read(window) @ mix)
 
 
 def measure_blur(sample: GreySample | Array) -> Blur:

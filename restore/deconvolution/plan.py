@@ -23,6 +23,7 @@ from restore.deconvolution.spectrum import (
     blocks,
     laplacian,
 )
+from restore.framework.bands import by_band
 from restore.framework.stage import Filter, Subject, Tile
 
 ROUNDING_NOISE = 12**-0.5
@@ -76,19 +77,21 @@ def deconvolving(
     if not any(bands):
         return Filter(estimated=found)
     typical = max(filter(None, bands), key=lambda band: band.contrast / band.error)
-    settings = _settled(settings, psf, typical, image.name)
-    margin, border = _margin(psf, typical, settings, image.size), settings.border
+    own = {band: _settled(settings, psf, band, image.name) for band in bands if band}
+    margin, border = _margin(psf, typical, own[typical], image.size), settings.border
     found = found | {
         "noise": [band.model.noise if band else 0.0 for band in bands],
         "noise_with_psf_error": [band.error if band else 0.0 for band in bands],
     }
-    found |= {key: value for key in ("gain", "iterations") if (value := getattr(settings, key))}
+    for key in ("gain", "iterations"):
+        if value := getattr(own[typical], key):
+            found |= by_band(key, [getattr(own[band], key) if band else 0 for band in bands], value)
     if settings.limits:
         found["limits"] = settings.limits
 
     @lru_cache(maxsize=image.bands)
     def problem_of(band: _Band, shape: tuple[int, ...]) -> Deconvolution:
-        return _problem(psf, band, settings, shape)
+        return _problem(psf, band, own[band], shape)
 
     def run(tile: Tile) -> Array:
         pixels, known = borders.continued(tile, image.source, border, mean, psf.shape[::-1])
@@ -104,7 +107,7 @@ def deconvolving(
             if not wraps:
                 canvas, seen, inside = borders.padded(canvas, seen, psf.shape)
             problem = problem_of(band, canvas.shape)
-            solved = _solved(canvas, seen, problem, band, settings, float(mean[index]), image.size)
+            solved = _solved(canvas, seen, problem, band, own[band], float(mean[index]), image.size)
             result[part][..., index] = solved[inside] + mean[index]
         return result
 

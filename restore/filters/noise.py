@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from relief_core import progress
 from relief_core.arrays import Array
+from restore.filters.band_noise import own_noise
 from restore.filters.histograms import local_moments
 from restore.framework.parameters import AMOUNT
 from restore.framework.stage import Subject
@@ -40,8 +41,23 @@ def noise_levels(image: Subject, given: float | None = None) -> Array:
     warn_if_drowned(image)
     if given is not None:
         return np.full(image.bands, given)
-    pieces = noise_pieces(image)
-    return np.array([noise_level([p[..., band] for p in pieces]) for band in range(image.bands)])
+    return noise_of_bands(np.stack(noise_pieces(image)))[0]
+
+
+def noise_floors(image: Subject) -> Array:
+    """In each band, all that is white: its noise, and the scene's finest grain."""
+    return _floors(np.stack(noise_pieces(image)))
+
+
+def _floors(pieces: Array) -> Array:
+    return np.array([noise_level(list(band)) for band in np.moveaxis(pieces, 3, 0)])
+
+
+def noise_of_bands(pieces: Array) -> tuple[Array, bool]:
+    """Of N x height x width x bands: each one's noise, and whether that is known to be its own."""
+    levels = _floors(pieces)
+    own = own_noise(pieces, levels)
+    return (levels, False) if own is None else (own, True)
 
 
 def noise_and_texture(image: Subject) -> tuple[float, float]:

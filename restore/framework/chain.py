@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from relief_core.raster.images import Image
 from relief_core.raster.sources import Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import for_each, threads_within
+from restore.framework.bands import Bands, in_groups, of_bands
 from restore.framework.stage import Check, Filter, Subject, Tile, filled
 from restore.framework.syntax import StageCall, parse_stage
 
@@ -55,7 +57,7 @@ def run_stages(calls: Sequence[StageCall], *chains: Chain) -> None:
         _run(call, [(chain, len(chains) > 1 and chain is chains[0]) for chain in chains])
 
 
-def _run(call: StageCall, sides: list[tuple[Chain, bool]]) -> None:
+def _run(call: StageCall, sides: list[tuple[Chain, bool]], bands: Bands | None = None) -> None:
     stage, values = call.stage, call.values
     in_force = {
         each.key: plain(values[each.name])
@@ -68,7 +70,8 @@ def _run(call: StageCall, sides: list[tuple[Chain, bool]]) -> None:
         with progress.step(f"{stage.name}, {image.name}"):
             if not image.has_data:
                 raise ReliefError(f"{image.name} holds nothing but nodata. Use another image.")
-            plan = stage.function(image, **values)
+            work: Any = partial(stage.function, **values)
+            plan = in_groups(image, [bands], work) if bands else work(image)
             if isinstance(plan, Filter):
                 source = filtered(image.source, plan, image.memory, "Filtering")
                 chain.image = replace(chain.image, source=source)
@@ -88,12 +91,14 @@ def _follow(choosing: list[tuple[Chain, bool, Sequence[Check], AppliedStage]]) -
             findings = [checks[turn](chain.seen(leads)) for chain, leads, checks, _ in choosing]
         for (chain, _, _, record), finding in zip(choosing, findings, strict=True):
             record.estimated.update(plain(finding.measured))
-            if finding.fault:
-                faulty.add(chain)
-                action = f"applying {finding.remedy}" if finding.remedy else "left as it is"
-                progress.note(f"{chain.image.name}: {finding.fault}; {action}.")
-            if finding.remedy:
-                _run(parse_stage(finding.remedy), [(chain, False)])
+            for bands, part in finding.parts or [([], finding)]:
+                if part.fault:
+                    faulty.add(chain)
+                    action = f"applying {part.remedy}" if part.remedy else "left as it is"
+                    name = of_bands(chain.image, bands).name if bands else chain.image.name
+                    progress.note(f"{name}: {part.fault}; {action}.")
+                if part.remedy:
+                    _run(parse_stage(part.remedy), [(chain, False)], bands)
     for chain, *_ in choosing:
         if chain not in faulty:
             progress.note(f"{chain.image.name}: nothing found that a stage would correct.")

@@ -14,7 +14,7 @@ estimates what it was not told, and returns a `Filter`, which is then run on til
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -183,12 +183,14 @@ class Finding:
     """What one check of an image measured; and if something is wrong, what, and its `remedy`.
 
     A stage that chooses other stages returns checks in place of a filter. Each check sees the
-    image after the remedies before it. A remedy is the text of a stage.
+    image after the remedies before it. A remedy is the text of a stage. Where groups of bands
+    were checked apart, `parts` has each one's own finding.
     """
 
     measured: Mapping[str, Any]
     fault: str = ""
     remedy: str | None = None
+    parts: Sequence[tuple[list[int], "Finding"]] = ()
 
 
 Check = Callable[[Subject], Finding]

@@ -9,6 +9,7 @@ from restore.filters.impulses import (
     reach_of,
     without_impulses,
 )
+from restore.framework.bands import by_band
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 
@@ -35,4 +36,4 @@ def adaptive_median(
         for pieces, model in zip(bands, models, strict=True)
     ]
     run = each_band(lambda band, model: without_impulses(band, model, size, threshold)[0], models)
-    return Filter(run, reach_of(size), {"impulse_share": float(np.mean(shares))})
+    return Filter(run, reach_of(size), by_band("impulse_share", shares))

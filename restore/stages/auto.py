@@ -8,15 +8,19 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from relief_core.arrays import Array
+from restore.deconvolution.alike_bands import alike_bands
 from restore.deconvolution.diagnosis import find_ghost, measure_blur, sample_of
 from restore.filters.impulses import ImpulseModel, without_impulses
 from restore.filters.noise import FAINT, noise_and_texture
+from restore.framework.bands import band_names, by_band, of_bands
 from restore.framework.stage import Check, Finding, Subject
 
 # Glints and specks in sharp, clean photographs come to 0.2% of the pixels.
 MANY_IMPULSES = 0.005
 # Noise hinders matching once a typical window deviates less than this many times the noise.
 NOISY_TEXTURE = 2.5
+# The luma has this share of the noise of one of its colours, so a colour is allowed more.
+ONE_COLOUR = 2 / 3
 # At full strength, denoising takes away faint texture that matching can still use.
 MATCHING_STRENGTH = 0.7
 # Two views of one scene differ in the contrast of shadows against highlights by less than this.
@@ -35,12 +39,24 @@ def check_impulses(image: Subject) -> Finding:
         # In a burnt-out area, what is left of the scene looks like specks.
         burnt = maximum_filter(repaired, (1, 5, 5)) == np.max(repaired)
         shares.append(np.mean(np.array(bad) & ~burnt))
-    measured = {"impulse_share": float(np.mean(shares))}
+    measured = by_band("impulse_share", shares)
     if not pinned and max(shares) < MANY_IMPULSES:
         return Finding(measured)
     return Finding(measured, f"{np.mean(shares):.1%} of the pixels are impulses", "adaptive-median")
 
 
+def _in_alike_bands(check: Check) -> Check:
+    """Bands that differ in their blur or their ghost are checked, and mended, apart."""
+
+    def each_group(image: Subject) -> Finding:
+        parts = [(bands, check(of_bands(image, bands))) for bands in alike_bands(image)]
+        largest = max(parts, key=lambda part: len(part[0]))[1]
+        return largest if len(parts) == 1 else Finding(largest.measured, parts=parts)
+
+    return each_group
+
+
+@_in_alike_bands
 def check_ghost(image: Subject) -> Finding:
     ghost = find_ghost(sample_of(image))
     if ghost is None:
@@ -52,6 +68,7 @@ def check_ghost(image: Subject) -> Finding:
     return Finding({"ghost": ghost}, fault, ghost.stage)
 
 
+@_in_alike_bands
 def check_blur(image: Subject) -> Finding:
     blur = measure_blur(sample_of(image))
     measured = {"blur_sigma": blur.sigma}
@@ -61,14 +78,33 @@ def check_blur(image: Subject) -> Finding:
 
 
 def check_noise(image: Subject) -> Finding:
-    noise, texture = noise_and_texture(image)
-    span = float(np.ptp(np.percentile(image.grey_sample, [1, 99])))
-    measured = {"noise": noise, "texture": texture}
-    if noise <= FAINT * span or texture >= NOISY_TEXTURE * noise:
+    """Of the brightness, which is what is matched; and then of each band, which it may hide."""
+    noise, texture, share = _noisiness(image)
+    measured, where = {"noise": noise, "texture": texture}, ""
+    if image.bands > 1:
+        noises, _, shares = zip(
+            *(
+                _noisiness(of_bands(image, [n]), ONE_COLOUR if image.bands == 3 else 1)
+                for n in range(image.bands)
+            ),
+            strict=True,
+        )
+        measured |= by_band("noise", noises, noise)
+        if not share and (share := max(shares)):
+            worst = shares.index(share)
+            noise, where = noises[worst], f" in {band_names([worst])}"
+    if not share:
         return Finding(measured)
     remedy = f"denoise:strength={MATCHING_STRENGTH}" if image.other else "denoise"
-    fault = f"noise of {noise:.3g}, {noise / (span or noise):.1%} of its range"
-    return Finding(measured, fault, remedy)
+    return Finding(measured, f"noise of {noise:.3g}{where}, {share:.1%} of its range", remedy)
+
+
+def _noisiness(image: Subject, weight: float = 1) -> tuple[float, float, float]:
+    """The noise and the texture; and the noise's share of the range, if it is a fault, or 0."""
+    noise, texture = noise_and_texture(image)
+    span = float(np.ptp(np.percentile(image.grey_sample, [1, 99])))
+    faulty = weight * noise > FAINT * span and texture < NOISY_TEXTURE * weight * noise
+    return noise, texture, noise / (span or noise) if faulty else 0.0
 
 
 def check_exposure(image: Subject) -> Finding:

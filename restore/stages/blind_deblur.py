@@ -12,6 +12,7 @@ from relief_core.raster.sources import grey
 from relief_core.raster.windows import Window
 from restore.deconvolution import blur_reference, edge_filter, shake
 from restore.deconvolution import psf as psfs
+from restore.deconvolution.alike_bands import on_alike_bands
 from restore.deconvolution.blur_fit import Blur, fitted_blur
 from restore.deconvolution.blur_reference import spectral_psf
 from restore.deconvolution.diagnosis import sample_of
@@ -28,6 +29,7 @@ STRONG_GHOST = 0.45
 _DECONVOLVING = Only("method", "auto", "model", "shake", "spectrum", "blocks", "patch")
 
 
+@on_alike_bands(lambda values: True)
 def blind_deblur(
     image: Subject,
     method: Literal["auto", "model", "shake", "spectrum", "blocks", "patch", "edges"] = "auto",

@@ -1,4 +1,5 @@
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -6,6 +7,7 @@ from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
 from restore.deconvolution import psf as psfs
+from restore.deconvolution.alike_bands import on_alike_bands
 from restore.deconvolution.blur_fit import SHAPES, fitted_blur
 from restore.deconvolution.diagnosis import sample_of
 from restore.deconvolution.plan import DeblurSettings, deconvolving
@@ -19,6 +21,12 @@ _BELL = Only("psf", "gaussian", "turbulence")
 _ITERATIVE = Only("method", "van-cittert", "landweber")
 
 
+def _estimates(values: Mapping[str, Any]) -> bool:
+    sized = any(values.get(key) for key in ("sigma", "radius", "length"))
+    return not sized and not isinstance(values.get("psf"), Path)
+
+
+@on_alike_bands(_estimates)
 def deblur(
     image: Subject,
     psf: Literal["gaussian", "defocus", "motion", "turbulence"] | Path = "gaussian",

@@ -1,4 +1,5 @@
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -6,6 +7,7 @@ import numpy as np
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, UsageError
+from restore.deconvolution.alike_bands import on_alike_bands
 from restore.deconvolution.dark_ghost import dark_filter
 from restore.deconvolution.diagnosis import Ghost, find_ghost, sample_of
 from restore.deconvolution.ghost import FAINTEST, SURE, fitted_ratio, side_evidence
@@ -18,6 +20,11 @@ from restore.framework.stage import Filter, Subject
 SMALLEST_CHECKED = 128
 
 
+def _estimates(values: Mapping[str, Any]) -> bool:
+    return values.get("ratio") is None or not (values.get("shift") or values.get("shift_y"))
+
+
+@on_alike_bands(_estimates)
 def deghost(
     image: Subject,
     shift: Annotated[float, Between(-250, 250)] | None = None,

@@ -27,13 +27,13 @@ def despeckle(
     method: What filters the logarithm: `denoise`, or the faster `wiener:method=block`.
     noise: The standard deviation of the logarithm, about 0.1 for 10% speckle; else estimated.
     """
-    mean = float(image.sample.mean(dtype=float))
-    if np.mean(image.sample < 0) > MOST_NEGATIVE or mean < 0:
+    mean = image.sample.mean(axis=0, dtype=float)
+    if np.mean(image.sample < 0, axis=0).max() > MOST_NEGATIVE or mean.min() < 0:
         raise ReliefError(
             f"{image.name} has negative values, so its noise is not multiplicative. "
             "If it is in decibels, use denoise."
         )
-    floor = np.float32(0.5 if image.whole_numbers else max(FLOOR * mean, 1e-30))
+    floor = np.float32(0.5 if image.whole_numbers else np.maximum(FLOOR * mean, 1e-30))
 
     def logarithm(pixels: Array) -> Array:
         return np.log(np.maximum(pixels, floor))

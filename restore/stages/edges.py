@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from relief_core.arrays import Array
+from restore.framework.bands import by_band
 from restore.framework.parameters import AMOUNT, Between, Only
 from restore.framework.stage import Filter, Subject, each_band
 
@@ -71,9 +72,10 @@ def edges(
         return Filter(each_band(lambda band: band - amount * ndimage.laplace(band)), 1)
     if method != "invariant":
         return Filter(each_band(MAGNITUDES[method]), 1)
-    least = threshold
-    if least is None:
-        steps = [invariant(piece) for band in image.band_pieces() for piece in band]
-        least = float(np.percentile(steps, EDGE_PERCENTILE))
-    run = each_band(lambda band: image.white * (invariant(band) > least))
-    return Filter(run, 1, {"threshold": least})
+    if threshold is None:
+        steps = ([invariant(piece) for piece in band] for band in image.band_pieces())
+        least = [float(np.percentile(each, EDGE_PERCENTILE)) for each in steps]
+    else:
+        least = [threshold] * image.bands
+    run = each_band(lambda band, own: image.white * (invariant(band) > own), least)
+    return Filter(run, 1, by_band("threshold", least))

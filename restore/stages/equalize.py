@@ -5,8 +5,9 @@ from typing import Annotated, Literal
 import numpy as np
 
 from relief_core.arrays import Array
-from relief_core.raster.sources import Computed, Source, from_array, grey, read_all
+from relief_core.raster.sources import from_array, grey, read_all
 from restore.filters.histograms import BINS, Distribution, cell_curves, curve, local_moments, wallis
+from restore.framework.bands import in_groups
 from restore.framework.parameters import Between, Only
 from restore.framework.stage import Filter, Subject, Tile, each_band
 
@@ -37,7 +38,9 @@ def equalize(
     if method == "wallis":
         return _wallis(image, (size or WALLIS_SIZE) | 1, contrast, brightness, linked)
     if method == "local":
-        return _local(image, size or max(math.ceil(max(image.size) / CELLS_ALONG), 8), clip, linked)
+        side = size or max(math.ceil(max(image.size) / CELLS_ALONG), 8)
+        groups = [list(range(image.bands))] if linked else [[n] for n in range(image.bands)]
+        return in_groups(image, groups, lambda part: _local(part, side, clip))
 
     def band_curve(sample: Array) -> Callable[[Array], Array]:
         found = Distribution.of(sample)
@@ -49,10 +52,7 @@ def equalize(
     return Filter(each_band(lambda band, own: own(band), [band_curve(s) for s in image.sample.T]))
 
 
-def _local(image: Subject, side: int, clip: float, linked: bool) -> Filter:
-    def one_band(band: int) -> Source:
-        return Computed(image.size, 1, lambda window: image.source.read(window)[..., band, None])
-
+def _local(image: Subject, side: int, clip: float) -> Filter:
     low, high = (float(level) for level in np.percentile(image.sample, [0.01, 99.99]))
     if high <= low:
         return Filter()
@@ -60,12 +60,11 @@ def _local(image: Subject, side: int, clip: float, linked: bool) -> Filter:
     if np.array_equal(image.sample, np.rint(image.sample)) and high - low >= 2:
         low, high = math.floor(low) - 0.5, math.ceil(high) + 0.5
         bins = min(BINS, int(high - low))
-    guides = [grey(image.source)] if linked else map(one_band, range(image.bands))
-    curves = [cell_curves(guide, side, clip, low, high, bins) for guide in guides]
+    curves = cell_curves(grey(image.source), side, clip, low, high, bins)
 
     def run(tile: Tile) -> Array:
-        bands = enumerate(np.moveaxis(tile.pixels, 2, 0))
-        return image.white * np.dstack([curves[i % len(curves)](b, tile.window) for i, b in bands])
+        bands = np.moveaxis(tile.pixels, 2, 0)
+        return image.white * np.dstack([curves(band, tile.window) for band in bands])
 
     return Filter(run, estimated={"size": side})
 

@@ -5,7 +5,7 @@ import numpy as np
 from relief_core.arrays import Array
 from restore.filters.histograms import Distribution, lloyd_max_levels
 from restore.framework.parameters import Between
-from restore.framework.stage import Filter, Subject, Tile
+from restore.framework.stage import Filter, Subject, Tile, each_band
 
 DEFAULT_LEVELS = 16
 SCREEN_SIDE = 5
@@ -37,16 +37,22 @@ def quantize(
             return step * (np.clip(np.floor(steps), 0, count - 1) + 0.5)
 
         return Filter(even, estimated={"levels": count, "step": step})
-    if method == "lloyd-max":
-        values = lloyd_max_levels(image.sample, count)
-        thresholds = (values[:-1] + values[1:]) / 2
-    else:
-        marks = Distribution.of(image.sample).quantiles(np.arange(1, 2 * count) / (2 * count))
-        values, thresholds = marks[::2], marks[1::2]
+    found = [_fitted_levels(sample, count, method) for sample in image.sample.T]
+    values = [each for each, _ in found]
+    estimated = {"levels": max(map(len, values)), "values": np.unique(np.concatenate(values))}
     return Filter(
-        lambda tile: values[np.searchsorted(thresholds, tile.pixels)],
-        estimated={"levels": len(values), "values": values},
+        each_band(lambda band, own: own[0][np.searchsorted(own[1], band)], found),
+        estimated=estimated | ({"values_by_band": values} if image.bands > 1 else {}),
     )
+
+
+def _fitted_levels(sample: Array, count: int, method: str) -> tuple[Array, Array]:
+    """The levels of one band, and the thresholds between them."""
+    if method == "lloyd-max":
+        values = lloyd_max_levels(sample, count)
+        return values, (values[:-1] + values[1:]) / 2
+    marks = Distribution.of(sample).quantiles(np.arange(1, 2 * count) / (2 * count))
+    return marks[::2], marks[1::2]
 
 
 def _places(tile: Tile) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import from_array, grey, read_all
 from restore.filters.histograms import valley
+from restore.framework.bands import by_band
 from restore.framework.parameters import LEVEL, Above, Between, Only
 from restore.framework.stage import Filter, Subject, Tile
 
@@ -34,10 +35,10 @@ def tone(
         split = valley(image.grey_sample) if level is None else level
         return Filter(lambda tile: white * (_brightness(tile) > split), estimated={"level": split})
     if method == "solarize":
-        top = max(float(image.sample.max()), 1e-30)
+        top = np.maximum(image.sample.max(axis=0), np.float32(1e-30))
         return Filter(
             lambda tile: 4 * white * np.maximum(tile.pixels / top * (1 - tile.pixels / top), 0),
-            estimated={"brightest": top},
+            estimated=by_band("brightest", top, float(top.max())),
         )
     if method == "sawtooth":
 
@@ -46,18 +47,23 @@ def tone(
             return white * (climb - np.minimum(np.floor(climb), teeth - 1))
 
         return Filter(saw)
-    quartiles = np.percentile(image.grey_sample, [25, 75])
-    start = float(quartiles[0] if low is None else low)
-    end = float(quartiles[1] if high is None else high)
-    if end <= start:
-        raise ReliefError(f"{image.name}: the range {start:g} to {end:g} is empty. Give both ends.")
+    sample = image.grey_sample[:, None] if method == "slice" else image.sample
+    quartiles = np.percentile(sample, [25, 75], axis=0)
+    start, end = (
+        found if given is None else np.full_like(found, given)
+        for found, given in zip(quartiles, (low, high), strict=True)
+    )
+    if (end <= start).all():
+        empty = f"the range {start[0]:g} to {end[0]:g} is empty"
+        raise ReliefError(f"{image.name}: {empty}. Give both ends.")
+    span = np.where(end > start, end - start, np.inf)
 
     def ranged(tile: Tile) -> Array:
         values = _brightness(tile) if method == "slice" else tile.pixels
         inside = (values >= start) & (values <= end)
-        return white * inside * (1 if method == "slice" else (values - start) / (end - start))
+        return white * inside * (1 if method == "slice" else (values - start) / span)
 
-    return Filter(ranged, estimated={"low": start, "high": end})
+    return Filter(ranged, estimated=by_band("low", start) | by_band("high", end))
 
 
 def _brightness(tile: Tile) -> Array:
