@@ -125,7 +125,7 @@ def _header(page: Any, like: Image, target: Path) -> bytes | None:
     """The first page's description, made true of the new file."""
     text, count = page.description, len(like.contents.pages)
     if page.is_shaped:
-        text = re.sub(r',\s*"truncated":\s*true', "", text)
+        text = re.sub(r'(?<="truncated": )true', "false", text)
     untrue = None
     if page.is_imagej and (stated := re.search(r"(?m)^images=(\d+)", text)):
         untrue = int(stated[1]) != count and f"says {stated[1]} pages, but it has {count}"

@@ -91,7 +91,7 @@ def aligned(grid: CommonGrid, ground: StableGround) -> Alignment:
     if terms := distortions(best.sample, best.fit):
         best = _solved(sampled, best.shift, list(terms))
         terms = distortions(best.sample, best.fit) or terms
-        _warn_of_distortions(grid, terms)
+        _warn_of_distortions(grid, ground.cell, terms)
     # The robust fit ignores a change, but not its skirts.
     if (
         best.cells
@@ -134,8 +134,7 @@ def _stretch(coefficient: Array) -> float:
     return float(coefficient[0] / (1 - coefficient[0] / 2))
 
 
-def _warn_of_distortions(grid: CommonGrid, terms: dict[str, Array]) -> None:
-    cell = math.sqrt(grid.coarse.cell_areas(grid.centre[None])[0])
+def _warn_of_distortions(grid: CommonGrid, cell: float, terms: dict[str, Array]) -> None:
     # Columns and rows turn the other way round on a map whose rows run north.
     handed = -math.copysign(1, grid.coarse.transform.determinant)
     words: dict[str, Callable[[Array], str]] = {

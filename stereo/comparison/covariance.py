@@ -50,8 +50,8 @@ def spread_by_slope(steepness: Array, residuals: Array) -> Callable[[Array], Arr
     return lambda at: np.interp(at, middles, np.clip(spreads, usual / CLIP, usual * CLIP))
 
 
-def standardised(residuals: Array, spreads: Array) -> Array:
-    return np.clip(residuals / np.where(spreads > 0, spreads, np.inf), -CLIP, CLIP)
+def standardised(residuals: Array, spreads: Array, clip: float = CLIP) -> Array:
+    return np.clip(residuals / np.where(spreads > 0, spreads, np.inf), -clip, clip)
 
 
 @dataclass(frozen=True)

@@ -126,11 +126,11 @@ def fitted_step(sample: SlopeSample, terms: Sequence[str] = ()) -> SlopeFit:
     fit = SlopeFit(np.zeros(2), np.eye(2), np.zeros((2, count)), np.zeros(count), differences)
     if count < FEWEST_CELLS:
         return fit
-    others = np.column_stack([np.ones(count), *map(sample.columns, terms)])
+    others = np.vstack([np.ones(count), *(sample.columns(term).T for term in terms)])
     steepness = np.hypot(np.hypot(*sample.dem.T), np.hypot(*sample.reference.T))
     # Walls and spikes would lead the fit, and are where two DEMs differ most for other reasons.
     leverage = 1 / np.maximum(steepness / max(np.sqrt(np.mean(steepness**2)), LEAST_SLOPE), 1)
-    both = np.column_stack([sample.dem, sample.reference, differences])
+    both = np.vstack([*sample.dem.T, *sample.reference.T, differences])
     residuals = differences - np.median(differences)
     for _ in range(4):
         spread = np.hypot(max(nmad(residuals), 1e-6), UNSETTLED * steepness)
@@ -138,19 +138,19 @@ def fitted_step(sample: SlopeSample, terms: Sequence[str] = ()) -> SlopeFit:
         if not weights.any():
             break
         weights /= weights.sum()
-        rest = both - others @ (_influence(others, weights) @ both)
-        a, b = rest[:, :2], rest[:, 2:4]
-        shared = (a.T * weights @ b + b.T * weights @ a) / 2
-        own = (a.T * weights @ a + b.T * weights @ b) / 2 + LEAST_SLOPE**2 * np.eye(2)
+        rest = both - np.dot(both @ _influence(others.T, weights).T, others)
+        moments, slopes = rest[:4] * weights @ rest[:4].T, (rest[:2] + rest[2:4]) / 2
+        shared = (moments[:2, 2:] + moments[2:, :2]) / 2
+        own = (moments[:2, :2] + moments[2:, 2:]) / 2 + LEAST_SLOPE**2 * np.eye(2)
         correlations, axes = eigh(shared, own)
         told = correlations > max(LEAST_CORRELATION, SIGNIFICANT * np.linalg.norm(weights))
         gain, blind = axes[:, told] / correlations[told] @ axes[:, told].T, np.eye(2)[~told]
         if told.sum() == 1:  # nothing is known along the other axis, so do not move along it
             blind = axes[None, :, 0] / np.hypot(*axes[:, 0])
             gain -= blind.T @ blind @ gain
-        influence = gain @ ((a + b).T / 2 * weights)
+        influence = gain @ (slopes * weights)
         step = influence @ differences
-        residuals = rest[:, 4] - (a + b) / 2 @ step
+        residuals = rest[4] - step @ slopes
         fit = SlopeFit(step, blind, influence, weights, residuals)
     return fit
 

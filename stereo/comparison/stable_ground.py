@@ -56,7 +56,9 @@ class GroundTile:
 class StableGround:
     """`mask` is not 0 where the ground is stable; with none, all of it may be."""
 
-    mask: Heights | None = None
+    cell: float
+    """The side of a cell, in the heights' units."""
+    mask: Heights | None
     avoids_fill: bool = True
 
     def marked(self, grid: CommonGrid, window: Window) -> Array:
@@ -71,7 +73,7 @@ class StableGround:
         reaches = (shore + smear * (not grid.on_dem), shore + smear * grid.on_dem, shore)
         around = window.grown(LEVEL_RADIUS + shore + smear)
         tile, inner, rim = grid.read(around), window.within(around), window.grown(1).within(around)
-        rise = GEOID_SLOPE * math.sqrt(grid.coarse.cell_areas(grid.centre[None])[0])
+        rise = GEOID_SLOPE * self.cell
         levels = _level(tile.dem, rise), _level(tile.reference, rise)
         same = np.abs(tile.dem - tile.reference) <= ROUNDING * np.abs(tile.reference) + 4 * rise
         fills = zip((*levels, levels[0] & levels[1] & same), reaches, strict=True)
@@ -123,20 +125,23 @@ def _at(mask: Heights, pixels: Array) -> Array:
 
 def open_stable(given: Any, grid: CommonGrid, memory: int) -> StableGround:
     """`given` is None, a raster mask (a file or an array), or GeoJSON (a file or a mapping)."""
-    if given is None:
-        return StableGround()
+    cell = math.sqrt(grid.coarse.cell_areas(grid.centre[None])[0])
+    return StableGround(cell, None if given is None else _mask(given, grid, memory))
+
+
+def _mask(given: Any, grid: CommonGrid, memory: int) -> Heights:
     given = getattr(given, "__geo_interface__", given)
     if isinstance(given, Mapping):
-        return StableGround(_drawn(given, "the GeoJSON", grid, memory))
+        return _drawn(given, "the GeoJSON", grid, memory)
     if isinstance(given, Path) and _is_json(given):
-        return StableGround(_drawn(read_document(given), given.name, grid, memory))
+        return _drawn(read_document(given), given.name, grid, memory)
     image = open_image(given, memory, "the stable mask")
     if image.transform is not None:
         crs = image.crs or grid.reference.crs
-        return StableGround(Heights(image.name, image, image.transform, crs, None, None))
+        return Heights(image.name, image, image.transform, crs, None, None)
     for raster in (grid.reference, grid.dem):
         if raster.source.size == image.size:
-            return StableGround(replace(raster, name=image.name, source=image))
+            return replace(raster, name=image.name, source=image)
     raise ReliefError(
         f"{image.name} has no georeferencing, and the size of neither raster, so it cannot be "
         "overlaid. Give --stable a GeoTIFF, GeoJSON, or a mask of the reference's size."

@@ -14,7 +14,7 @@ import numpy as np
 from relief_core.arrays import Array
 from stereo.comparison.alignment import Alignment
 from stereo.comparison.change import changed_blocks
-from stereo.comparison.covariance import Blocks, Covariance, spread_by_slope, standardised
+from stereo.comparison.covariance import CLIP, Blocks, Covariance, spread_by_slope, standardised
 from stereo.comparison.differences import Differences
 
 # As a share of a typical cell's rise: resampling leaves errors of height as large as this.
@@ -41,12 +41,15 @@ class ErrorModel:
 
     @staticmethod
     def of(differences: Differences, stable: Array, marked: bool) -> "ErrorModel":
-        """`stable` is from `Differences.ranked`. Ground that is `marked` is taken on trust."""
+        """`stable` is from `Differences.ranked`. On `marked` ground, even a blunder is error."""
         values, steepness, index = stable.T.astype(np.float64)
         blocks, middle = Blocks(differences.grid.area), float(np.median(values))
         spread, totals = spread_by_slope(steepness, values - middle), np.zeros((3, *blocks.shape))
+        clip = np.inf if marked else CLIP
         for cells in differences.tiles():
-            errors = standardised(cells.values - middle, spread(cells.steepness)) * cells.stable
+            errors = (
+                standardised(cells.values - middle, spread(cells.steepness), clip) * cells.stable
+            )
             totals += blocks.sums(cells.blocks, errors, cells.stable, errors**2)
         calm = np.ones(blocks.shape, bool) if marked else ~changed_blocks(totals[0], totals[1])
         sums, counts, squares = totals * calm
@@ -96,6 +99,7 @@ def volumes(differences: Differences, errors: ErrorModel, alignment: Alignment |
             added,
         ]
     total, squares, cut, fill, noise = sums.tolist()
+    noise = min(noise, cut, fill)
     covariance = errors.covariance.of_sums(fields[:2, None])
     mix = np.array([[1.0, 0], [0, 1], [0, 0]])
     if alignment:
