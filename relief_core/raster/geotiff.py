@@ -81,11 +81,11 @@ def write_raster(
         return window, np.moveaxis(as_type(source.read(window), kind, nodata, alpha), 2, 0)
 
     factors = [2**n for n in range(1, 20) if overviews and max(source.size) > BLOCK * 2 ** (n - 1)]
-    draft = path.with_name(f".draft-{path.name[-100:]}") if factors else path
+    draft = path.with_name(f".draft-{path.name[-100:]}") if overviews else path
     tiles, writing = tile_windows(source.size, TILE), draft
     try:
         with gdal.settings():
-            options = profile | (layout if factors else final)
+            options = profile | (layout if overviews else final)
             with rasterio.open(draft.resolve(), "w", **options) as file:
                 for domain, items in domains.items():
                     file.update_tags(ns=domain, **items)
@@ -98,13 +98,14 @@ def write_raster(
             _check_whole(draft, 0)
             if factors:
                 _add_overviews(draft, factors)
+            if overviews:
                 writing = path
                 _copy_in_order(draft, path, profile.get("crs"), final)
                 _check_whole(path, len(factors))
     except (RasterioError, CPLE_BaseError) as error:
         raise _failure(writing) from error
     finally:
-        if factors:
+        if overviews:
             draft.unlink(missing_ok=True)
 
 

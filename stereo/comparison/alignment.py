@@ -73,6 +73,8 @@ def aligned(grid: CommonGrid, ground: StableGround) -> Alignment:
     centre = grid.centre + np.array([[0, 0], [1, 0], [0, 1]])
     places = grid.dem.to_map(pixels_in(grid.dem, grid.coarse, centre))
     map_from_cells = (places[1:] - places[0]).T
+    if max(grid.samples) == 1:  # the nearest cell does not move with a fraction of a shift
+        grid = replace(grid, beside_voids=("bilinear",))
     ground, windows = _chosen(grid, ground)
 
     def sampled(shift: Array) -> SlopeSample:

@@ -38,6 +38,7 @@ class CommonGrid:
     reference: Heights
     on_dem: bool
     samples: Size
+    beside_voids: tuple[str, ...] = ("bilinear", "nearest")
 
     @staticmethod
     def of(dem: Heights, reference: Heights) -> "CommonGrid":
@@ -138,7 +139,7 @@ class CommonGrid:
             block = block.grown(3).clipped(size)
             pixels, x, y = self.fine.source.read(block)[..., 0], x - block.x, y - block.y
             values = sample(pixels, x, y)
-            for kernel in ("bilinear", "nearest"):
+            for kernel in self.beside_voids:
                 void = np.isnan(values)
                 values[void] = sample(pixels, x[void], y[void], kernel)
             heights[bounded] = values

@@ -135,6 +135,8 @@ def _heights(image: Image, crs: str | None, wanted_units: str | None) -> Heights
     units, datum = crs and crs_tools.height_units(crs), None
     if image.crs and (system := pyproj.CRS(image.crs)).is_compound:
         datum = system.sub_crs_list[-1].name
+    elif image.crs and len(system.axis_info) == 3 and not system.is_engineering:
+        datum = "ellipsoidal height"
     elif image.path:
         with gdal.settings(), gdal.open_dataset(image.path, page=image.page) as file:
             units = length_unit(file.units[0] or "") or units

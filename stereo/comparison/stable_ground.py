@@ -9,6 +9,7 @@ from typing import Any
 import cv2
 import numpy as np
 from affine import Affine
+from pyproj import CRS
 from rasterio.features import rasterize
 
 from relief_core.arrays import Array
@@ -153,7 +154,8 @@ def _is_json(path: Path) -> bool:
         start = file.read(200)
     if path.suffix.lower() in (".shp", ".gpkg", ".kml", ".kmz", ".dxf"):
         raise ReliefError(f"--stable does not read {path.name}. Export it as GeoJSON.")
-    return start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
+    named = path.suffix.lower() in (".json", ".geojson")
+    return named or start.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"{")
 
 
 def _drawn(document: Any, name: str, grid: CommonGrid, memory: int) -> Heights:
@@ -162,7 +164,7 @@ def _drawn(document: Any, name: str, grid: CommonGrid, memory: int) -> Heights:
         polygons = [[_ring(ring) for ring in rings] for rings in _polygons(document) if rings]
         stated = (document.get("crs") or {}).get("properties", {}).get("name")
     except (AttributeError, LookupError, TypeError, ValueError) as error:
-        raise ReliefError(f"{name} is not valid GeoJSON ({error!r}). Export it again.") from error
+        raise ReliefError(f"{name} is not valid GeoJSON ({error}). Export it again.") from error
     if not polygons:
         raise ReliefError(f"{name} has no polygon. --stable needs areas, not lines or points.")
     rings = [ring for polygon in polygons for ring in polygon]
@@ -208,7 +210,8 @@ def _ring(positions: list[Any]) -> Array:
 def _crs_of(stated: Any, places: Array, name: str, own: str | None) -> str | None:
     """RFC 7946 has degrees only; older files state a CRS, and typed ones are in the map's own."""
     if stated is None:
-        return WGS84 if (np.abs(places) <= (360, 90)).all() else own
+        on_the_globe = own and not CRS(own).is_engineering
+        return WGS84 if on_the_globe and (np.abs(places) <= (360, 90)).all() else own
     if crs := crs_from_text(str(stated)):
         return crs
     raise ReliefError(f'{name} states the CRS "{str(stated)[:60]}", which is not known.')

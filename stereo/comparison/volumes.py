@@ -11,14 +11,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from relief_core.arrays import Array
+from relief_core.arrays import Array, nmad
 from stereo.comparison.alignment import Alignment
 from stereo.comparison.change import changed_blocks
 from stereo.comparison.covariance import CLIP, Blocks, Covariance, spread_by_slope, standardised
 from stereo.comparison.differences import Differences
 
-# As a share of a typical cell's rise: resampling leaves errors of height as large as this.
-NEGLIGIBLE_RISE = 0.01
+# The offset stays the plain median, which leaves no bias, if changes move it by less than these
+# shares of a typical cell's rise, as resampling does, and of the NMAD.
+NEGLIGIBLE_RISE, NEGLIGIBLE_SPREAD = 0.01, 0.15
 # In spreads: the width of the kernel that counts the cells whose true difference is about 0.
 UNCHANGED_WIDTH = 0.5
 
@@ -56,7 +57,8 @@ class ErrorModel:
         count = counts.sum()
         variance = max(squares.sum() / count - (sums.sum() / count) ** 2, 0)
         median, bias = float(np.median(values[calm.ravel()[index.astype(int)]])), 0.0
-        if abs(median - middle) < NEGLIGIBLE_RISE * np.median(steepness):
+        least = min(NEGLIGIBLE_RISE * np.median(steepness), NEGLIGIBLE_SPREAD * nmad(values))
+        if abs(median - middle) < least:
             median, bias = middle, middle - median
         model = Covariance.fitted(sums[None], counts[None])
         return ErrorModel(spread, model, variance, calm.ravel(), median, bias, int(count))

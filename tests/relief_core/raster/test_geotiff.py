@@ -82,7 +82,7 @@ def test_wkt1_keeps_the_place_and_the_heights(name):
 def test_a_crs_that_was_assigned_later_wins_over_the_one_in_the_metadata(tmp_path):
     path, crs = tmp_path / "a.tif", OTHERS["3D in feet"].to_wkt()
     write_raster(path, from_array(np.ones((2, 2))), transform=PLACE, crs=crs)
-    with rasterio.open(path, "r+") as file:
+    with rasterio.open(path, "r+", IGNORE_COG_LAYOUT_BREAK="YES") as file:
         file.crs = "EPSG:32633"
     assert CRS(open_image(path).crs).to_epsg() == 32633
 
@@ -111,6 +111,9 @@ def test_the_layout_is_cloud_optimised(tmp_path, cog_levels, shape, options, lev
         tmp_path / "a.tif", from_array(values), transform=PLACE, crs="EPSG:32631", **options
     )
     assert cog_levels(tmp_path / "a.tif") == levels
+    with rasterio.open(tmp_path / "a.tif") as file:
+        declared = file.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG"
+    assert declared == options.get("overviews", True)
 
 
 @pytest.mark.parametrize("options", [{}, {"dtype": "u1", "alpha": True}, {"nodata": -9999}])

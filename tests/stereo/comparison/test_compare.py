@@ -225,6 +225,14 @@ def test_water_over_most_of_the_ground_does_not_pin_the_shift(
         assert "filled sea" in stereo.compare(dem, reference).warnings[0].message
 
 
+def test_scattered_voids_do_not_hold_the_shift_to_whole_cells(raster):
+    dem = raster(
+        "dem.tif", lambda x, y: np.where(grain(1, 1) > 1, np.nan, shifted(x, y) + grain(0))
+    )
+    found = stereo.compare(dem, raster("ref.tif", hills), align=True)
+    assert found.shift == pytest.approx(SHIFT, abs=0.03)
+
+
 def test_a_pile_on_a_level_reference_is_measured_whole(raster):
     def pile(x, y):
         return 100.5 + np.maximum(4 - np.hypot(x - 120, y + 120) / 10, 0) + grain(0, 0.05)
