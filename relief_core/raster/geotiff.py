@@ -12,7 +12,7 @@ import rasterio
 import rasterio.shutil
 from numpy.typing import DTypeLike
 from rasterio._err import CPLE_BaseError
-from rasterio.enums import Resampling
+from rasterio.enums import ColorInterp, Resampling
 from rasterio.errors import RasterioError
 from rasterio.windows import Window as GdalWindow
 
@@ -57,8 +57,6 @@ def write_raster(
     layout: dict[str, Any] = {"driver": "GTiff", "bigtiff": "if_safer", "tiled": True}
     layout |= {"blockxsize": BLOCK, "blockysize": BLOCK}
     layout |= {"photometric": "rgb" if source.bands == 3 else "minisblack"}
-    if alpha:
-        layout |= {"alpha": "yes"}
     profile: dict[str, Any] = {"width": source.size[0], "height": source.size[1]}
     profile |= {"count": source.bands + alpha}
     profile |= {"dtype": kind.name, "nodata": nodata, "transform": transform}
@@ -91,6 +89,9 @@ def write_raster(
                     file.update_tags(ns=domain, **items)
                 for band, name in enumerate(band_names, 1):
                     file.set_band_description(band, name)
+                if alpha:  # GDAL's own option takes the first extra band, not the last
+                    colours = [c for c in file.colorinterp if c != ColorInterp.alpha]
+                    file.colorinterp = [*colours[: source.bands], ColorInterp.alpha]
                 if describe:
                     describe(file)
                 for window, values in in_parallel(encode, tiles, f"Writing {path.name}"):

@@ -30,7 +30,7 @@ TERMS = ("stretch", "tilt", "scale", "rotation")
 # the residuals' spread.
 SURE, LEAST_EFFECT = 5.0, 0.25
 # Resampling alone gives less than these: a share of the relief, and cells at the sample's rim.
-LEAST_STRETCH, LEAST_DISPLACEMENT = 0.002, 0.1
+LEAST_STRETCH, LEAST_DISPLACEMENT = 0.005, 0.1
 
 
 @dataclass(frozen=True)

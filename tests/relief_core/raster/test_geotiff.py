@@ -12,7 +12,7 @@ from relief_core import progress
 from relief_core.raster.crs_encoding import wkt1
 from relief_core.raster.geotiff import write_raster
 from relief_core.raster.images import open_image
-from relief_core.raster.sources import from_array
+from relief_core.raster.sources import from_array, read_all
 
 PLACE = Affine(2, 0, 500_000, 0, -2, 4_000_000)
 LOCAL = "+proj=tmerc +lon_0=25 +k=1 "
@@ -128,3 +128,14 @@ def test_overviews_neither_spread_voids_nor_take_them_for_values(tmp_path, optio
             small, void = file.read([1, 2, 3], masked=True), 64 >> level
         assert small.mask[:, :void].all() and not small.mask[:, void:].any()
         assert (small[:, void:] == 200).all()
+
+
+@pytest.mark.parametrize("overviews", [True, False])
+@pytest.mark.parametrize("bands", [1, 2, 3, 5])
+def test_alpha_is_the_last_band(tmp_path, bands, overviews):
+    values = np.ones((300, 4, bands)) * np.arange(bands)
+    values[:9] = np.nan
+    write_raster(
+        tmp_path / "a.tif", from_array(values), dtype="u2", alpha=True, overviews=overviews
+    )
+    np.testing.assert_array_equal(read_all(open_image(tmp_path / "a.tif")), values)
