@@ -15,6 +15,12 @@ class CompareOptions(RasterOptions):
     reference: Any = argument("The reference DEM, in any CRS and cell size.", input_file)
     _: KW_ONLY
     align: bool = option(False, "Co-register first: find the 3D shift, and remove it.", switch)
+    stable: Any = option(
+        None,
+        "Align on this ground only: GeoJSON polygons, or a raster mask that is 0 elsewhere.",
+        input_file,
+        metavar="FILE",
+    )
     output: PathLike | None = option(
         None, "The folder for difference.tif and summary.json.", output_path, metavar="DIR"
     )
