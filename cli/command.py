@@ -101,7 +101,7 @@ def _parameter(option: Option, required: bool) -> inspect.Parameter:
         info = typer.Argument(help=option.help, metavar=option.metavar or option.flag)
         if not option.required:
             return _keyword(option.name, str | None, info, None)
-        return _keyword(option.name, str, info)
+        return _keyword(option.name, list[str] if option.many else str, info)
     flags = [option.flag, "-o"] if option.name == "output" else [option.flag]
     if option.parse is switch:
         return _keyword(option.name, bool, typer.Option(*flags, help=option.help), False)

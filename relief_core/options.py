@@ -81,9 +81,18 @@ class Option:
             raise UsageError(f"{self.flag} cannot be {str(given)[:80]!r}: {error}") from error
 
 
-def argument(help: str, parse: Parser, *, metavar: str | None = None, required: bool = True) -> Any:
+def argument(
+    help: str,
+    parse: Parser,
+    *,
+    metavar: str | None = None,
+    required: bool = True,
+    many: bool = False,
+) -> Any:
     """A field that comes by position on the command line."""
-    declared = Option("", help, parse, metavar=metavar, positional=True, required=required)
+    declared = Option(
+        "", help, parse, metavar=metavar, many=many, positional=True, required=required
+    )
     default: Any = MISSING if required else None
     return field(default=default, metadata={"option": declared})
 
@@ -118,7 +127,10 @@ class Options:
     @property
     def inputs(self) -> list[Path]:
         """The files that are named to be read."""
-        named = (getattr(self, each.name) for each in self.declared() if each.parse is input_file)
+        read = (each for each in self.declared() if each.parse is input_file)
+        named = [
+            v for o in read for v in (getattr(self, o.name) if o.many else [getattr(self, o.name)])
+        ]
         return [each for each in named if isinstance(each, Path)]
 
     @classmethod

@@ -32,7 +32,7 @@ class PoseEquations:
         self.links = np.zeros((len(layout.block_of), 3, 6))
 
     def restrict(self, free: Array, free_points: Array, kept: Array) -> None:
-        """To the `free` pose parameters and coordinates, and the shared freedoms that are `kept`."""
+        """To the free pose parameters and coordinates, and the shared freedoms that are kept."""
         point, camera = self._layout.by_point
         self.free = free & (np.einsum("nii->ni", self.own) > 0)
         self.own *= self.free[:, :, None] & self.free[:, None]

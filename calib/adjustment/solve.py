@@ -26,6 +26,8 @@ ROUGH, FINE = 1.0, 1e-3
 # Views and focal length are so correlated that more damping at the start only costs steps.
 FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
 ROUNDS_OF_REJECTION = 5
+# The verdicts stand once under this share changes, which in a small problem is none.
+SETTLED = 1e-4
 GAUSS_NEWTON_STEPS = 20
 # Enough to keep the pose of a view whose every point is held out.
 HELD_OUT_WEIGHT = 1e-5
@@ -119,7 +121,7 @@ def adjust(
         if not robust or not remaining:
             break
         verdict = test.excess(state, max(scale, typical(state)) if rescale else 1.0) <= 1
-        if (verdict == kept).all():
+        if (verdict != kept).mean() < SETTLED:
             break
         kept = verdict
 
@@ -140,6 +142,19 @@ def adjust(
         block,
         root[layout.size - 6 * len(problem.views) :] if block else None,
     )
+
+
+def roughly_adjusted(problem: Problem, iterations: int) -> Problem:
+    """After some steps under Cauchy's weights, with no verdict on outliers and no covariance."""
+    layout = Layout(problem)
+    test = OutlierTest(problem, layout)
+
+    def cauchy(state: Linearized) -> Weights:
+        return test.soft_weights(state, test.typical_scale(state))
+
+    return _minimised(linearize(problem, layout), layout, test, cauchy, ROUGH, iterations)[
+        0
+    ].problem
 
 
 def approached(problem: Problem) -> Problem:
@@ -176,6 +191,7 @@ def _minimised(
 ) -> tuple[Linearized, NormalEquations, bool]:
     """Levenberg-Marquardt. Gives the last state, its equations, and whether it converged."""
     damping = FIRST_DAMPING
+    tolerance *= len(layout.rows) if layout.sparse else 1  # each camera has its share of a gain
     for _ in range(iterations):
         weights = weigh(state)
         equations, cost = NormalEquations(state, layout, weights), weights.cost(state)

@@ -38,7 +38,9 @@ def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> 
     return _at_sizes_of(pair, (left, right), name)
 
 
-def camera_for_image(rig: Rig, image: Image, asked: str | None, name: str = "the rig") -> Rig:
+def camera_for_image(
+    rig: Rig, image: Image, asked: str | None, name: str = "the rig", flag: str | None = "--camera"
+) -> Rig:
     """A rig of one camera: the one `asked` for, or the only one, or the one that the image's name
     or folder tells."""
     names = [camera.name for camera in rig.cameras]
@@ -51,11 +53,13 @@ def camera_for_image(rig: Rig, image: Image, asked: str | None, name: str = "the
     if asked is not None:
         found = [names.index(asked)]
     elif len(found) != 1:
-        found = [n for n, camera in enumerate(rig.cameras) if camera.size == image.size] or [0]
-        if len(found) > 1:
+        found = [n for n, c in enumerate(rig.cameras) if is_resized(image.size, c.size)] or [0]
+        if len({rig.cameras[n].lens for n in found}) > 1:
             progress.warn(
                 f'{image.name} is taken to be from camera "{names[found[0]]}" of {name}.',
-                "Name another with --camera.",
+                f"Name another with {flag}."
+                if flag
+                else "To choose another, name it after the image.",
             )
     return _at_sizes_of(rig.selected(found[:1]), (image,), name)
 

@@ -54,6 +54,7 @@ class CameraTags:
     """The camera has already taken that distortion out."""
     optical_centre: tuple[float, ...] | None = None
     """DJI's nominal one, which is half of the size that `dewarp` refers to."""
+    serial: str = ""
 
 
 def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, str]) -> CameraTags:
@@ -105,6 +106,7 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
         dewarp=tuple(calibration) if len(calibration) == 9 else None,
         dewarped=bool(_from_xmp(packet, "DewarpFlag")),
         optical_centre=_all_from_xmp(packet, *(f"CalibratedOpticalCenter{a}" for a in "XY")),
+        serial=_text(exif.get("BodySerialNumber")) or _xmp_text(packet, "CameraSerialNumber"),
     )
 
 

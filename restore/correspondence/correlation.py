@@ -67,6 +67,10 @@ class Matches:
         """The standard deviation of one coordinate, as the root mean square of both."""
         return np.sqrt(np.trace(self.covariances, axis1=1, axis2=2) / 2)
 
+    def put(self, rows: Array | slice, part: "Matches") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(part, field.name)
+
     @classmethod
     def none(cls, count: int) -> Self:
         shapes = [(count, 2), (count, 2, 2), (count,), (count, 2, 2)]
@@ -119,8 +123,37 @@ def correlate(
     most = max(1, GROUP_SAMPLES // (2 * (radius + search) + 3) ** 2)
     groups = _groups(np.hstack([centres, starts]), np.flatnonzero(usable), most)
     for index, found in enumerate(in_parallel(work, groups, "Correlating")):
-        for field in fields(Matches):
-            getattr(matches, field.name)[groups[index]] = getattr(found, field.name)
+        matches.put(groups[index], found)
+    return matches
+
+
+def templates_at(pixels: Array, points: Array, radius: int) -> tuple[Array, Array]:
+    """The patches about the whole pixels nearest to `points`, for `located`; and how far each
+    point lies from the middle of its patch."""
+    centres = np.round(points)
+    identity = np.tile(np.eye(2), (len(points), 1, 1))
+    return patches(pixels, centres, identity, radius + 1, "nearest"), points - centres
+
+
+def located(
+    templates: Array,
+    offsets: Array,
+    pixels: Array,
+    guesses: Array,
+    shapes: Array,
+    search: int,
+    threshold: float,
+    precision: float,
+) -> Matches:
+    """As `correlate`, for patches that were cut out earlier, from any images."""
+    matches, settings = Matches.none(len(guesses)), LsmSettings(precision, "cubic")
+    starts = guesses - (shapes @ offsets[..., None])[..., 0]
+    most = GROUP_SAMPLES // (templates.shape[1] + 2 * search) ** 2
+    for group in (slice(start, start + most) for start in range(0, len(guesses), most)):
+        at, shape = starts[group], shapes[group]
+        found = _match(templates[group], pixels, at, shape, search, threshold, settings, None)
+        found.positions[...] += (found.shapes @ offsets[group, :, None])[..., 0]
+        matches.put(group, found)
     return matches
 
 

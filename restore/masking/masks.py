@@ -30,7 +30,7 @@ def with_masks(
     masked = list(images)
     for side, own in enumerate(masks):
         for mask in own:
-            masked[side] = _with_mask(masked[side], open_image(mask, memory, "the mask"))
+            masked[side] = with_mask(masked[side], open_image(mask, memory, "the mask"))
     return masked[0], masked[1]
 
 
@@ -69,7 +69,7 @@ def shown(image: Image, points: Array) -> Array:
     return result
 
 
-def _with_mask(image: Image, mask: Image) -> Image:
+def with_mask(image: Image, mask: Image) -> Image:
     if mask.size != image.size:
         raise ReliefError(
             f"{mask.name} is {mask.size[0]} x {mask.size[1]}, but {image.name} is {image.size[0]} "

@@ -92,7 +92,7 @@ def flat_error_of_control(control: Survey, used: Array, points: Array) -> FlatEr
     if not (frame := frame_for(places, control.crs, CURVED)):
         return FlatError()
     fit = Similarity.fitted(places, frame.from_map(places))
-    curved = frame.to_map(fit.scale * points @ fit.rotation.T + fit.shift)
+    curved = frame.to_map(fit.apply(points))
     return FlatError(_most(points[:, 2] - curved[:, 2]), of_control=True)
 
 

@@ -30,12 +30,14 @@ class Similarity:
         return Similarity(scale, rotation, world.mean(0) - scale * rotation @ model.mean(0))
 
     def moved(self, pair: Pair) -> Pair:
-        left, right = (replace(c, pose=self._moved(c.camera_from_world)) for c in pair)
+        left, right = (replace(c, pose=self.moved_pose(c.camera_from_world)) for c in pair)
         return left, right
 
-    def _moved(self, pose: Pose) -> Pose:
-        position = self.scale * self.rotation @ pose.position + self.shift
-        return Pose(pose.rotation @ self.rotation.T, position)
+    def apply(self, points: Array) -> Array:
+        return self.scale * points @ self.rotation.T + self.shift
+
+    def moved_pose(self, pose: Pose) -> Pose:
+        return Pose(pose.rotation @ self.rotation.T, self.apply(pose.position))
 
 
 def frame_of(first: Array, second: Array) -> Array:

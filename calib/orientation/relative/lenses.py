@@ -87,7 +87,7 @@ def lens_from_maker(image: Image) -> tuple[Lens, Array] | None:
         return None
     # DJI's calibrations make pixels oblong by nearly 0.2%, though the sensor's are square. Either
     # may be right, so the prior lies halfway, and reaches to both.
-    spread, doubt = _spread(lens, *FACTORY_SIGMA), (lens.fx - lens.fy) / 4
+    spread, doubt = spread_of(lens, *FACTORY_SIGMA), (lens.fx - lens.fy) / 4
     spread[:2, :2] += doubt**2 * np.array([[1, -1], [-1, 1]])
     return replace(lens, fx=lens.fx - doubt, fy=lens.fy + doubt), spread
 
@@ -96,7 +96,7 @@ def calibrated_lenses(rig: Rig) -> Lenses:
     bare = rig.with_poses([None, None])
     first, second = (camera.lens for camera in bare.cameras)
     if bare.covariance is None or not bare.covariance.any():
-        spreads = (_spread(lens, *UNSTATED_SIGMA) for lens in (first, second))
+        spreads = (spread_of(lens, *UNSTATED_SIGMA) for lens in (first, second))
         bare = replace(bare, covariance=_joined(next(spreads), next(spreads), first == second))
     return Lenses(bare, True, first == second)
 
@@ -106,7 +106,7 @@ def lens_from_tags(image: Image) -> tuple[Lens, Array]:
     focal, sigma = _focal_px(image)
     centre = ((image.size[0] - 1) / 2, (image.size[1] - 1) / 2)
     lens = Lens("brown", image.size, focal, focal, *centre, (0.0,) * 5)
-    return lens, _spread(lens, sigma, CENTRE_SIGMA * max(image.size) / focal, *DISTORTION_SIGMA)
+    return lens, spread_of(lens, sigma, CENTRE_SIGMA * max(image.size) / focal, *DISTORTION_SIGMA)
 
 
 def _focal_px(image: Image) -> tuple[float, float]:
@@ -143,7 +143,8 @@ def _focal_px(image: Image) -> tuple[float, float]:
     raise ReliefError(f"No rig is given, and {image.name} does not record {lacks}. {CALIBRATE}")
 
 
-def _spread(lens: Lens, focal: float, centre: float, *distortion: float) -> Array:
+def spread_of(lens: Lens, focal: float, centre: float, *distortion: float) -> Array:
+    """A lens's covariance. `focal` and `centre` are sigmas as shares of the focal length."""
     sigmas = [focal * lens.fx, focal * lens.fy, centre * lens.fx, centre * lens.fy, *distortion]
     count = len(lens.parameter_names)
     spread = np.diag(np.pad(sigmas, (0, count))[:count] ** 2)

@@ -1,0 +1,1 @@
+"""A block of many images: tie points across them, a start, and one bundle adjustment."""
