@@ -13,7 +13,7 @@ from calib.formats.files import read_any
 from calib.formats.foreign import Document, Files
 from calib.formats.native import rig_document
 from calib.formats.options import ConvertOptions
-from calib.formats.rpc import holds_rpc, model_in, rpb_text
+from calib.formats.rpc import model_in, rpb_text
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.text import read_text
@@ -21,6 +21,7 @@ from relief_core.errors import ReliefError
 from relief_core.options import takes
 from relief_core.output import atomic_files, attributes, json_text
 from relief_core.progress import Notice
+from relief_core.raster.rpc_files import holds_rpc
 
 WRITERS: dict[str, Callable[[Rig, Path], Files]] = {
     "opencv": opencv.write,

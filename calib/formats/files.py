@@ -13,13 +13,13 @@ from calib.cameras.rig import Rig
 from calib.formats import colmap, kalibr, kitti, middlebury, opencv, opensfm, ros, ros_ini
 from calib.formats.foreign import Document, bare_keys
 from calib.formats.native import numbers, rig_document, rig_from_document
-from calib.formats.rpc import holds_rpc
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.structured import parse_document, syntax_of
 from relief_core.documents.text import read_text, reading
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike, atomic_file, json_text
+from relief_core.raster.rpc_files import holds_rpc
 
 # A principal point lies this near the middle, as a share of each side, in nearly every camera.
 # That of an image resized by a quarter does not.

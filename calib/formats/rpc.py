@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,47 +13,12 @@ from relief_core.arrays import Array
 from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
 from relief_core.raster.images import Image
+from relief_core.raster.rpc_files import holds_xml_rpc, model_file
 
-ENDINGS = (".rpb", "_rpc.txt", ".rpc", ".geom", ".xml")
 # Where each term of RPC00B stands in the older RPC00A order.
 B_FROM_A = [0, 1, 2, 3, 4, 5, 6, 8, 9, 10, 7, 11, 14, 17, 12, 15, 18, 13, 16, 19]
 _ENTRY = re.compile(r"^[ \t\"]*(\w+)[ \t]*[:=][ \t]*(\([^()]*\)|[^\n;]*)", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf", re.IGNORECASE)
-
-
-def side_names(image: Path) -> list[str]:
-    """In lower case, the names of all files beside an image that its model may be read from."""
-    product = [name.lower() for name in rpc_xml.product_names(image)]
-    return [*_own_names(image), *product, *map(rpc_xml.dimap_name, product)]
-
-
-def _own_names(image: Path) -> list[str]:
-    return [(base + end).lower() for end in ENDINGS for base in (image.stem, image.name)]
-
-
-def rpc_file(image: Path, of_product: bool = False) -> Path | None:
-    """The file of coefficients that lies beside an image, whatever the case of its name.
-
-    It has the image's own name, or with `of_product` the one that the maker gives it.
-    """
-    names = [n.lower() for n in rpc_xml.product_names(image)] if of_product else _own_names(image)
-    try:
-        beside = {path.name.lower(): path for path in sorted(image.parent.iterdir())}
-    except OSError:
-        return None
-    files = (beside[name] for name in names if name in beside)
-    # Many programs leave an XML file beside an image.
-    return next((f for f in files if f.suffix.lower() != ".xml" or is_rpc_file(f)), None)
-
-
-def holds_rpc(text: str) -> bool:
-    return rpc_xml.holds(text) or bool(re.search(r"(?im)^[ \t\"]*+line_?num_?coef", text))
-
-
-def is_rpc_file(path: Path) -> bool:
-    with suppress(ReliefError):
-        return holds_rpc(read_text(path))
-    return False
 
 
 def read_rpc(image: Image, given: Path | None = None) -> Rpc | None:
@@ -63,14 +27,12 @@ def read_rpc(image: Image, given: Path | None = None) -> Rpc | None:
     The first of these serves: the `given` file, one of the image's name, the image's tags, and
     the file of the whole product.
     """
-    file, tags = given or (image.path and rpc_file(image.path)), image.metadata("RPC")
-    if not file and tags:
-        return _for_crop(_model(tags, image.name), image, whole_scene=False)
-    if not (file := file or (image.path and rpc_file(image.path, of_product=True))):
-        return None
+    if not (file := given or model_file(image)):
+        tags = image.metadata("RPC")
+        return _for_crop(_model(tags, image.name), image, whole_scene=False) if tags else None
     text = read_text(file)
     rpc = model_in(text, str(file))
-    if not rpc_xml.holds(text):
+    if not holds_xml_rpc(text):
         return _for_crop(rpc, image, whole_scene=file.suffix.lower() == ".geom")
     corner = _place_of_crop(image)[0]
     tile = np.array(rpc_xml.tile_corner(Path(image.name), file, text), np.float64)
@@ -81,7 +43,7 @@ def read_rpc(image: Image, given: Path | None = None) -> Rpc | None:
 
 def model_in(text: str, name: str) -> Rpc:
     """The model in the text of a file, of any format, for the image that it was made for."""
-    if rpc_xml.holds(text):
+    if holds_xml_rpc(text):
         entries, first_pixel = rpc_xml.entries(text, name)
         return _model(entries, name).shifted(np.full(2, -first_pixel))
     return _model(dict(_ENTRY.findall(text)), name)

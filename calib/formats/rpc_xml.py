@@ -8,27 +8,10 @@ from calib.formats.foreign import bare_keys
 from relief_core.documents.structured import parse_document
 from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
+from relief_core.raster.rpc_files import dimap_files, tile_of
 
 # The ground-to-image model of each version of DIMAP, and the number of its first pixel.
 DIMAP_MODELS = {"inversemodel": 1.0, "groundtoimagevalues": 0.0}
-_TILE = re.compile(r"(?i)_R(\d{1,3})C(\d{1,3})(?=[-.]|$)")
-
-
-def holds(text: str) -> bool:
-    return bool(re.search(r"<(Global_RFM|RPB)[\s>]", text, re.IGNORECASE))
-
-
-def product_names(image: Path) -> list[str]:
-    """What the makers call the XML file of the product that this image is a tile of.
-
-    Airbus: IMG_X_R1C1.JP2, and Pléiades Neo's IMG_X_P_R1C1.TIF, have RPC_X.XML.
-    Maxar: X_R1C1-Y.TIF has X-Y.XML.
-    """
-    whole = _TILE.sub("", image.stem)
-    if whole[:4].lower() != "img_":
-        return [f"{whole}.xml"] if whole != image.stem else []
-    stems = image.stem[4:], whole[4:], re.sub(r"(?i)_(P|RGB|NED)$", "", whole[4:])
-    return [f"rpc_{stem}.xml" for stem in dict.fromkeys(stems)]
 
 
 def entries(text: str, name: str) -> tuple[dict[str, str], float]:
@@ -47,10 +30,7 @@ def entries(text: str, name: str) -> tuple[dict[str, str], float]:
 
 def tile_corner(image: Path, model: Path, text: str) -> tuple[float, float]:
     """The column and row in the scene at which this tile starts; zeros if it is no tile."""
-    tile = _TILE.search(image.stem)
-    if not tile:
-        return 0, 0
-    down, across = int(tile[1]) - 1, int(tile[2]) - 1
+    down, across = tile_of(image) or (0, 0)
     if not (down or across):
         return 0, 0
     root = parse_document(text, "XML", str(model))
@@ -60,10 +40,9 @@ def tile_corner(image: Path, model: Path, text: str) -> tuple[float, float]:
         named = Path(each.get("filename", "")).stem.lower() == image.stem.lower()
         if named and all(map(str.isdecimal, offsets)):
             return float(offsets[0]), float(offsets[1])
-    if _TILE.search(model.stem) and _child(root, "rpb"):  # Maxar's model of this tile alone
+    if tile_of(model) and _child(root, "rpb"):  # Maxar's model of this tile alone
         return 0, 0
-    wanted = dimap_name(model.name)
-    for file in (f for f in model.parent.iterdir() if f.name.lower() == wanted):
+    for file in dimap_files(model):
         layout = read_text(file)
         sizes = [re.search(rf'<NTILES_SIZE[^>]*{k}=["\'](\d+)', layout) for k in ("ncols", "nrows")]
         overlap = re.search(r'<OVERLAP_\w+>\s*[1-9]|<NTILES_OVERLAP[^>]*=["\'][1-9]', layout)
@@ -73,11 +52,6 @@ def tile_corner(image: Path, model: Path, text: str) -> tuple[float, float]:
         f"{image.name} is one tile of a scene, and {model.name} does not say where it lies. Keep "
         "the product's DIM_*.XML or whole Maxar XML beside it, or join the tiles into one image."
     )
-
-
-def dimap_name(model: str) -> str:
-    """The file that lists the tiles of the product with this RPC file, in lower case."""
-    return re.sub(r"^rpc_", "dim_", model.lower())
 
 
 def _child(node: Any, *keys: str) -> Any:

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from calib.formats.files import companions
-from calib.formats.rpc import is_rpc_file, side_names
 from relief_core.options import Option, input_file, output_path
+from relief_core.raster.rpc_files import is_rpc_file, side_names
 from relief_core.raster.video import frame_of
 from restore.framework.syntax import files_named, rebased, stage_option
 
