@@ -2,10 +2,12 @@
 
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import rasterio
+from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from relief_core import limits
@@ -75,6 +77,9 @@ def open_dataset(path: PathLike, strict: bool = True, page: Page | None = None) 
     try:
         with settings(strict), warnings.catch_warnings(action="ignore"):
             dataset = rasterio.open(within + str(file.resolve()), driver=driver)
+            # GDAL parses XMP when first asked for colours, and only that time fails on bad XML.
+            with suppress(CPLE_BaseError):
+                _ = dataset.colorinterp
     except (RasterioError, UnicodeError) as error:
         raise damaged(file, error) from error
     width, height = dataset.width, dataset.height

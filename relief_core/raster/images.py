@@ -244,7 +244,12 @@ class _FileImage(Image):
 
     def metadata(self, domain: str | None = None) -> dict[str, str]:
         with self._lock, gdal.settings(self._strict):
-            return dict(self._dataset.tags(ns=domain))
+            try:
+                return dict(self._dataset.tags(ns=domain))
+            except UnicodeDecodeError as error:
+                if not (domain and domain.startswith("xml:")):
+                    raise
+                return {domain: error.object.decode(errors="replace")}  # it is one text
 
     def _reopen_if_untidy(self, path: PathLike, error: ReliefError) -> None:
         if not self._strict or not gdal.is_untidy_jpeg(path, error):

@@ -253,3 +253,13 @@ def test_a_file_leads_to_no_other_file_and_no_request(tmp_path, server):
     assert np.array_equal(read_all(image), GREY)
     assert image.transform is None
     assert asked == []
+
+
+@pytest.mark.parametrize("rest", [b"><a></b>", b" b='", b" </x>", b" by='Ren\xe9'/>"])
+def test_malformed_xmp_costs_neither_the_pixels_nor_the_tags_that_can_be_read(tmp_path, rest):
+    xmp = b"<x drone-dji:RelativeAltitude='+41.5'" + rest
+    Pillow.fromarray(RGB).save(tmp_path / "a.jpg", xmp=xmp)
+    Pillow.fromarray(RGB).save(tmp_path / "plain.jpg")
+    image = open_image(tmp_path / "a.jpg")
+    np.testing.assert_array_equal(read_all(image), read_all(open_image(tmp_path / "plain.jpg")))
+    assert image.tags.relative_altitude == 41.5
