@@ -26,10 +26,16 @@ from relief_core.raster.sources import TILE, Computed, Source, Store, stored
 from relief_core.raster.windows import tile_windows
 
 FORMATS = {".tif": "TIFF", ".tiff": "TIFF", ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
-TYPES = {"PNG": ("uint8", "uint16"), "JPEG": ("uint8",)}
+FORMATS |= {".pgm": "PNM", ".ppm": "PNM", ".pnm": "PNM", ".bmp": "BMP"}
+TYPES = dict.fromkeys(("PNG", "PNM"), ("uint8", "uint16"))
+TYPES |= dict.fromkeys(("JPEG", "BMP"), ("uint8",))
+BANDS = {".pgm": (1,), ".ppm": (3,)}
+WITH_TAGS = {"PNG": exif_output.copy_png, "JPEG": exif_output.copy_jpeg}
 CREATION = {"PNG": {"zlevel": 3}, "JPEG": {"quality": 95}}
 ENDINGS = {"PNG": b"IEND\xaeB`\x82", "JPEG": b"\xff\xd9"}
 JPEG_SIDE = 65_500
+# A BMP's header has 32 bits for its length, which many programs read as signed.
+BMP_BYTES = 2**31
 # Metadata that describes the old values of the pixels, or that GDAL works out by itself.
 STALE = ("STATISTICS_", "TIFFTAG_MINSAMPLEVALUE", "TIFFTAG_MAXSAMPLEVALUE")
 
@@ -76,22 +82,32 @@ def check_image_output(
     path: PathLike, like: Image, overwrite: bool, grid: Image | None = None
 ) -> None:
     """Refuse, before any work is done, an output that could not hold an image such as `like`."""
-    target, kind = Path(path), file_type(like)
-    form = FORMATS.get(target.suffix.lower())
-    if form is None:
-        raise UsageError(f"{target} must end in .tif, .png or .jpg, which says what to write.")
-    if form != "TIFF":
-        unfit = None
-        if kind.name not in TYPES[form] or BandInfo.of(like).scaled:
-            unfit = f"{kind.name} values"
-        elif like.bands not in (1, 3):
-            unfit = f"{like.bands} bands"
-        elif form == "JPEG" and max(like.size) > JPEG_SIDE:
-            unfit = f"{max(like.size)} pixels a side"
-        if unfit:
-            raise ReliefError(f"{target} cannot hold the {unfit} of {like.name}. Write a .tif.")
+    target = Path(path)
+    if target.suffix.lower() not in FORMATS:
+        raise UsageError(
+            f"{target} must end in .tif, .png, .jpg, .pgm, .ppm, .pnm or .bmp, which says what "
+            "to write."
+        )
+    if unfit := beyond_format(target.suffix, like):
+        raise ReliefError(f"{target} cannot hold the {unfit} of {like.name}. Write a .tif.")
     check_output(target, overwrite)
     check_rpc_files(target, grid or like, overwrite)
+
+
+def beyond_format(suffix: str, like: Image) -> str | None:
+    """What of the image a file with this suffix, one of FORMATS, cannot hold."""
+    form, kind = FORMATS[suffix.lower()], file_type(like)
+    if form == "TIFF":
+        return None
+    if kind.name not in TYPES[form] or BandInfo.of(like).scaled:
+        return f"{kind.name} values"
+    if like.bands not in BANDS.get(suffix.lower(), (1, 3)):
+        return f"{like.bands} bands" if like.bands > 1 else "single band"
+    if form == "JPEG" and max(like.size) > JPEG_SIDE:
+        return f"{max(like.size)} pixels a side"
+    if form == "BMP" and like.size[0] * like.size[1] * like.bands >= BMP_BYTES:
+        return f"{like.size[0]} x {like.size[1]} pixels"
+    return None
 
 
 def write_image(
@@ -129,10 +145,15 @@ def write_image(
             plain = _encode(partial, form, source, kind, nodata, alpha and keeps_voids)
         except (RasterioError, CPLE_BaseError) as error:
             raise OSError(errno.EIO, str(error)) from error
-        (exif_output.copy_png if form == "PNG" else exif_output.copy_jpeg)(plain, partial, blocks)
+        if form in WITH_TAGS:
+            WITH_TAGS[form](plain, partial, blocks)
+        else:
+            plain.replace(partial)
     georeferenced = grid.transform is not None or grid.metadata("RPC") or info.control[0]
     only_in_gdal = not blocks.exif and any(key.startswith("EXIF_") for key in grid.metadata())
-    lost = ["georeferencing"] * bool(georeferenced) + ["camera tags"] * only_in_gdal
+    untagged = only_in_gdal or (form not in WITH_TAGS and bool(blocks.exif or blocks.xmp))
+    lost = ["georeferencing"] * bool(georeferenced) + ["camera tags"] * untagged
+    lost += ["colour profile"] * (form not in WITH_TAGS and bool(blocks.profile))
     if lost := lost + ["nodata"] * (not keeps_voids and _has_voids(source)):
         progress.warn(f"{target.name} does not keep the {' or '.join(lost)}.", "Write a .tif.")
 
@@ -186,16 +207,32 @@ def _write_tiff(
 def _encode(
     path: Path, form: str, source: Source, kind: np.dtype[Any], nodata: float | None, alpha: bool
 ) -> Path:
-    """A PNG or JPEG without tags, beside `path`. GDAL streams these only from another file."""
-    tiled, plain = path, path.with_name(".untagged")  # progress shows the name that users gave
+    """The image without tags, beside `path`. GDAL streams these formats only from another file."""
+    suffix = (".pgm" if source.bands == 1 else ".ppm") if form == "PNM" else ""  # as GDAL expects
+    tiled, plain = path, path.with_name(f".untagged{suffix}")  # progress shows the users' name
     write_raster(
         tiled, source, dtype=kind, nodata=nodata, alpha=alpha, overviews=False, compress=False
     )
     with gdal.settings():
-        rasterio.shutil.copy(tiled.resolve(), plain.resolve(), driver=form, **CREATION[form])
+        rasterio.shutil.copy(
+            tiled.resolve(), plain.resolve(), driver=form, **CREATION.get(form, {})
+        )
     tiled.unlink()
-    with plain.open("rb") as file:
-        file.seek(max(plain.stat().st_size - len(ENDINGS[form]), 0))
-        if file.read() != ENDINGS[form]:  # GDAL only logs an error that it meets while closing
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    # GDAL only logs an error that it meets while closing.
+    if not _is_whole(plain, form):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
     return plain
+
+
+def _is_whole(path: Path, form: str) -> bool:
+    if form in ENDINGS:
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - len(ENDINGS[form]), 0))
+            return file.read() == ENDINGS[form]
+    try:
+        with gdal.settings(), gdal.open_dataset(path) as file:
+            for row in (0, file.height - 1):  # a BMP ends with its top row
+                file.read(window=((row, row + 1), (0, file.width)))
+    except (ReliefError, RasterioError):
+        return False
+    return True

@@ -23,7 +23,7 @@ from relief_core.options import takes
 from relief_core.output import atomic_files, check_output, plain
 from relief_core.progress import Notice
 from relief_core.raster.geotiff import as_type
-from relief_core.raster.image_output import FORMATS, write_image
+from relief_core.raster.image_output import FORMATS, beyond_format, write_image
 from relief_core.raster.images import Image, open_image, with_pixels
 from relief_core.raster.pairs import open_pair
 from relief_core.raster.sources import Computed, Source, grey, read_all
@@ -129,9 +129,9 @@ def _opened(options: RectifyOptions) -> tuple[list[Image], Rig]:
 
 
 def _suffix(image: Image, options: RectifyOptions) -> str:
-    """The input's, if that format can be written."""
+    """The input's, if that format can be written and holds the image."""
     given = image.path or (options.left if isinstance(options.left, Path) else Path())
-    if given.suffix.lower() in FORMATS:
+    if given.suffix.lower() in FORMATS and not beyond_format(given.suffix, image):
         return given.suffix
     if given.suffix.lower() == ".mpo":
         return ".jpg"

@@ -266,3 +266,14 @@ def test_a_makers_xml_goes_along_if_it_can_stay_true(tmp_path, image, model, out
     shutil.rmtree(folder)
     assert {path.name for path in tmp_path.iterdir()} == {output, *carried}
     assert bool(result.warnings) == (not carried)
+
+
+def test_a_format_with_no_tags_says_so_and_a_grey_one_refuses_colour(tmp_path):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Make] = "Maker"
+    Image.new("RGB", (31, 20), (9, 90, 200)).save(tmp_path / "in.png", exif=exif)
+    result = restore.apply(tmp_path / "in.png", UNCHANGED, output=tmp_path / "out.bmp")
+    assert Image.open(result.output).getpixel((30, 19)) == (9, 90, 200)
+    assert "camera tags" in result.warnings[0].message
+    with pytest.raises(ReliefError, match="cannot hold the 3 bands"):
+        restore.apply(tmp_path / "in.png", UNCHANGED, output=tmp_path / "out.pgm")

@@ -120,3 +120,18 @@ def test_the_chessboard_set_has_its_rows_within_a_third_of_a_pixel(
             rows.append(cv2.cornerSubPix(image, corners, (5, 5), (-1, -1), (3, 30, 0.01))[..., 1])
         gaps.append(np.ravel(rows[0] - rows[1]))
     assert len(gaps) == 13 and np.sqrt(np.mean(np.square(gaps))) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("suffix", "bands", "gain"),
+    [(".pgm", 1, 1), (".PGM", 1, 200), (".ppm", 3, 1), (".pnm", 3, 200), (".bmp", 3, 1)],
+)
+def test_netpbm_and_bmp_keep_their_format(pair, tmp_path, suffix, bands, gain):
+    pixels = np.dstack([pair.left // n for n in range(1, bands + 1)]).squeeze()
+    source = tmp_path / f"in{suffix}"
+    cv2.imwrite(str(source), pixels if gain == 1 else pixels.astype(np.uint16) * gain)
+    result = stereo.rectify(source, rig=pair.rig.selected([0]), output=tmp_path / "out")
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {f"left{suffix}", "rig.json"}
+    assert result.files[0].read_bytes()[:2] == source.read_bytes()[:2] and not result.warnings
+    written = cv2.imread(str(result.files[0]), cv2.IMREAD_UNCHANGED)
+    np.testing.assert_array_equal(written[..., ::-1] if bands == 3 else written, result.left)
