@@ -52,7 +52,8 @@ class Restoration:
         """In the shape and type of the input; from a grey file, height x width.
 
         Nodata is NaN in floats. Integers that have nodata come as a masked array. The pages of
-        a TIFF that has several are along a first axis.
+        a TIFF that has several are along a first axis. Integers that a file stores with a scale
+        or an offset come as floats, with those applied.
         """
         pages = [_as_array(restored, like, self._given) for restored, like in self._pages()]
         if len({page.shape for page in pages}) > 1:
@@ -76,7 +77,7 @@ def _as_array(restored: Subject, like: Image, given: Array | None) -> Array:
         pixels = values.astype(like.dtype)
     elif like.dtype.kind == "b":
         pixels = values > 0.5
-    elif restored.whole_numbers:
+    elif restored.whole_numbers and not like.scaled:
         pixels = as_type(values, like.dtype, None)
     if given is not None and given.size > pixels.size:
         return np.dstack([pixels, given[..., -1]])  # its alpha

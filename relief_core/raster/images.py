@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import RasterioError
 from rasterio.windows import Window as GdalWindow
@@ -46,6 +47,8 @@ class Image:
     nodata: float | None = None
     transform: Any = None
     crs: str | None = None
+    scaled: bool = False
+    """Whether the file has a scale or offset, so that `dtype` need not hold the values read."""
     rgb_bands: list[int]
     contents: Contents = Contents()
     page: Page | None = None
@@ -144,9 +147,9 @@ def colour(image: Image) -> Source:
     return Computed(image.size, 3, compute)
 
 
-def with_pixels(image: Image, pixels: Source) -> Image:
+def with_pixels(image: Image, pixels: Source, dtype: DTypeLike | None = None) -> Image:
     """An image of the same name, type and bands, with other pixels: a part of it, or masked."""
-    return _DerivedImage(image, pixels)
+    return _DerivedImage(image, pixels, image.dtype if dtype is None else np.dtype(dtype))
 
 
 def _as_float(raw: Array, valid: Array | None, nodata: float | None = None) -> Array:
@@ -188,10 +191,10 @@ class _ArrayImage(Image):
 
 
 class _DerivedImage(Image):
-    def __init__(self, image: Image, pixels: Source) -> None:
+    def __init__(self, image: Image, pixels: Source, dtype: np.dtype[Any]) -> None:
         self._pixels = pixels
         self.name, self.size, self.bands = image.name, pixels.size, image.bands
-        self.dtype, self.rgb_bands = image.dtype, image.rgb_bands
+        self.dtype, self.rgb_bands = dtype, image.rgb_bands
 
     def _read_inside(self, window: Window) -> Array:
         return self._pixels.read(window)
@@ -232,6 +235,7 @@ class _FileImage(Image):
         self._indexes = [index for index in dataset.indexes if index != self._alpha]
         self.bands = len(self._indexes)
         self._scale, self._offset = scaling[:, np.subtract(self._indexes, 1)]
+        self.scaled = bool((self._scale != 1).any() or self._offset.any())
         if self._palette is not None:
             self.bands, self.dtype, self.nodata = 3, np.dtype(np.uint8), None
         named = all(kind in kinds[: self.bands] for kind in RGB)
@@ -271,8 +275,7 @@ class _FileImage(Image):
             pixels, mask = self._stores()
             raw, valid = pixels.read_raw(window), mask.read_raw(window)[..., 0] if mask else None
         values = _as_float(raw, valid, self.nodata)
-        scaled = (self._scale != 1).any() or self._offset.any()
-        return values * self._scale + self._offset if scaled else values
+        return values * self._scale + self._offset if self.scaled else values
 
     def _stores(self) -> tuple[Store, Store | None]:
         with self._lock:

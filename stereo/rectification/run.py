@@ -100,7 +100,11 @@ def rectify(options: RectifyOptions) -> Rectified:
                 "the right of the first."
             )
         results = [
-            with_pixels(image, warped(image, new.size, original_from(old.lens, new.lens, turn)))
+            with_pixels(
+                image,
+                warped(image, new.size, original_from(old.lens, new.lens, turn)),
+                np.float32 if image.scaled and image.dtype.kind != "f" else None,
+            )
             for image, old, new, turn in zip(
                 images, rig.cameras, pinholes.cameras, turns, strict=True
             )

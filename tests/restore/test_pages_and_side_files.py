@@ -277,3 +277,12 @@ def test_a_format_with_no_tags_says_so_and_a_grey_one_refuses_colour(tmp_path):
     assert "camera tags" in result.warnings[0].message
     with pytest.raises(ReliefError, match="cannot hold the 3 bands"):
         restore.apply(tmp_path / "in.png", UNCHANGED, output=tmp_path / "out.pgm")
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(10, 0), (1, -100), (1, 200), (0.5, 0)])
+def test_scaled_integers_come_as_their_true_values(tmp_path, scale, offset):
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 30, 20, 1, dtype="uint8") as file:
+        file.write(STACK[0, 0].astype(np.uint8), 1)
+        file.scales, file.offsets = [scale], [offset]
+    restored = restore.apply(tmp_path / "in.tif", "median").image
+    np.testing.assert_array_equal(restored, MEDIANS[0, 0].astype(float) * scale + offset)

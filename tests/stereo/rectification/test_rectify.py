@@ -3,6 +3,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 
 import calib
@@ -135,3 +136,13 @@ def test_netpbm_and_bmp_keep_their_format(pair, tmp_path, suffix, bands, gain):
     assert result.files[0].read_bytes()[:2] == source.read_bytes()[:2] and not result.warnings
     written = cv2.imread(str(result.files[0]), cv2.IMREAD_UNCHANGED)
     np.testing.assert_array_equal(written[..., ::-1] if bands == 3 else written, result.left)
+
+
+def test_scaled_integers_keep_their_true_values(pair, tmp_path):
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", *SIZE, 1, dtype="uint8") as file:
+        file.write(np.full(SIZE[::-1], 200, np.uint8), 1)
+        file.scales = [10]
+    rig = pair.rig.selected([0])
+    result = stereo.rectify(tmp_path / "in.tif", rig=rig, crop=True, output=tmp_path / "out")
+    for pixels in (result.left, np.asarray(Image.open(result.files[0]))):
+        np.testing.assert_allclose(pixels, 2000, rtol=1e-4)
