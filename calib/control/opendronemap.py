@@ -26,6 +26,10 @@ GEO_LAYOUT = ("image", "x", "y", "z", "omega", "phi", "kappa", "sigma_xy", "sigm
 """The angles have these names because a pose table with no header looks just the same."""
 IMAGE_SUFFIX = r"\.(?:jpe?g|png|tiff?|dng|jp2)"
 IMAGE_FILE = re.compile(IMAGE_SUFFIX + "$", re.IGNORECASE)
+# A comma or semicolon between a number and a remark. In 0,04 and 1,5e-2 it is a decimal mark.
+_GLUED_REMARK = re.compile(
+    r"(?i)(?<!\S)([-+]?\d*[.,]?\d+(?:e[-+]?\d+)?|nan)[,;]+(?=\s*\d*(?!e[-+]?\d)[^\s\d.,;+-])"
+)
 # So many known headings in a line make it a header.
 LEAST_HEADINGS = 3
 
@@ -83,7 +87,8 @@ def _listed(
     def cells_of(row: Row) -> list[str] | None:
         if separator == " " or len(row.cells) == 1:
             return split(_words(row))
-        return split(row.cells) or (split(_words(row)) if separator == "\t" else None)
+        spaced = separator == "\t" or sum(map(_is_number, row.cells[0].split())) > 1
+        return split(row.cells) or (split(_words(row)) if spaced else None)
 
     body = [(row, cells_of(row)) for row in rows if not _is_comment(row)]
     fitting = [row for row, cells in body if cells]
@@ -120,6 +125,7 @@ def _words(row: Row) -> list[str]:
     text = text[1:-1] if re.fullmatch(r'"[^"]*"', text) else text
     text = re.sub(r"\s#\s.*", "", text.lstrip("#/% ") if _is_comment(row) else text)
     text = re.sub(rf"({IMAGE_SUFFIX})[,;]", r"\1 ", text, flags=re.IGNORECASE)
+    text = _GLUED_REMARK.sub(r"\1 ", text)
     return [word.strip("\"'") for word in re.findall(r'"[^"]*"(?!\S)|\S+', text)]
 
 

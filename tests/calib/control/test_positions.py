@@ -164,3 +164,13 @@ def test_the_tags_show_heights_in_metres_on_a_map_in_feet_and_a_wrong_zone(tmp_p
 def test_the_whole_table_tells_the_decimal_mark_of_a_row(tmp_path):
     text = 'image,x,y,z\nB.JPG,"1,250","2,500","3,125"\nC.JPG,"1,5",2,3'
     assert read(tmp_path, text, ["B.JPG"]).points.tolist() == [[1.25, 2.5, 3.125]]
+
+
+@pytest.mark.parametrize("glued", [",RTK", ";RTK fixed", ", fixed", " ,fixed", ",a,b", ",2nd pass"])
+@pytest.mark.parametrize("rows", [1, 2])
+def test_text_glued_to_a_row_of_geo_txt_leaves_it_its_accuracies(tmp_path, glued, rows):
+    first, second = "A.JPG 15.1 47.2 400.5 90 30 0 0.02 0.04", "B.JPG 15.2 47.3 401.5 9 3 0 1 2.5"
+    text = f"EPSG:4326\n{first}{glued}\n{second}{glued * (rows - 1)}"
+    listed = read(tmp_path, text, ["A.JPG", "B.JPG"])
+    np.testing.assert_allclose(listed.points, PLACES[:2])
+    np.testing.assert_allclose(listed.sigma, [[0.02, 0.04], [1, 2.5]])
