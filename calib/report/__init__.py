@@ -1,1 +1,1 @@
-"""The calibration report."""
+"""The reports of a calibration and of a block."""

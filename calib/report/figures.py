@@ -1,4 +1,4 @@
-"""The figures of the calibration report."""
+"""The figures of the calibration report, and the image frame that a block's shares."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ def overlay(view: CalibrationView, gain: int) -> ViewOverlay:
 
 def residual_map(views: Sequence[CalibrationView], size: Size, gain: int) -> str:
     """Every view's points in one frame: where the target has been, and what is left."""
-    figure, axes = _frame(size)
+    figure, axes = image_frame(size)
     pixels, residuals = _inliers(views)
     axes.fill(*outline(pixels).T, color=ACCENT, alpha=0.07, linewidth=0)
     ends = np.stack([pixels, pixels + gain * residuals, pixels * np.nan], axis=1).reshape(-1, 2)
@@ -90,7 +90,7 @@ def uncertainty_map(rig: Rig, camera: int, views: Sequence[CalibrationView]) -> 
     first = max(np.searchsorted(ROUND, np.nanmin(sigma)), 0)
     levels = [0, *ROUND[first : first + SIGMA_BANDS]]
     colours = colormaps["YlOrBr"](np.linspace(0.02, 0.72, len(levels)))
-    figure, axes = _frame(size)
+    figure, axes = image_frame(size)
     x, y = grid.T.reshape(2, GRID, GRID)
     axes.contourf(x, y, sigma, levels, colors=colours, extend="max")
     if inside := [level for level in levels[1:] if level < np.nanmax(sigma)]:
@@ -127,7 +127,7 @@ def _inliers(views: Sequence[CalibrationView]) -> tuple[Array, Array]:
     return pixels, np.vstack([view.residuals[view.inliers] for view in views])
 
 
-def _frame(size: Size) -> "tuple[Figure, Axes]":
+def image_frame(size: Size) -> "tuple[Figure, Axes]":
     figure, axes = chart(5.1, float(np.clip(5.1 * size[1] / size[0], 1.5, 7)))
     figure.set_layout_engine("none")
     axes.set_position((0.003, 0.003, 0.994, 0.994))

@@ -8,8 +8,8 @@ import numpy as np
 
 from calib.calibration.precision import MATCHING_SIGMA_PX, DepthPrecision, depth_precision
 from calib.calibration.result import Calibration
-from calib.cameras.lens import Lens
 from calib.report import figures as drawn
+from calib.report.lenses import lens_rows
 from relief_core.geodesy.units import METRES_IN
 from relief_core.report.page import Verdict, figures, measured, render_page
 
@@ -18,12 +18,6 @@ DISTANCES = np.geomspace(0.5, 32, 25)
 TABULATED = slice(0, None, 4)
 # A photograph is drawn for this many views of a camera, spread over all; the table lists each.
 VIEWS_DRAWN = 24
-PARAMETERS = {
-    "fx": "Focal length, fx (px)",
-    "fy": "Focal length, fy (px)",
-    "cx": "Principal point, cx (px)",
-    "cy": "Principal point, cy (px)",
-}
 WORLDS = {
     "target": "The target's own frame",
     "first camera": "The first camera: x right, y down, z ahead",
@@ -34,6 +28,7 @@ WORLDS = {
 def render(result: Calibration) -> str:
     summary, rig = result.summary(), result.rig
     cameras, units = summary["cameras"], rig.units or "units"
+    sigmas = [rig.sigma(index) for index in range(len(cameras))]
     depth = depth_precision(rig, result.distance * DISTANCES) if rig.posed else None
     if depth and not np.isfinite(depth.total).any():
         depth = None
@@ -44,7 +39,7 @@ def render(result: Calibration) -> str:
         _verdict(result, depth),
         tiles=list(_tiles(result, cameras, depth)),
         cameras=[_camera(result, index, camera) for index, camera in enumerate(cameras)],
-        lens_rows=list(_lens_rows(result)),
+        lens_rows=list(lens_rows([camera.lens for camera in rig.cameras], sigmas)),
         poses=[_pose_row(camera) for camera in cameras if "position" in camera],
         depth=depth and _depth(depth, rig.units),
         matching_sigma=MATCHING_SIGMA_PX,
@@ -112,31 +107,6 @@ def _tile(
 ) -> tuple[str, str, str]:
     shown, _, error = measured(value, sigma).partition(" ")
     return label, f"{shown} {units}", f"{error or 'held'}, {whose}"
-
-
-def _lens_rows(result: Calibration) -> Iterator[list[str]]:
-    rig = result.rig
-    lenses = [camera.lens for camera in rig.cameras]
-    yield ["Model", *(lens.model for lens in lenses)]
-    yield ["Image size (px)", *(f"{lens.size[0]} \u00d7 {lens.size[1]}" for lens in lenses)]
-    values = [dict(zip(lens.parameter_names, lens.parameters, strict=True)) for lens in lenses]
-    for name in dict.fromkeys(name for each in values for name in each):
-        cells = []
-        for index, own in enumerate(values):
-            sigma = rig.sigma(index).get(name)
-            text = measured(own[name], sigma) + " (fixed)" * (not sigma) if name in own else ""
-            cells.append(text)
-        yield [PARAMETERS.get(name, f"Distortion, {name}"), *cells]
-    yield ["Field of view, by the model (°)", *map(_field_of_view, lenses)]
-
-
-def _field_of_view(lens: Lens) -> str:
-    right, bottom = np.array(lens.size) - 1
-    edges = lens.directions(
-        np.array([[0, lens.cy], [right, lens.cy], [lens.cx, 0], [lens.cx, bottom]])
-    )
-    across, down = np.degrees(np.arccos(edges[:, 2])).reshape(2, 2).sum(axis=1)
-    return f"{across:.1f} \u00d7 {down:.1f}"
 
 
 def _pose_row(camera: dict[str, Any]) -> list[str]:
