@@ -27,8 +27,8 @@ from relief_core.raster.windows import tile_windows
 
 FORMATS = {".tif": "TIFF", ".tiff": "TIFF", ".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG"}
 FORMATS |= {".pgm": "PNM", ".ppm": "PNM", ".pnm": "PNM", ".bmp": "BMP"}
-TYPES = dict.fromkeys(("PNG", "PNM"), ("uint8", "uint16"))
-TYPES |= dict.fromkeys(("JPEG", "BMP"), ("uint8",))
+TYPES = {"PNG": ("uint8", "uint16"), "JPEG": ("uint8",)}
+TYPES |= {"PNM": TYPES["PNG"], "BMP": TYPES["JPEG"]}
 BANDS = {".pgm": (1,), ".ppm": (3,)}
 WITH_TAGS = {"PNG": exif_output.copy_png, "JPEG": exif_output.copy_jpeg}
 CREATION = {"PNG": {"zlevel": 3}, "JPEG": {"quality": 95}}
