@@ -116,8 +116,14 @@ def _points(block: Block, plan: layout.Plane) -> dict[str, Any] | None:
         labels = [str(number) for number in range(1, len(points) + 1)]
         names = [f"{label}: {name}" for label, name in zip(labels, names, strict=True)]
     rows = [
-        [name, p.role.capitalize(), ", ".join(p.wrong_marks), p.marks]
-        + [*map(_length, p.residual), figures(p.residual_px, 2)]
+        [
+            name,
+            p.role.capitalize(),
+            ", ".join(p.wrong_marks),
+            p.marks,
+            *map(_length, p.residual),
+            figures(p.residual_px, 2),
+        ]
         for name, p in zip(names, points, strict=True)
     ]
     kinds = {role: residuals[np.array(roles) == role] for role in ("control", "check")}
@@ -185,9 +191,10 @@ def _lens_row(number: int, each: BlockLens) -> Sequence[Any]:
 
 def _images(block: Block) -> Iterator[list[Any]]:
     """The worst fit first."""
-    cameras, image = block.rig.cameras, block.ties.image
+    known = np.isfinite(block.tie_residuals).all(axis=1)
+    cameras, image = block.rig.cameras, block.ties.image[known]
     ties = np.bincount(image, minlength=len(cameras))
-    squares = np.bincount(image, (block.tie_residuals**2).sum(axis=1), len(cameras))
+    squares = np.bincount(image, (block.tie_residuals[known] ** 2).sum(axis=1), len(cameras))
     rms = np.sqrt(squares / np.where(ties, ties, np.nan))
     lens = {index: number for number, each in enumerate(block.lenses, 1) for index in each.cameras}
     part = {index: number for number, each in enumerate(block.parts, 1) for index in each}

@@ -102,7 +102,6 @@ def link_map(block: Block, plan: Plane) -> str:
     axes.plot(*places.T, "o", color=INK, markersize=size / 2, markeredgewidth=0)
     bar = _colour_bar(figure, lines, "Tie points shared")
     bar.set_ticks([10, 30, 100, 300, 1000], labels=["\u226410", "30", "100", "300", "1000+"])
-    bar.minorticks_off()
     return figure_uri(figure)
 
 
@@ -235,6 +234,7 @@ def _colour_bar(figure: "Figure", colours: Any, label: str) -> Any:
     bar = figure.colorbar(colours, cax=figure.axes[0].inset_axes((1.03, 0.1, 0.03, 0.8)))
     bar.set_label(label, color=MUTED, size=9)
     bar.ax.tick_params(colors=MUTED, labelsize=8.5, length=0)
+    bar.minorticks_off()
     bar.ax.spines[:].set_visible(False)
     return bar
 

@@ -165,12 +165,14 @@ def links_of(block: Block) -> tuple[Array, Array]:
 
 def pattern_of(block: Block, lens: BlockLens) -> Pattern | None:
     """None if no cell has enough ties."""
-    own = np.isin(block.ties.image, lens.cameras)
-    pixels, residuals = block.ties.pixels[own], block.tie_residuals[own]
+    own = np.isin(block.ties.image, lens.cameras) & np.isfinite(block.tie_residuals).all(axis=1)
     size = np.array(lens.lens.size)
+    # An image may be a resized copy of what the lens took.
+    scales = (size / [camera.size for camera in block.rig.cameras])[block.ties.image[own]]
+    pixels, residuals = (block.ties.pixels[own] + 0.5) * scales, block.tie_residuals[own] * scales
     along = np.clip(np.sqrt(len(pixels) / TIES_PER_CELL), *PATTERN_CELLS)
     shape = np.maximum(np.rint(size / size.max() * along), 1).astype(int)
-    places = ((pixels + 0.5) / size * shape).astype(int)
+    places = (pixels / size * shape).astype(int)
     cells = np.ravel_multi_index(tuple(places.T), tuple(shape), mode="clip")
     counts = np.bincount(cells)
     full = np.flatnonzero(counts >= LEAST_IN_CELL)

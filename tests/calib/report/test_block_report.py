@@ -38,10 +38,12 @@ def block_of(poses, points, **given):
 
 def flight(across=4, strips=3, points=6000):
     """Footprints of 100 x 75 m, 40 m apart along a strip and 50 m between strips."""
-    places = [ORIGIN + [40 * x, 50 * y, 100] for y in range(strips) for x in range(across)]
+    places = [np.add(ORIGIN, [40 * x, 50 * y, 100]) for y in range(strips) for x in range(across)]
     poses = [Pose(np.diag([1.0, -1, -1]), place) for place in places]
     far = [40 * across + 10, 50 * strips - 12, 0]
-    return block_of(poses, ORIGIN + np.random.default_rng(1).uniform([-50, -38, 0], far, (points, 3)))
+    return block_of(
+        poses, ORIGIN + np.random.default_rng(1).uniform([-50, -38, 0], far, (points, 3))
+    )
 
 
 def unplaced(block):
@@ -147,3 +149,11 @@ def test_the_page_names_all_that_was_left_out_and_names_stay_text():
         "focal length from the prior",
     ):
         assert expected in text
+
+
+def test_the_pattern_of_resized_images_is_in_the_pixels_of_their_lens():
+    block = flight()
+    whole = replace(block.lenses[0], lens=LENS.resized((800, 600)))
+    pattern = layout.pattern_of(block, whole)
+    assert pattern.rms_px == pytest.approx(0.6 * np.sqrt(2), rel=0.03)
+    assert (pattern.pixels.max(axis=0) > (750, 550)).all()
