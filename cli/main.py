@@ -13,6 +13,7 @@ import sample_data
 import stereo
 from calib.calibration.options import CalibrateOptions
 from calib.formats.options import ConvertOptions
+from calib.orientation.block.options import AdjustOptions
 from calib.orientation.options import OrientOptions
 from calib.targets.options import PrintOptions
 from cli import rows
@@ -66,6 +67,7 @@ COMMANDS = (
         kernels=("restore", "stereo.matching"),
     ),
     Command("orient", OrientOptions, lambda: calib.orient, rows.of_orient),
+    Command("adjust", AdjustOptions, lambda: calib.adjust, rows.of_adjust),
     Command(
         "match", MatchOptions, lambda: stereo.match, rows.of_match, kernels=("stereo.matching",)
     ),

@@ -86,14 +86,52 @@ def of_orient(result: "calib.Orientation") -> Rows:
         yield "Georeferenced", f"by {SOURCES[result.placed_by]}{where}{roll}"
     else:
         yield "Georeferenced", "no; in the frame of the left camera"
+    yield from _surveyed(result, units)
+    yield "Sigma", f"{result.surface_sigma:.2g}{units} at the scene, from the cameras alone"
+    yield "Wrote", str(result.output)
+
+
+def _surveyed(result: Any, units: str) -> Rows:
     for role in ("control", "check", "blunder"):
         for point in (point for point in result.points if point.role == role):
             offsets = " ".join(f"{value:+9.3f}" for value in point.residual) + units
             yield f"{role.capitalize()} {point.name}", f"{offsets}  {point.residual_px:.1f} px"
         if role != "blunder" and (rms := result.rms(role)) is not None:
             yield f"{role.capitalize()} RMS", f"{rms:.3g}{units}"
-    yield "Sigma", f"{result.surface_sigma:.2g}{units} at the scene, from the cameras alone"
-    yield "Wrote", str(result.output)
+
+
+def of_adjust(result: "calib.Block") -> Rows:
+    from relief_core.geodesy.crs import crs_name
+    from relief_core.report.page import measured
+
+    rig, units = result.rig, f" {result.rig.units or ''}".rstrip() if result.placed_by else ""
+    parts = f", in {len(result.parts)} parts" if len(result.parts) > 1 else ""
+    yield "Placed", f"{len(rig.cameras)} of {len(rig.cameras) + len(result.left_out)} images{parts}"
+    ties = f"{len(result.tie_points):,} with {len(result.ties):,} observations"
+    yield "Tie points", f"{ties}, RMS reprojection error {rig.rms_px:.2f} px"
+    for each in result.lenses:
+        focal = (
+            measured(each.lens.fx, each.sigma["fx"]) + " px" + " (prior)" * each.focal_from_prior
+        )
+        yield (
+            "Lens",
+            f"{each.name}: f {focal}, k1 {each.lens.distortion[0]:.3f}, {len(each.cameras)} images",
+        )
+    if result.placed_by:
+        where = f", in {crs_name(rig.crs)}" if rig.crs else ""
+        yield "Georeferenced", f"by {SOURCES[result.placed_by]}{where}"
+    else:
+        yield "Georeferenced", "no; in the frame of the first camera"
+    if used := [each.residual[:2] for each in result.positions if each.role != "blunder"]:
+        rms = (sum(east**2 + north**2 for east, north in used) / len(used)) ** 0.5
+        yield (
+            "GPS positions",
+            f"{len(used)} of {len(result.positions)} used, RMS {rms:.2g}{units} across",
+        )
+    yield from _surveyed(result, units)
+    sigma = ", ".join(f"{value:.2g}" for value in result.position_sigma)
+    yield "Sigma", f"{sigma}{units} in x, y and z for the median camera"
+    yield "Wrote", " and ".join(str(path) for path in (result.output, result.report) if path)
 
 
 def of_rectify(result: "stereo.Rectified") -> Rows:

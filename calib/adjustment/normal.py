@@ -142,7 +142,8 @@ class NormalEquations:
         rows, columns = np.repeat(np.arange(len(free)), np.diff(matrix.indptr)), matrix.indices
         blocks = matrix.data * (free[rows][:, :, None] & free[columns][:, None])
         responses, lower = tuple(root[own] for own in layout.camera_columns), rows >= columns
-        block = BlockCovariance(responses, np.column_stack([rows, columns])[lower], blocks[lower])
+        links = np.column_stack([rows, columns])[lower]
+        block = BlockCovariance(responses, links, blocks[lower], np.arange(len(responses)))
         return root, block, determined and of_poses.factor.determined
 
     def _scale(self) -> Array:

@@ -24,26 +24,32 @@ class BlockCovariance:
     """`responses` has, for each camera, a row for each of its parameters, of which the last six
     are its pose's. `links` are M x 2 cameras, the first not before the second, and `blocks` their
     M x 6 x 6 blocks of the precision. A pose parameter that is held has a row of zeros there.
+    `members` are the cameras that a rig has, in its order; the methods count in those.
     """
 
     responses: tuple[Array, ...]
     links: Array
     blocks: Array
+    members: Array
 
     def joint(self, cameras: Sequence[int]) -> Array:
         """The dense covariance of these cameras' parameters, camera after camera."""
-        response = np.vstack([self.responses[camera] for camera in cameras])
-        ends = np.cumsum([len(self.responses[camera]) for camera in cameras])
-        at = (ends[:, None] - 6 + np.arange(6)).ravel()
-        rows = (6 * np.array(cameras)[:, None] + np.arange(6)).ravel()
-        picks = np.zeros((6 * len(self.responses), len(rows)))
-        picks[rows, np.arange(len(rows))] = self._free.ravel()[rows]
-        covariance = response @ response.T
-        covariance[np.ix_(at, at)] += picks.T @ self._factor.solve(picks)
-        return (covariance + covariance.T) / 2
+        ends = np.cumsum([len(self.responses[member]) for member in self.members[list(cameras)]])
+        return self.propagated(cameras, np.split(np.eye(ends[-1]), ends[:-1], axis=1))
+
+    def propagated(self, cameras: Sequence[int], slopes: Sequence[Array]) -> Array:
+        """The covariance of the sum of each matrix times the parameters of its camera."""
+        picks, response = np.zeros((len(self.responses), 6, len(slopes[0]))), np.zeros(())
+        for member, slope in zip(self.members[list(cameras)], slopes, strict=True):
+            response = response + slope @ self.responses[member]
+            picks[member] += (slope[:, -6:] * self._free[member]).T
+        picks = picks.reshape(-1, len(response))
+        covariance = response @ response.T + picks.T @ self._factor.solve(picks)
+        return np.asarray(covariance + covariance.T) / 2
 
     def own(self, camera: int) -> Array:
         """The same for one camera. The first call does the work for all."""
+        camera = self.members[camera]
         covariance = self.responses[camera] @ self.responses[camera].T
         covariance[-6:, -6:] += self._own_poses[camera]
         return covariance
@@ -51,6 +57,8 @@ class BlockCovariance:
     def transformed(self, slopes: Sequence[Array]) -> "BlockCovariance":
         """For parameters that are these square matrices times each camera's; none of them mixes
         a lens with a pose, or a held parameter with a free one."""
+        given = dict(zip(self.members.tolist(), slopes, strict=True))
+        slopes = [given.get(n, np.eye(len(each))) for n, each in enumerate(self.responses)]
         back = np.linalg.inv([slope[-6:, -6:] for slope in slopes])
         blocks = back[self.links[:, 0]].mT @ self.blocks @ back[self.links[:, 1]]
         responses = tuple(slope @ each for slope, each in zip(slopes, self.responses, strict=True))

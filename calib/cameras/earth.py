@@ -53,7 +53,13 @@ def carried(rig: Rig, positions: Array, new_from_old: Array, new_by_old: Array) 
             rows = slice(ends[index] - 3, ends[index])
             covariance[rows] = slope @ covariance[rows]
             covariance[:, rows] = covariance[:, rows] @ slope.T
-    return replace(rig, cameras=tuple(cameras), covariance=covariance)
+    block = rig.block
+    if block:  # all its cameras are posed
+        slopes = [np.eye(len(camera.parameter_names)) for camera in cameras]
+        for whole, slope in zip(slopes, new_by_old, strict=True):
+            whole[-3:, -3:] = slope
+        block = block.transformed(slopes)
+    return replace(rig, cameras=tuple(cameras), covariance=covariance, block=block)
 
 
 def lifted(rig: Rig, height: float) -> Rig:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from calib.cameras.block_covariance import BlockCovariance
 from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import COEFFICIENTS
 from calib.cameras.pose import Pose
@@ -20,7 +21,8 @@ HEIGHT_DATUMS = ("ellipsoid", "sea level")
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """`covariance` is over every camera's `parameter_names`, camera after camera.
+    """`covariance` is over every camera's `parameter_names`, camera after camera. A rig of
+    many images has `block` in its place, and `selected` gives the `covariance` of a few.
 
     `provenance` says how the rig was made, as plain data. Its list "caveats" holds what anyone
     who uses the rig must be told, each with a "message" and a "remedy".
@@ -38,6 +40,7 @@ class Rig:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     earth: str | None = None
     height_datum: str | None = None
+    block: BlockCovariance | None = None
 
     @property
     def posed(self) -> bool:
@@ -60,16 +63,21 @@ class Rig:
 
     def sigma(self, index: int) -> dict[str, float]:
         """The standard deviation of each parameter of one camera that has any."""
-        if self.covariance is None:
+        if self.block:
+            variances = np.diag(self.block.own(index))
+        elif self.covariance is not None:
+            variances = np.diag(self.covariance)[self.span(index)]
+        else:
             return {}
-        variances = np.diag(self.covariance)[self.span(index)]
         named = zip(self.cameras[index].parameter_names, variances, strict=True)
         return {name: float(np.sqrt(variance)) for name, variance in named if variance > 0}
 
     def selected(self, indexes: Sequence[int]) -> "Rig":
         """The rig of these cameras. One that is taken twice has the same error both times."""
-        rows = np.concatenate([self.span(index) for index in indexes])
-        return self._remade([self.cameras[index] for index in indexes], rows)
+        cameras = tuple(self.cameras[index] for index in indexes)
+        if self.block:
+            return replace(self, cameras=cameras, covariance=self.block.joint(indexes), block=None)
+        return self._remade(cameras, np.concatenate([self.span(index) for index in indexes]))
 
     def with_poses(self, poses: Sequence[Pose | None]) -> "Rig":
         """The same lenses, with their error, at other poses whose error is not known."""
@@ -86,12 +94,16 @@ class Rig:
         for camera, size in zip(self.cameras, sizes, strict=True):
             cameras.append(replace(camera, lens=camera.lens.resized(size)))
             ratios = [size[0] / camera.size[0], size[1] / camera.size[1]]
-            scales += [*ratios, *ratios, *[1.0] * (len(camera.parameter_names) - 4)]
-        scaled = None if self.covariance is None else self.covariance * np.outer(scales, scales)
-        return replace(self, cameras=tuple(cameras), covariance=scaled)
+            scales.append([*ratios, *ratios, *[1.0] * (len(camera.parameter_names) - 4)])
+        block = self.block and self.block.transformed([np.diag(each) for each in scales])
+        every = np.concatenate(scales)
+        scaled = None if self.covariance is None else self.covariance * np.outer(every, every)
+        return replace(self, cameras=tuple(cameras), covariance=scaled, block=block)
 
     def _remade(self, cameras: Sequence[FrameCamera], rows: Array) -> "Rig":
         """`rows` picks from the old covariance; -1 picks zeros."""
+        if self.block:
+            return self.selected(range(len(self.cameras)))._remade(cameras, rows)
         if self.covariance is None:
             return replace(self, cameras=tuple(cameras))
         covariance = np.pad(self.covariance, (0, 1))[np.ix_(rows, rows)]

@@ -119,14 +119,19 @@ def read_fixes(
     """From the table `listed`, or else from the tags. None, with a warning if there are any, when
     they cannot georeference the pair. The Earth is curved unless `earth` says otherwise."""
     first, second = left.tags, right.tags
-    if not (own := _listed(listed, (left, right)) if listed else _tagged((left, right))):
+    own = (
+        list(filter(None, listed_fixes(listed, (left, right))))
+        if listed
+        else _tagged((left, right))
+    )
+    if len(own) < 2:
         return None
     source = own[0].crs
     crs, notices = world_crs(own[0].position, source, wanted or source) if source else (None, ())
     units = crs_units(crs) if crs else (listed and listed.units) or "m"
     metre = 1 / METRES_IN[units]
     ends = np.vstack([_in_crs(fix, crs) for fix in own])
-    drone = all(_is_drone(tags) for tags in (first, second))
+    drone = all(is_drone(tags) for tags in (first, second))
     built_in = not (drone or listed) and first.fix_time_of_day is not None
     shared, (across, rise_sigma) = _sigmas(
         own,
@@ -189,24 +194,27 @@ def _tagged(images: Sequence[Image]) -> list[Fix]:
     return []
 
 
-def _listed(listed: Positions, images: Sequence[Image]) -> list[Fix]:
+def listed_fixes(listed: Positions, images: Sequence[Image]) -> list[Fix | None]:
     """The images' own tags give a height that the table lacks, and show a table that is misread."""
-    found = []
+    found, far = [], []
     for place, image in enumerate(images):
-        fix, tagged = listed.required_fix(place, image.name), tagged_fix(image.tags)
-        if tagged and fix.crs and is_on_earth(fix.crs):
+        fix, tagged = listed.fix(place), tagged_fix(image.tags)
+        if fix and tagged and fix.crs and is_on_earth(fix.crs):
             here, there = (_in_crs(each, WGS84)[0] for each in (fix, tagged))
             if (apart := Geod(ellps="WGS84").inv(*here[:2], *there[:2])[2]) > FAR_FROM_TAGS:
-                progress.warn(
-                    f"{listed.name} puts {image.name} {apart / 1000:.0f} km from its GPS tags.",
-                    "The table is used. Check its CRS, and that east comes before north.",
-                )
+                far.append(f"{image.name} {apart / 1000:.0f} km from its GPS tags")
             if np.isnan(fix.position[2]):
                 height = tagged.position[2] / METRES_IN[height_units(fix.crs)]
                 position, sigma = np.append(fix.position[:2], height), tagged.sigma[1]
                 fix = Fix(position, fix.crs, tagged.height_datum, np.array([fix.sigma[0], sigma]))
         found.append(fix)
-    if not listed.crs and like_degrees(listed.points):
+    if far:
+        others = f", and {len(far) - 1} more as far" * (len(far) > 1)
+        progress.warn(
+            f"{listed.name} puts {far[0]}{others}.",
+            "The table is used. Check its CRS, and that east comes before north.",
+        )
+    if not listed.crs and like_degrees(listed.points[np.isfinite(listed.points[:, 0])]):
         raise ReliefError(
             f"The positions in {listed.name} seem to be degrees. Head their columns longitude and "
             "latitude, or put their CRS on the first line."
@@ -273,6 +281,6 @@ def _at_exposures(fixes: Fixes, exposures: float, between_fixes: float) -> Fixes
     )
 
 
-def _is_drone(tags: CameraTags) -> bool:
+def is_drone(tags: CameraTags) -> bool:
     flown = tags.relative_altitude is not None or tags.gimbal_pitch is not None
     return flown or tags.make.lower().startswith(DRONE_MAKERS)

@@ -122,5 +122,5 @@ def _tell_what_stays_behind(rig: Rig) -> None:
     for caveat in caveats if isinstance(caveats, list) else []:
         if isinstance(caveat, dict) and caveat.get("message"):
             progress.warn(str(caveat["message"]), str(caveat.get("remedy", "")))
-    if rig.covariance is not None:
+    if rig.covariance is not None or rig.block:
         progress.note("Only relief's own format holds the uncertainty; keep the original too.")

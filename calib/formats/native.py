@@ -10,6 +10,7 @@ from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import COEFFICIENTS, Lens
 from calib.cameras.pose import Pose, nearest_rotation
 from calib.cameras.rig import EARTHS, HEIGHT_DATUMS, UNSCALED, Rig
+from calib.formats import native_block
 from relief_core import limits
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError, nearest
@@ -44,6 +45,10 @@ def rig_document(rig: Rig) -> dict[str, Any]:
         document["provenance"] = rig.provenance
     if rig.covariance is not None:
         document["covariance"] = {"parameters": _labels(rig), "matrix": rig.covariance}
+    if rig.block:
+        document[native_block.KEY] = native_block.block_entry(rig.block)
+        for entry, member in zip(document["cameras"], rig.block.members, strict=True):
+            entry[native_block.CAMERA_KEY] = member
     return plain(document)
 
 
@@ -67,15 +72,20 @@ def rig_from_document(document: Mapping[str, Any], name: str) -> Rig:
     entries = [{str(key).strip().lower(): value for key, value in e.items()} for e in entries]
     cameras = tuple(_camera(entry, index, name) for index, entry in enumerate(entries))
     crs, rms = _crs(document.get("crs"), name), document.get("rms_px")
-    provenance = document.get("provenance")
+    provenance, stated = document.get("provenance"), document.get(native_block.KEY)
+    block = None if stated is None else native_block.block_from(stated, entries, cameras, name)
     return Rig(
         cameras,
         _units(document.get("units"), name),
         crs,
         None if rms is None else float(numbers(rms, (), f'{name}: "rms_px"')),
-        _covariance({**document, "cameras": entries}, Rig(cameras), name),
+        None if block else _covariance({**document, "cameras": entries}, Rig(cameras), name),
         provenance if isinstance(provenance, dict) else {},
-        *(_word(document.get(key), words, f'{name}: "{key}"') for key, words in WORD_KEYS.items()),
+        **{
+            key: _word(document.get(key), words, f'{name}: "{key}"')
+            for key, words in WORD_KEYS.items()
+        },
+        block=block,
     )
 
 

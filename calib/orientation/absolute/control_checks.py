@@ -43,17 +43,22 @@ def shortcoming(control: Control, used: Array) -> str | None:
         return "has pixels in only one image, so the scale is undetermined. Add some in the other."
     if seen.sum() == LEAST_POINTS:
         return "has too few pixels: three points, each in one image. Add a point, or a pixel."
-    # One point that is far off makes any set look like a line, so the nearer ones may answer.
-    points = control.points[used]
-    order = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))
-    for part in (points, points[order[: max(len(points) * 3 // 4, LEAST_POINTS)]]):
-        spreads = np.linalg.svd(part - part.mean(axis=0), compute_uv=False)
-        if spreads[1] > LEAST_BREADTH * spreads[0]:
-            return None
+    if not is_collinear(control.points[used]):
+        return None
     return (
         "has collinear control points: they lie along one line, so the tilt about it is "
         "undetermined. Add a point well off that line."
     )
+
+
+def is_collinear(points: Array) -> bool:
+    """One point that is far off makes any set look like a line, so the nearer ones may answer."""
+    order = np.argsort(np.linalg.norm(points - np.median(points, axis=0), axis=1))
+    for part in (points, points[order[: max(len(points) * 3 // 4, LEAST_POINTS)]]):
+        spreads = np.linalg.svd(part - part.mean(axis=0), compute_uv=False)
+        if spreads[1] > LEAST_BREADTH * spreads[0]:
+            return False
+    return True
 
 
 def require_enough(control: Control) -> None:

@@ -63,10 +63,10 @@ def first_similarity(model: StereoModel, control: Control) -> ControlStart | Non
     usable = used[point] & np.isfinite(directions[:, 0])
     similarities = [
         Similarity.fitted(met[three], world[three])
-        for three in _samples(np.flatnonzero(used & np.isfinite(met[:, 0])), 3)
+        for three in samples(np.flatnonzero(used & np.isfinite(met[:, 0])), 3)
         if np.ptp(met[three], axis=0).any()
     ]
-    for four in _samples(np.flatnonzero(usable), 4):
+    for four in samples(np.flatnonzero(usable), 4):
         if len(set(side[four])) == 2 and len(set(point[four])) >= 3:
             similarities += _from_rays(origins[four], directions[four], world[point[four]])
     best = None
@@ -89,7 +89,7 @@ def first_similarity(model: StereoModel, control: Control) -> ControlStart | Non
     )
 
 
-def _samples(items: Array, size: int) -> Iterator[Array]:
+def samples(items: Array, size: int) -> Iterator[Array]:
     if len(items) <= 9:
         yield from (np.array(each) for each in combinations(items, size))
         return

@@ -48,7 +48,7 @@ def on_earth(rig: Rig, earth: str | None) -> Rig:
     """
     if not is_on_earth(rig.crs):
         return rig
-    if rig.provenance.get("method") != "orient":
+    if rig.provenance.get("method") not in ("orient", "adjust"):
         return replace(rig, earth=earth or rig.earth)
     own = rig.earth or FLAT
     if earth not in (None, own):

@@ -11,7 +11,7 @@ import numpy as np
 from calib.adjustment.problem import LensUnknown, Prior
 from calib.cameras.assignment import camera_for_image, is_resized
 from calib.cameras.lens import Lens
-from calib.cameras.rig import with_distortion_terms
+from calib.cameras.rig import Rig, with_distortion_terms
 from calib.formats.files import read_rig
 from calib.orientation.block.photos import Photo
 from calib.orientation.relative.lenses import (
@@ -22,7 +22,7 @@ from calib.orientation.relative.lenses import (
     spread_of,
 )
 from relief_core import progress
-from relief_core.arrays import Array
+from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 
 # With no tags, the focal length is about this share of the longer side, to within this share.
@@ -47,6 +47,8 @@ class BlockLenses:
     """Of each prior: "rig", "maker", "tags" or "none"."""
     scales: Array
     """K x 2: the lens's pixels to each image's own."""
+    calibrated_sizes: tuple[Size, ...] = ()
+    """Of the rig's cameras, if there is one. Marks may have been picked at such a size."""
 
     def to_lens(self, image: int | Array, pixels: Array) -> Array:
         return (pixels + 0.5) * self.scales[image] - 0.5
@@ -58,13 +60,16 @@ class BlockLenses:
 def block_lenses(photos: Sequence[Photo], rig: Any) -> BlockLenses:
     groups = _by_camera(photos)
     leaders = [max((photos[n] for n in group), key=lambda photo: photo.size) for group in groups]
-    found = _from_rig(leaders, rig) if rig is not None else list(map(_from_tags, leaders))
+    whole = None if rig is None else read_rig(rig, image_sizes=[photo.size for photo in leaders])
+    name = "the rig" if whole is rig else str(rig)
+    found = _from_rig(leaders, whole, name) if whole else list(map(_from_tags, leaders))
     of = np.empty(len(photos), int)
     for lens, group in enumerate(groups):
         of[group] = lens
     scales = np.array([leaders[lens].size for lens in of]) / [photo.size for photo in photos]
     unknowns, sources = zip(*found, strict=True)
-    return BlockLenses(unknowns, of, _names(leaders), sources, scales)
+    sizes = tuple(dict.fromkeys(camera.size for camera in whole.cameras)) if whole else ()
+    return BlockLenses(unknowns, of, _names(leaders), sources, scales, sizes)
 
 
 def _by_camera(photos: Sequence[Photo]) -> list[list[int]]:
@@ -118,10 +123,9 @@ def _from_tags(photo: Photo) -> tuple[LensUnknown, str]:
     return _unknown(lens, spread, tied=True), source
 
 
-def _from_rig(leaders: Sequence[Photo], given: Any) -> list[tuple[LensUnknown, str]]:
+def _from_rig(leaders: Sequence[Photo], whole: Rig, name: str) -> list[tuple[LensUnknown, str]]:
     """An image that no camera of the rig fits starts from its tags."""
-    whole = read_rig(given, image_sizes=[photo.size for photo in leaders])
-    name, found, errors = "the rig" if whole is given else str(given), [], []
+    found, errors = [], []
     for photo in leaders:
         try:
             rig = with_distortion_terms(camera_for_image(whole, photo, None, name, flag=None))
