@@ -45,7 +45,7 @@ def block_report(block: Block) -> str:
         "Block report",
         f"{cameras[0].name} to {cameras[-1].name}",
         _verdict(block),
-        tiles=list(_tiles(block, seen)),
+        tiles=list(_tiles(block)),
         plan=plan,
         face=face,
         camera_map=drawn.camera_map(block, plan),
@@ -84,10 +84,10 @@ def _verdict(block: Block) -> Verdict:
     return Verdict("caution" if doubtful else "good", headline, text, block.warnings)
 
 
-def _tiles(block: Block, seen: Array) -> Iterator[tuple[str, str, str]]:
+def _tiles(block: Block) -> Iterator[tuple[str, str, str]]:
     placed, units = len(block.rig.cameras), block.rig.units or "units"
     ties = f"RMS; {len(block.tie_points):,} tie points"
-    overlap = f"median overlap: {np.median(seen):.0f} images"
+    overlap = f"a tie point is in {len(block.ties) / len(block.tie_points):.1f} on average"
     yield "Images placed", f"{placed:,} of {placed + len(block.left_out):,}", overlap
     yield "Reprojection error", f"{figures(block.rig.rms_px, 2)} px", ties
     if block.placed_by and (sigma := block.position_sigma).any():
@@ -106,7 +106,7 @@ def _parts(block: Block) -> Iterator[list[Any]]:
 
 
 def _points(block: Block, plan: layout.Plane) -> dict[str, Any] | None:
-    if not (points := block.points):
+    if not (points := sorted(block.points, key=lambda point: point.name)):
         return None
     residuals, roles = np.array([p.residual for p in points]), [p.role for p in points]
     # Where the images put them: a mistyped one may be surveyed on another continent.
@@ -211,8 +211,6 @@ def _facts(block: Block) -> Iterator[tuple[str, str]]:
         yield "Coordinates", "Those that were given, with no CRS"
     else:
         yield "Coordinates", "The first camera: x right, y down, z ahead"
-    each = len(block.ties) / len(block.tie_points)
-    yield "Tie points", f"{len(block.tie_points):,}, each in {each:.1f} images on average"
     yield "Sigmas", "One standard deviation; that of the position is the median camera's"
     if block.output:
         yield "Rig file", block.output.name

@@ -13,9 +13,9 @@ from relief_core.arrays import Array
 
 # Cells along the longer side of the overlap map.
 OVERLAP_CELLS = 500
-# A footprint ends at this many times the distance of the image's far tie points, so that an
-# image that shows the horizon has one.
-REACH = 1.5
+# A footprint ends at this many times the median distance of the image's tie points, so that an
+# oblique image has one. Seen straight down, that cuts only what is over 60 degrees off the axis.
+REACH = 2.0
 # The mean of unit vectors is at least this long if they point one way, as at a wall.
 ONE_WAY = 0.6
 LINKS_PER_IMAGE = 6
@@ -117,7 +117,7 @@ def footprints(block: Block, plane: Plane) -> list[Array]:
             pose = block.rig.cameras[index].camera_from_world
             points = plane.of(block.tie_points[seen[index]] - pose.position)
             rays = plane.of(directions @ pose.rotation)
-            reach = REACH * np.percentile(np.linalg.norm(points, axis=1), 95)
+            reach = REACH * np.median(np.linalg.norm(points, axis=1))
             with np.errstate(divide="ignore", invalid="ignore"):
                 lengths = np.median(points[:, 2]) / rays[:, 2]
             lengths = np.where(lengths >= 0, np.minimum(lengths, reach), reach)

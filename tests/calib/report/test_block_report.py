@@ -5,15 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image
 
+import calib
 from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, looking_at
 from calib.cameras.rig import Rig
+from calib.orientation.block import run
 from calib.orientation.block.result import Block, BlockLens, PositionResidual, SurveyedPoint
 from calib.orientation.block.tracks import Tracks
 from calib.report import block_layout as layout
 from calib.report.block import block_report
+from relief_core import ReliefError
 from relief_core.progress import Notice
 
 LENS = Lens("pinhole", (400, 300), 400.0, 400.0, 199.5, 149.5, ())
@@ -157,3 +161,18 @@ def test_the_pattern_of_resized_images_is_in_the_pixels_of_their_lens():
     pattern = layout.pattern_of(block, whole)
     assert pattern.rms_px == pytest.approx(0.6 * np.sqrt(2), rel=0.03)
     assert (pattern.pixels.max(axis=0) > (750, 550)).all()
+
+
+def test_the_report_goes_beside_the_rig_and_an_old_one_stops_the_work(tmp_path, monkeypatch):
+    for name in "ab":
+        Image.new("L", LENS.size).save(tmp_path / f"{name}.png")
+    runs = []
+    monkeypatch.setattr(run, "adjusted_block", lambda *_: runs.append(1) or eventful(flight()))
+    block = calib.adjust(tmp_path, output=tmp_path / "out/rig.json")
+    assert block.report == tmp_path / "out/rig.html"
+    assert "Rig file rig.json" in text_of(block.report.read_text(encoding="utf-8"))
+    assert len(calib.read_rig(block.output).cameras) == 12
+    block.output.unlink()
+    with pytest.raises(ReliefError, match=r"rig\.html"):
+        calib.adjust(tmp_path, output=block.output)
+    assert len(runs) == 1
