@@ -173,7 +173,7 @@ class FrameMatcher:
                 )
             except MatchError as error:
                 raise self._unmatched(images, isinstance(error, AmbiguousError)) from error
-        bands = plan.maps(found)
+        bands = plan.maps(found, coarse=options.quality == "fast")
         sample = bands[::STRIDE, ::STRIDE]
         known = sample[np.isfinite(sample[..., 0])]
         vague = found.quartile_sigma > VAGUE_SIGMA

@@ -9,6 +9,25 @@ from relief_core.jit import inlined, kernel
 EDGE = 1.5
 # A disparity within this many sigmas of infinity's gives no distance.
 BOUNDED = 3.0
+# A flying pixel is this far in disparity from both of the pixels so many to either side of it. They
+# differ by over this share of what those twice as far do, which on a plane is a half.
+ADRIFT, REACH, STEP_SHARE = 0.5, 4, 0.6
+
+
+@inlined
+def _is_flying(disparity: Array, row: int, column: int) -> bool:
+    """Whether it hangs between the two surfaces of a depth edge."""
+    rows, columns = disparity.shape
+    if not (2 * REACH <= row < rows - 2 * REACH and 2 * REACH <= column < columns - 2 * REACH):
+        return False
+    own, flying = disparity[row, column], False
+    for way in range(4):
+        y, x = REACH * (way > 0), REACH * (way - 2 if way else 1)
+        a, b = disparity[row - y, column - x], disparity[row + y, column + x]
+        wide = abs(disparity[row - 2 * y, column - 2 * x] - disparity[row + 2 * y, column + 2 * x])
+        between = (a + ADRIFT < own < b - ADRIFT) or (b + ADRIFT < own < a - ADRIFT)
+        flying |= between and not abs(a - b) < STEP_SHARE * wide
+    return flying
 
 
 @inlined
@@ -48,6 +67,7 @@ def depths_of(
     focal: float,
     angular: bool,
     floor: float,
+    doubtful: float,
     limits: tuple[float, float],
     out: Array,
 ) -> None:
@@ -56,7 +76,8 @@ def depths_of(
     With t = (disparity(u, v) + offset) / focal, depth = a / t + b, or a cot(t) + b if `angular`.
     Its sigma is |d depth / d disparity| times the root of the matcher's variance and the
     cameras'. Theirs, in squared pixels and at least `floor`, is a lattice over the image and over
-    disparities from the first of `levels` to the second.
+    disparities from the first of `levels` to the second. A flying pixel whose disparity has a sigma
+    over `doubtful` gets no depth.
     """
     height, width, _ = table.shape
     rows, columns = disparity.shape
@@ -73,6 +94,8 @@ def depths_of(
                 continue
             found, error = _blended(disparity, u, v, disparity[row, column]), sigma[row, column]
             if not found + offset > BOUNDED * error:
+                continue
+            if error > doubtful and _is_flying(disparity, row, column):
                 continue
             angle = (found + offset) / focal
             inverse = 1 / (np.tan(angle) if angular else angle)

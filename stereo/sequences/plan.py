@@ -28,6 +28,8 @@ NODES, LEVELS = 13, 12
 # A ray this near to the image's plane has no depth along the axis to speak of.
 LEAST_FORWARD = 0.02
 TILE = 1024
+# Only a disparity with this many times the median sigma may be a flying pixel.
+DOUBTFUL = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,18 +46,23 @@ class DepthPlan:
     focal: float
     angular: bool
 
-    def maps(self, found: Disparity) -> Array:
+    def maps(self, found: Disparity, coarse: bool) -> Array:
         """Height x width x (depth, sigma), on the left image's own pixels.
 
         Cameras that are wrong across the epipolar lines are likely as wrong along them, so
         y-parallax that their stated error does not explain is the least error they are given.
+        A `coarse` search blurs depth edges, so its flying pixels are dropped.
         """
         stated, parallax = float(np.sqrt(np.median(self.cameras))), found.y_parallax.rms
         floor = parallax**2 if parallax > MOST_EXPLAINED * stated else 0.0
         values, sigma = (read_all(each)[..., 0] for each in (found.values, found.sigma))
         out = np.empty((*self.table.shape[:2], 2), np.float32)
         geometry = self.search, self.offset, self.focal, self.angular
-        depths_of(values, sigma, self.table, self.cameras, *geometry, floor, self.depths, out)
+        sample = sigma[::8, ::8][np.isfinite(sigma[::8, ::8])]
+        doubtful = DOUBTFUL * float(np.median(sample)) if coarse and len(sample) else np.inf
+        depths_of(
+            values, sigma, self.table, self.cameras, *geometry, floor, doubtful, self.depths, out
+        )
         return out
 
 
