@@ -10,7 +10,7 @@ from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, looking_at, rotation_from_vector
 from calib.targets.target import Detection
 from relief_core.arrays import Array, Size, unit
-from sample_data.targets import CheckeredCorner, photograph_panels
+from sample_data.targets import CheckeredCorner, Panel, photograph_panels
 
 # (model, focal length over the image's width, distortion)
 LENSES = (
@@ -66,9 +66,8 @@ def corner_trial(seed: int, size: Size = (800, 600), view: int = 0) -> Trial:
     a, b, c = (int(parity) for parity in rng.integers(0, 2, 3))
     corner = CheckeredCorner(25.0, (x, y, z), faces, margin, (a, b, c))
 
-    model, focal, distortion = LENSES[rng.integers(len(LENSES))]
-    cx, cy = np.array(size) * (0.5 + rng.normal(0, 0.015, 2))
-    lens = Lens(model, size, focal * size[0], focal * size[0], cx, cy, distortion)
+    lens = random_lens(size, rng)
+    focal = lens.fx / size[0]
     heading = rng.uniform(0.55, 1.0, 3)
     heading[2] = heading[2] if faces == 3 else rng.choice([0, rng.uniform(-0.6, 0.6)])
     span = 25.0 * (x + y + z) / 3
@@ -82,19 +81,31 @@ def corner_trial(seed: int, size: Size = (800, 600), view: int = 0) -> Trial:
     aside = view * 0.08 * distance * (turn @ pose.rotation)[0]
     camera = FrameCamera("trial", lens, Pose(turn @ pose.rotation, position + aside))
 
-    # No face is quite square to the others.
-    slips = [Pose(rotation_from_vector(rng.normal(0, 0.006, 3)), np.zeros(3)) for _ in range(faces)]
-    panels = [panel.moved(slip) for panel, slip in zip(corner.panels(), slips, strict=True)]
-    points, on_face = corner.corners()
-    nodes = np.rint(CheckeredCorner(1.0, (x, y, z), faces).corners()[0])
-    for face, slip in enumerate(slips):
-        points[on_face == face] = slip.apply(points[on_face == face])
+    panels, points, nodes = hand_built(corner, corner.panels(), rng)
     blur, noise = rng.choice([0.4, 0.7, 1.4]), rng.choice([1.0, 2.0, 5.0])
     image = photograph_panels(camera, panels, blur=blur, noise=0, seed=seed)
-    return Trial(corner, camera, _lit(image, noise, rng), points, nodes)
+    return Trial(corner, camera, lit(image, noise, rng), points, nodes)
 
 
-def _lit(image: Array, noise: float, rng: np.random.Generator) -> Array:
+def random_lens(size: Size, rng: np.random.Generator) -> Lens:
+    model, focal, distortion = LENSES[rng.integers(len(LENSES))]
+    cx, cy = np.array(size) * (0.5 + rng.normal(0, 0.015, 2))
+    return Lens(model, size, focal * size[0], focal * size[0], cx, cy, distortion)
+
+
+def hand_built(
+    corner: CheckeredCorner, panels: list[Panel], rng: np.random.Generator
+) -> tuple[list[Panel], Array, Array]:
+    """The panels with no face quite square to the others, and a `Trial`'s points and nodes."""
+    slips = [Pose(rotation_from_vector(rng.normal(0, 0.006, 3)), np.zeros(3)) for _ in panels]
+    points, on_face = corner.corners()
+    nodes = np.rint(CheckeredCorner(1.0, corner.squares, corner.faces).corners()[0])
+    for face, slip in enumerate(slips):
+        points[on_face == face] = slip.apply(points[on_face == face])
+    return [panel.moved(slip) for panel, slip in zip(panels, slips, strict=True)], points, nodes
+
+
+def lit(image: Array, noise: float, rng: np.random.Generator) -> Array:
     """With a soft shadow across it, a gamma and noise."""
     rows, columns = np.indices(image.shape, np.float32) / image.shape[1]
     angle = rng.uniform(0, 2 * np.pi)

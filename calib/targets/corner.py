@@ -1,16 +1,20 @@
 """Two or three plain checkered faces at right angles, convex or concave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calib.targets.completion import completed, ends_at
+from calib.targets.completion import completed
 from calib.targets.corner_fit import AXES, CornerFit, fit_corner, numbering
-from calib.targets.corner_labels import CornerDetection, SeenFace, labellings
+from calib.targets.corner_labels import labellings
+from calib.targets.corner_view import CornerDetection, SeenFace
+from calib.targets.ends import End, outlines
 from calib.targets.folds import CornerFaces, candidate_corners
 from calib.targets.grid import Patch
+from calib.targets.padding import without_padding
 from calib.targets.patches import searches
 from calib.targets.photo import Photo
+from calib.targets.polarity import surroundings
 from calib.targets.subpixel import edge_blur
 from calib.targets.target import Detection, TargetNotFound
 from relief_core.arrays import Array, nmad
@@ -45,7 +49,7 @@ class Corner:
     units: str
 
     def detect(self, image: Source) -> Detection:
-        photo = Photo.read(image)
+        photo, origin = without_padding(Photo.read(image))
         failure, largest = None, 0
         for patches in searches(photo):
             largest = max([largest, *map(len, patches)])
@@ -57,7 +61,7 @@ class Corner:
                     failure = failure or error
                 else:
                     self._check_alone(photo, faces, candidates)
-                    return detection
+                    return replace(detection, pixels=detection.pixels + origin)
         raise failure or TargetNotFound(
             "Checkered squares are in view, but not two faces that meet at an edge. Show two or "
             "three faces, each with 4 x 4 squares or more; a flat board is a chessboard target."
@@ -96,14 +100,13 @@ class Corner:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
         faces, offsets = _measured(smooth, rough, fit)
-        seen = [
-            _seen_face(smooth, face, offset, axes, len(faces))
-            for face, offset, axes in zip(faces, offsets, AXES[fit.convex], strict=False)
-        ]
+        ends, margin = outlines(smooth, faces)
+        each_face = zip(faces, ends, offsets, rough.across, AXES[fit.convex], strict=False)
+        seen = [_seen_face(smooth, *each) for each in each_face]
         pixels = np.vstack([face.pixels for face in faces])
         blur = float(np.median([edge_blur(smooth, face) for face in faces]))
         upright = _upright(seen, pixels)
-        return faces, CornerDetection.of(upright, pixels, self.square, blur, fit.convex)
+        return faces, CornerDetection.of(upright, pixels, self.square, blur, fit.convex, margin)
 
 
 def _lies_on(patch: Patch, faces: Faces) -> bool:
@@ -168,18 +171,15 @@ def _completed(photo: Photo, rough: CornerFaces) -> CornerFaces:
 
 
 def _seen_face(
-    photo: Photo, face: Patch, offset: Array, axes: tuple[int, int], count: int
+    photo: Photo, face: Patch, ends: list[End], offset: Array, across: Array, axes: tuple[int, int]
 ) -> SeenFace:
     basis = np.eye(3, dtype=int)[list(axes)]
-    ends = []
-    for axis in (0, 1) if count == 3 else (axes.index(2),):
-        for sign in (-1, 1):
-            # At the apex the fold itself is the end, and squares of another face lie beyond.
-            last = 0.0 if count == 3 and sign < 0 else ends_at(photo, face, axis, sign)
-            if last is not None:
-                ends.append((sign * basis[axis], last * basis[axis]))
+    placed = tuple(replace(end, way=end.way @ basis) for end in ends)
     dark = np.array([0.5 + face.parity, 0.5]) @ basis
-    return SeenFace(3 - sum(axes), face.nodes @ basis, dark, tuple(ends), offset @ basis)
+    around, tones = surroundings(photo, face, across)
+    return SeenFace(
+        3 - sum(axes), face.nodes @ basis, dark, placed, offset @ basis, around @ basis, tones
+    )
 
 
 def _upright(seen: list[SeenFace], pixels: Array) -> list[SeenFace]:

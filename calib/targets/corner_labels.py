@@ -1,24 +1,32 @@
-"""Names the corners of a checkered corner, and finds the namings on which two views agree.
+"""Finds the labellings of a checkered corner on which two views agree.
 
-Coordinates count squares from the folds. Face k is the plane on which coordinate k is constant;
-two faces are numbers 0 and 1, and meet along z.
+The evidence is the colours of the squares, which a camera may see in negative, and the ends of
+the pattern, any of which may be the outline of something in the way.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import permutations, product
 
 import numpy as np
 
+from calib.targets.corner_view import CornerDetection, SeenFace
+from calib.targets.ends import FIRM, End
+from calib.targets.polarity import SAME_TONE, mismatch, outmatches, polarities
 from calib.targets.target import Detection
 from relief_core.arrays import Array
 
 # Two views show one end of the pattern if they place it this near, in squares.
-SAME_END = 0.15
-# Two faces have four ends along their fold. Three always share the six ends at their apex.
-FOLD_ENDS, APEX_ENDS = 4, 6
-# A face nearer than this to its nominal place, in squares, is taken to be there.
-FLUSH = 0.12
+SAME_END = 0.18
+# An end is false if the other view has the pattern go on this far past it, in squares. A
+# corner is not measured without the second number's worth of pattern beyond it.
+OVERRUN, PAST_A_CORNER = 0.7, 0.3
+# An end counts for this much more if both views see the same tone beyond it.
+SAME_TONE_WEIGHT = 0.5
+# A slide along the fold must outweigh every other by this much.
+LEAST_LEAD = 2.0
+# So many more ends of three faces must agree under one turn, to rule out another.
+DECIDING_ENDS = 2
 
 _SIGNED = [
     np.eye(3, dtype=int)[list(order)] * signs
@@ -30,68 +38,18 @@ ROTATIONS = [each for each in _SIGNED if np.linalg.det(each) > 0]
 
 
 @dataclass(frozen=True, eq=False)
-class SeenFace:
-    """What is seen of one face, in squares."""
+class _Option:
+    """The faces as one turn and slide place them, and what their ends say of that."""
 
-    normal: int
-    nodes: Array
-    """N x 3 integers."""
-    dark: Array
-    """The centre of one of its dark squares."""
-    ends: tuple[tuple[Array, Array], ...]
-    """For each end of the pattern that is in view: the way out, and a point on it."""
-    offset: Array
-    """How far it was measured to lie from `nodes`."""
-
-    def moved(self, rotation: Array, shift: Array) -> "SeenFace":
-        return SeenFace(
-            int(np.abs(rotation[:, self.normal]).argmax()),
-            self.nodes @ rotation.T + shift,
-            rotation @ self.dark + shift,
-            tuple((rotation @ way, rotation @ point + shift) for way, point in self.ends),
-            rotation @ self.offset,
-        )
-
-    def renumbered(self, by: Array) -> "SeenFace":
-        """The face in the same place, with its corners counted from another line."""
-        return replace(self.moved(np.eye(3, dtype=int), by), offset=self.offset - by)
-
-
-@dataclass(frozen=True, eq=False)
-class CornerDetection(Detection):
-    """A detection with the evidence by which two of them are matched."""
-
-    seen: tuple[SeenFace, ...] = field(default=(), repr=False)
-    convex: bool = False
-
-    @staticmethod
-    def of(
-        seen: list[SeenFace], pixels: Array, square: float, blur: float, convex: bool, turn: int = 0
-    ) -> "CornerDetection":
-        nodes = np.vstack([face.nodes for face in seen])
-        faces = np.repeat([face.normal for face in seen], [len(s.nodes) for s in seen])
-        ids = tuple(
-            f"{face}:{x},{y},{z}" for face, (x, y, z) in zip(faces, nodes.tolist(), strict=True)
-        )
-        offsets = {s.normal: s.offset * square for s in seen if np.abs(s.offset).max() > FLUSH}
-        return CornerDetection(
-            ids, nodes * float(square), pixels, faces, blur, turn, offsets, tuple(seen), convex
-        )
-
-    @property
-    def frame(self) -> tuple[Array, Array]:
-        """The apex, and which way the faces run from it on each axis; 0 along a lone fold."""
-        apex, sides = np.zeros(3, int), np.zeros(3, int)
-        nodes = np.vstack([face.nodes for face in self.seen])
-        for face in self.seen:
-            k = face.normal
-            apex[k] = face.nodes[0, k]
-            sides[k] = np.sign((nodes[:, k] - apex[k]).sum())
-        return apex, sides
-
-
-Option = tuple[int, list[SeenFace]]
-"""A turn, and the faces as one of its slides places them."""
+    turn: int
+    seen: list[SeenFace]
+    negative: bool
+    support: float
+    """The weight of the ends that the views share."""
+    conflict: float
+    """The weight of the ends past which the other view sees squares."""
+    shared: list[tuple[int, ...]]
+    """The way out at each shared end of a face."""
 
 
 def labellings(
@@ -101,23 +59,26 @@ def labellings(
     if reference is not None and reference.convex != detection.convex:
         return []
     other = reference or detection
-    options = list(_placements(detection, other))
-    if reference is not None:
-        options = [(turn, _reconciled(seen, other)) for turn, seen in options]
-        options = [(turn, seen) for turn, seen in options if _same_colours(seen, other)]
-    if min(len(detection.seen), len(other.seen)) == 2:
-        if reference is not None or _shared_ends(list(detection.seen), other) == FOLD_ENDS:
-            options = _anchored(options, other)
-    elif reference is not None:
-        # Faces of unlike sizes tell the turns apart, given far ends that both views confirm.
-        fitting = [option for option in options if not _overruns(option[1], other)]
-        if any(_shared_ends(seen, other) >= APEX_ENDS + 2 for _, seen in fitting):
-            options = fitting
-    pixels, blur, convex = detection.pixels, detection.blur, detection.convex
-    return [CornerDetection.of(s, pixels, square, blur, convex, turn) for turn, s in options]
+    lone_fold = min(len(detection.seen), len(other.seen)) == 2
+    possible, options = polarities(detection.margin, other.margin), []
+    for turn, seen in _placements(detection, other):
+        negative: bool | None = False
+        if reference is not None:
+            seen = _reconciled(seen, other)
+            negative = _is_negative(seen, other)
+        if negative in possible:
+            options.append(_weighed(turn, seen, other, bool(negative), lone_fold))
+    if lone_fold and (reference is not None or any(map(_holds_both_ends, options))):
+        options = _of_fitting_polarity(_anchored(options), other)
+    elif not lone_fold and reference is not None:
+        options = _of_fitting_size(options)
+    common = detection.pixels, square, detection.blur, detection.convex, detection.margin
+    return [CornerDetection.of(each.seen, *common, each.turn) for each in options]
 
 
-def _placements(detection: CornerDetection, other: CornerDetection) -> Iterator[Option]:
+def _placements(
+    detection: CornerDetection, other: CornerDetection
+) -> Iterator[tuple[int, list[SeenFace]]]:
     """Each turn and slide that lays the faces on the other's; small slides first."""
     (apex, sides), (other_apex, other_sides) = detection.frame, other.frame
     shared = min(len(detection.seen), len(other.seen))
@@ -147,39 +108,83 @@ def _reconciled(seen: list[SeenFace], other: CornerDetection) -> list[SeenFace]:
     return [face.renumbered(steps.get(face.normal, np.zeros(3, int))) for face in seen]
 
 
-def _same_colours(seen: list[SeenFace], other: CornerDetection) -> bool:
-    return all(round((a.dark - b.dark).sum()) % 2 == 0 for a, b in _pairs(seen, other))
+def _is_negative(seen: list[SeenFace], other: CornerDetection) -> bool | None:
+    """Whether dark squares fall on the other view's light ones; None if the faces disagree."""
+    swapped = {round((a.dark - b.dark).sum()) % 2 == 1 for a, b in _pairs(seen, other)}
+    return swapped.pop() if len(swapped) == 1 else None
 
 
-def _anchored(options: list[Option], other: CornerDetection) -> list[Option]:
-    """Of each turn, the slides that lay an end on the other's, or all slides if none does.
+def _weighed(
+    turn: int, seen: list[SeenFace], other: CornerDetection, negative: bool, lone_fold: bool
+) -> _Option:
+    """Along a lone fold, only the ends of that fold count."""
+    support, conflict, shared = 0.0, 0.0, []
+    ways = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+    if lone_fold:
+        ways = ways[[all(way[face.normal] == 0 for face, _ in _pairs(seen, other)) for way in ways]]
+    for pair, way in product(_pairs(seen, other), ways):
+        ends = [[end for end in face.ends if end.way @ way == 1] for face in pair]
+        if weight := max((_agreement(a, b, negative) for a, b in product(*ends)), default=0):
+            support += weight
+            shared.append(tuple(way))
+            continue
+        for own, theirs, face in zip(ends, ends[::-1], pair[::-1], strict=True):
+            reach = max([(face.nodes @ way).max() + PAST_A_CORNER, *(end.at for end in theirs)])
+            if own and reach > max(end.at for end in own) + OVERRUN:
+                conflict += max(end.weight for end in own)
+    return _Option(turn, seen, negative, support, conflict, shared)
 
-    One end may be the outline of something in the way, so it takes all to rule a turn out.
+
+def _agreement(one: End, other: End, negative: bool) -> float:
+    """An end that two views share is as sure as the less sure of them has it."""
+    if abs(one.at - other.at) > SAME_END:
+        return 0
+    alike = abs((1 - one.tone if negative else one.tone) - other.tone) < SAME_TONE
+    return min(one.weight, other.weight) + SAME_TONE_WEIGHT * alike
+
+
+def _holds_both_ends(option: _Option) -> bool:
+    return len(set(option.shared)) == 2 and option.support >= FIRM and not option.conflict
+
+
+def _anchored(options: list[_Option]) -> list[_Option]:
+    """Of each turn, the slide that its ends settle, or all its slides if they settle none.
+
+    One end may be false, so it takes both to rule a turn out.
     """
-    shared = [_shared_ends(seen, other) for _, seen in options]
-    if FOLD_ENDS in shared:
-        return [option for option, count in zip(options, shared, strict=True) if count == FOLD_ENDS]
-    held = {turn for (turn, _), count in zip(options, shared, strict=True) if count}
-    return [
-        each for each, count in zip(options, shared, strict=True) if count or each[0] not in held
+    whole, kept = any(map(_holds_both_ends, options)), []
+    for turn in sorted({each.turn for each in options}):
+        slides = [each for each in options if each.turn == turn]
+        best, second = sorted(slides, key=lambda each: each.conflict - each.support)[:2]
+        if whole and (best.conflict or not best.shared):
+            continue
+        lead = best.support - best.conflict - (second.support - second.conflict)
+        kept += [best] if best.support >= FIRM and lead >= LEAST_LEAD else slides
+    return kept
+
+
+def _of_fitting_polarity(options: list[_Option], other: CornerDetection) -> list[_Option]:
+    """Where a turn and a negative explain the squares alike, the surroundings may decide."""
+    turns = [each.turn for each in options]
+    settled = [each for each in options if turns.count(each.turn) == 1]
+    theirs = _surroundings(other.seen, negative=False)
+    off = {each: mismatch(*_surroundings(each.seen, each.negative), *theirs) for each in settled}
+    beaten = [
+        loser
+        for winner, loser in permutations(settled, 2)
+        if winner.negative != loser.negative and outmatches(off[winner], off[loser])
     ]
+    return [each for each in options if each not in beaten]
 
 
-def _shared_ends(seen: list[SeenFace], other: CornerDetection) -> int:
-    """How many ends of faces both views see at one place, uncontradicted by the next face."""
-    agree: dict[tuple[int, ...], list[bool]] = {}
-    for own, theirs in _pairs(seen, other):
-        for (way, at), (other_way, other_at) in product(own.ends, theirs.ends):
-            if way @ other_way == 1:
-                agree.setdefault(tuple(way), []).append(abs((at - other_at) @ way) < SAME_END)
-    return sum(len(faces) for faces in agree.values() if all(faces))
+def _surroundings(seen: Sequence[SeenFace], negative: bool) -> tuple[Array, Array]:
+    tones = np.concatenate([face.tones for face in seen])
+    return np.vstack([face.around for face in seen]), 1 - tones if negative else tones
 
 
-def _overruns(seen: list[SeenFace], other: CornerDetection) -> bool:
-    """Whether either view has corners beyond where the other sees the pattern end."""
-    return any(
-        ((two.nodes - at) @ way).max() > 0.5
-        for pair in _pairs(seen, other)
-        for one, two in (pair, pair[::-1])
-        for way, at in one.ends
-    )
+def _of_fitting_size(options: list[_Option]) -> list[_Option]:
+    """Three faces of unlike sizes tell the turns apart, given far ends that both views confirm."""
+    most = max((len(each.shared) for each in options if not each.conflict), default=0)
+    return [
+        each for each in options if not each.conflict or len(each.shared) > most - DECIDING_ENDS
+    ]

@@ -10,7 +10,7 @@ from calib.targets.target import TargetNotFound
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source, grey
-from relief_core.raster.windows import tile_windows
+from relief_core.raster.windows import Window, tile_windows
 
 # Two float copies of this many pixels take 2 GB.
 MOST_PIXELS = 250_000_000
@@ -40,6 +40,15 @@ class Photo:
         values, band = np.empty((height, width), np.float32), grey(image)
         for window in tile_windows(image.size, width, 512):
             values[window.slices] = band.read(window)[..., 0]
+        return Photo._stretched(values)
+
+    def cropped(self, window: Window) -> "Photo":
+        """A part of it, again from 0 to 1."""
+        return Photo._stretched(self.values[window.slices].copy())
+
+    @staticmethod
+    def _stretched(values: Array) -> "Photo":
+        height, width = values.shape
         sample = values[:: max(1, height // 500), :: max(1, width // 500)]
         sample = sample[np.isfinite(sample)]
         low, high = np.percentile(sample, (0.1, 99.9)) if sample.size else (0, 0)
