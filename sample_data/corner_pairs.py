@@ -82,7 +82,8 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     more = rng.choice(DAMAGES, rng.integers(4)).tolist()
     kinds = tuple(dict.fromkeys([own[seed % len(own)], *more]))
     faces = 3 if shared_end and rng.random() < 1 / 8 else 2
-    x, y, z = (int(n) for n in rng.integers((5, 5, 8), (10, 10, 13)) + (0, 0, 6 * (not shared_end)))
+    x, y, z = (int(n) for n in rng.integers((5, 5, 8), (10, 10, 13)))
+    z += 0 if shared_end else 6
     a, b, c = (int(parity) for parity in rng.integers(0, 2, 3))
     margin = SQUARE * rng.choice([0, 0, 0, rng.uniform(0.05, 0.5)])
     corner = CheckeredCorner(SQUARE, (x, y, z), faces, margin, (a, b, c))
@@ -153,9 +154,9 @@ def _cameras(
         )
         if shared_end and min(kept) == 1 and not (close and min(other) > 0):
             return cameras
-        if not shared_end and max(kept[0], other[0]) == 1 and kept[1] == 0:
-            if other[1] == 0 or "table" in kinds:
-                return cameras
+        endless = kept[1] == 0 and (other[1] == 0 or "table" in kinds)
+        if not shared_end and endless and max(kept[0], other[0]) == 1:
+            return cameras
     raise ValueError("No pair of cameras sees this corner as it should.")
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from calib.targets.corner_view import CornerDetection, SeenFace
 from calib.targets.ends import FIRM, End
-from calib.targets.polarity import SAME_TONE, mismatch, outmatches, polarities
+from calib.targets.polarity import OTHER_TONE, SAME_TONE, mismatch, outmatches, polarities
 from calib.targets.target import Detection
 from relief_core.arrays import Array
 
@@ -21,9 +21,9 @@ SAME_END = 0.18
 # An end is false if the other view has the pattern go on this far past it, in squares. A
 # corner is not measured without the second number's worth of pattern beyond it.
 OVERRUN, PAST_A_CORNER = 0.7, 0.3
-# An end counts for this much more if both views see the same tone beyond it.
-SAME_TONE_WEIGHT = 0.5
-# A slide along the fold must outweigh every other by this much.
+# An end counts for this much more if both views see the same tone beyond it, or less if not.
+TONE_WEIGHT = 0.5
+# A slide along the fold must outweigh every other, and its own conflicts, by this much.
 LEAST_LEAD = 2.0
 # So many more ends of three faces must agree under one turn, to rule out another.
 DECIDING_ENDS = 2
@@ -139,8 +139,9 @@ def _agreement(one: End, other: End, negative: bool) -> float:
     """An end that two views share is as sure as the less sure of them has it."""
     if abs(one.at - other.at) > SAME_END:
         return 0
-    alike = abs((1 - one.tone if negative else one.tone) - other.tone) < SAME_TONE
-    return min(one.weight, other.weight) + SAME_TONE_WEIGHT * alike
+    apart = abs((1 - one.tone if negative else one.tone) - other.tone)
+    likeness = int(apart < SAME_TONE) - int(apart > OTHER_TONE)
+    return max(min(one.weight, other.weight) + TONE_WEIGHT * likeness, TONE_WEIGHT)
 
 
 def _holds_both_ends(option: _Option) -> bool:
@@ -158,7 +159,7 @@ def _anchored(options: list[_Option]) -> list[_Option]:
         best, second = sorted(slides, key=lambda each: each.conflict - each.support)[:2]
         if whole and (best.conflict or not best.shared):
             continue
-        lead = best.support - best.conflict - (second.support - second.conflict)
+        lead = best.support - best.conflict - max(second.support - second.conflict, 0)
         kept += [best] if best.support >= FIRM and lead >= LEAST_LEAD else slides
     return kept
 

@@ -36,9 +36,10 @@ RESUMING = 0.6
 FIRM = 3.0
 # That of an end on one face, by the number of lines that stop there.
 LINE_WEIGHTS = (0.0, 0.0, 1.0, 2.0, 2.5, 3.0)
-# Its most, if it runs straight on over the next face, as the edge of something in front does.
-# The print's own end bends at the fold, unless the camera is level with it.
-UNBENT_WEIGHT, UNBENT, UNBENT_LINES = 0.5, 0.15, 5
+# Its most, if it slants, or may run straight on over the next face as an edge in front does.
+DOUBTFUL_WEIGHT = 0.5
+# The print's own end bends at the fold by this slope or more, unless the camera is level with it.
+LEAST_BEND, FOLLOWED_LINES = 0.1, 5
 # What is added if the last squares are whole, to within so much.
 WHOLE_WEIGHT, WHOLE = 0.5, 0.08
 
@@ -71,16 +72,17 @@ def outlines(photo: Photo, faces: Sequence[Patch]) -> tuple[list[list[End]], flo
     u, v = np.eye(2, dtype=int)
     ends: list[list[End]] = [[] for _ in faces]
     tones = [np.empty(0)]
-    # The sides that go on over a fold, as (face, way out).
+    # The sides of the pattern as (face, way out), in pairs where they go on over a fold.
     if len(faces) == 3:
-        sides = [((n, v), ((n + 1) % 3, u)) for n in range(3)]
+        sides = [[(n, v), ((n + 1) % 3, u)] for n in range(3)]
         # At the apex the fold itself is the end, and squares of another face lie beyond.
         ends = [[End(-u, 0.0, FIRM), End(-v, 0.0, FIRM)] for _ in faces]
     else:
-        sides = [((0, v), (1, u)), ((0, -v), (1, -u)), ((0, u), (1, v))]
+        sides = [[(0, v), (1, u)], [(0, -v), (1, -u)], [(0, u)], [(1, v)]]
     for side in sides:
-        pair = [_Lines(photo, faces[n], way) for n, way in side]
-        for (n, _), lines, neighbour in zip(side, pair, pair[::-1], strict=True):
+        parts = {n: _Lines(photo, faces[n], way) for n, way in side}
+        for n, lines in parts.items():
+            neighbour = next((each for each in parts.values() if each is not lines), None)
             found = [end for level in LEVELS if (end := _end(lines, neighbour, level))]
             ends[n] += found
             if found:
@@ -160,36 +162,49 @@ class _Lines:
         return across[..., None] * self.sideways + along[..., None] * self.way
 
 
-def _end(lines: _Lines, neighbour: _Lines, level: float) -> End | None:
+def _end(lines: _Lines, neighbour: _Lines | None, level: float) -> End | None:
+    """`neighbour` has the lines that run the same way on the other side of a fold."""
     stops, stopped = lines.stops(level)
     best, most = 0.0, 0
     for stop in stops[stopped]:
         at = float(np.median(stops[stopped & (np.abs(stops - stop) <= TOGETHER)]))
-        together = stopped & (np.abs(stops - at) <= TOGETHER)
-        longer = stops > at + NEAR_MISS / 2
-        near = stopped & (np.abs(stops - at) < NEAR_MISS) & ~longer
+        together = (stopped & (np.abs(stops - at) <= TOGETHER)).sum()
+        longer = (stops > at + NEAR_MISS / 2).sum()
         # Clutter beyond the end may lengthen a line or two.
-        count = together.sum() - longer.sum() - (near & ~together).sum() // 2
-        if near.sum() > 2 and abs(np.polyfit(lines.numbers[near], stops[near], 1)[0]) > MOST_SLOPE:
-            count = min(count, 2)
-        if count > most and together.sum() > 2 * longer.sum():
+        count = together - longer - (_near(stops - at, stopped).sum() - together) // 2
+        if count > most and together > 2 * longer:
             best, most = at, count
     weight = LINE_WEIGHTS[min(most, len(LINE_WEIGHTS) - 1)]
     if not weight or lines.resume(best, level):
         return None
-    if _runs_straight_on(lines, best, neighbour, level):
-        weight = UNBENT_WEIGHT
+    near = _near(stops - best, stopped)
+    if near.sum() > 2 and abs(np.polyfit(lines.numbers[near], stops[near], 1)[0]) > MOST_SLOPE:
+        weight = DOUBTFUL_WEIGHT
+    if neighbour and _may_be_straight(lines, best, neighbour, level):
+        weight = DOUBTFUL_WEIGHT
     weight += WHOLE_WEIGHT * (abs(best - round(best)) < WHOLE)
     return End(lines.way, best, weight, _even_tone(lines.tones(best, level)))
 
 
-def _runs_straight_on(lines: _Lines, at: float, neighbour: _Lines, level: float) -> bool:
-    """Whether the next face's lines stop where this end would lie if there were no fold."""
-    stops, stopped = neighbour.stops(level)
-    chosen = np.flatnonzero(stopped)[:UNBENT_LINES]
-    pixels = neighbour.pixels(neighbour.numbers[chosen], stops[chosen])
-    apart = np.abs(lines.face.map.to_grid(pixels) @ lines.way - at)
-    return len(chosen) >= 2 and bool(np.median(apart) < UNBENT)
+def _near(past: Array, stopped: Array) -> Array:
+    return stopped & (past > -NEAR_MISS) & (past <= NEAR_MISS / 2)
+
+
+def _may_be_straight(lines: _Lines, at: float, neighbour: _Lines, level: float) -> bool:
+    """Whether one straight edge in front of both faces would look the same."""
+    stops, stopped = (each[:FOLLOWED_LINES] for each in neighbour.stops(level))
+    numbers = neighbour.numbers[:FOLLOWED_LINES]
+    # How far from this end's straight continuation the next face's lines stop, and how far the
+    # print's own end would lie.
+    pixels = neighbour.pixels(numbers, np.array([stops, np.full_like(stops, at)]))
+    apart, bend = lines.face.map.to_grid(pixels) @ lines.way - at
+    slopes = np.abs(bend) / numbers
+    # An edge crosses those lines at a slant, which blurs their stops by half its slope.
+    on_it = np.abs(apart) < np.minimum(TOGETHER + slopes / 2, np.abs(apart - bend))
+    on_it &= stopped & (np.abs(stops - at) > TOGETHER)
+    level_with_it = len(slopes) > 0 and np.median(slopes) < LEAST_BEND
+    # It may reach only a square or two past the fold.
+    return bool(level_with_it or on_it.sum() >= 2 or on_it[numbers <= 2].any())
 
 
 def _even_tone(tones: Array) -> float:
