@@ -75,7 +75,7 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     """A corner with the damage whose turn it is, and up to three more. One in eight has 3 faces.
 
     Without a `shared_end`, one end of a long fold is out of the second view, and the other is
-    out of it too or behind a table. One view each cannot then give the baseline.
+    out of it too or behind a table. The first may see no end either. One view each cannot then give the baseline.
     """
     rng = np.random.default_rng([seed, shared_end])
     own = DAMAGES if shared_end else FALSE_ENDS
@@ -124,6 +124,7 @@ def _cameras(
     """Drawn until both see enough of every face, and the ends of the fold that they should."""
     height, up = SQUARE * corner.squares[2], np.array([0, 0, 1.0])
     close = "one end in view" in kinds and corner.faces == 2
+    first_sees = shared_end or "table" in kinds or rng.random() < 0.5
     for _ in range(MOST_DRAWS):
         lenses = [random_lens(size, rng)] * 2
         if rng.random() < 0.25:
@@ -155,7 +156,7 @@ def _cameras(
         if shared_end and min(kept) == 1 and not (close and min(other) > 0):
             return cameras
         endless = kept[1] == 0 and (other[1] == 0 or "table" in kinds)
-        if not shared_end and endless and max(kept[0], other[0]) == 1:
+        if not shared_end and endless and max(kept[0], other[0]) == first_sees:
             return cameras
     raise ValueError("No pair of cameras sees this corner as it should.")
 

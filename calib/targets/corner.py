@@ -1,5 +1,6 @@
 """Two or three plain checkered faces at right angles, convex or concave."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +50,16 @@ class Corner:
     units: str
 
     def detect(self, image: Source) -> Detection:
-        photo, origin = without_padding(Photo.read(image))
+        whole = Photo.read(image)
+        picture, origin = without_padding(whole)
+        if picture is not whole:
+            # What looked like a band may have been a burnt-out wall, which is part of the frame.
+            with suppress(TargetNotFound):
+                found = self._search(picture)
+                return replace(found, pixels=found.pixels + origin)
+        return self._search(whole)
+
+    def _search(self, photo: Photo) -> Detection:
         failure, largest = None, 0
         for patches in searches(photo):
             largest = max([largest, *map(len, patches)])
@@ -61,7 +71,7 @@ class Corner:
                     failure = failure or error
                 else:
                     self._check_alone(photo, faces, candidates)
-                    return replace(detection, pixels=detection.pixels + origin)
+                    return detection
         raise failure or TargetNotFound(
             "Checkered squares are in view, but not two faces that meet at an edge. Show two or "
             "three faces, each with 4 x 4 squares or more; a flat board is a chessboard target."

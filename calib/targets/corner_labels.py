@@ -145,7 +145,7 @@ def _agreement(one: End, other: End, negative: bool) -> float:
 
 
 def _holds_both_ends(option: _Option) -> bool:
-    return len(set(option.shared)) == 2 and option.support >= FIRM and not option.conflict
+    return len(set(option.shared)) == 2 and option.support >= LEAST_LEAD and not option.conflict
 
 
 def _anchored(options: list[_Option]) -> list[_Option]:
@@ -160,7 +160,8 @@ def _anchored(options: list[_Option]) -> list[_Option]:
         if whole and (best.conflict or not best.shared):
             continue
         lead = best.support - best.conflict - max(second.support - second.conflict, 0)
-        kept += [best] if best.support >= FIRM and lead >= LEAST_LEAD else slides
+        firm = best.support >= FIRM or _holds_both_ends(best)
+        kept += [best] if firm and lead >= LEAST_LEAD else slides
     return kept
 
 

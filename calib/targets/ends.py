@@ -177,6 +177,8 @@ def _end(lines: _Lines, neighbour: _Lines | None, level: float) -> End | None:
     weight = LINE_WEIGHTS[min(most, len(LINE_WEIGHTS) - 1)]
     if not weight or lines.resume(best, level):
         return None
+    if neighbour and _is_straight(lines, best, neighbour, level):
+        return None
     near = _near(stops - best, stopped)
     if near.sum() > 2 and abs(np.polyfit(lines.numbers[near], stops[near], 1)[0]) > MOST_SLOPE:
         weight = DOUBTFUL_WEIGHT
@@ -188,6 +190,23 @@ def _end(lines: _Lines, neighbour: _Lines | None, level: float) -> End | None:
 
 def _near(past: Array, stopped: Array) -> Array:
     return stopped & (past > -NEAR_MISS) & (past <= NEAR_MISS / 2)
+
+
+def _is_straight(lines: _Lines, at: float, neighbour: _Lines, level: float) -> bool:
+    """Whether the stops on both faces lie nearer to one straight edge than to their grids."""
+    pixels, off_grid = [], []
+    for each in (lines, neighbour):
+        stops, stopped = each.stops(level)
+        near = stopped & (np.abs(stops - at) < NEAR_MISS)
+        if near.sum() < 2:
+            return False
+        pixels.append(each.pixels(each.numbers[near], stops[near]))
+        off_grid.append(stops[near] - stops[near].mean())
+    # On this face's plane the lens no longer bends the edge.
+    grid = lines.face.map.to_grid(np.vstack(pixels))
+    terms = np.column_stack([grid @ lines.sideways, np.ones(len(grid))])
+    off_straight = grid @ lines.way - terms @ np.linalg.lstsq(terms, grid @ lines.way)[0]
+    return bool(np.concatenate(off_grid).std() > max(off_straight.std(), 1 / SAMPLES / 2))
 
 
 def _may_be_straight(lines: _Lines, at: float, neighbour: _Lines, level: float) -> bool:

@@ -1,7 +1,7 @@
 """Takes off the bands with which a photograph was padded or framed.
 
 They would pass for the pattern's margin where it runs under them, set the range of greys, and
-move the middle of the frame. Only whole flat rows and columns go, so no square is ever lost;
+move the middle of the frame. Only flat rows and columns go, with any caption among them;
 `restore.masking` would also take a plain backdrop, and the pattern's outline with it.
 """
 
@@ -13,10 +13,14 @@ from relief_core.raster.windows import Window
 
 # A band's rows have this share of their pixels this near its level. The photograph spans 0 to 1.
 FLAT_SHARE, FLAT = 0.98, 0.01
+# A caption leaves this share of a row flat, and is at most this share of the frame high.
+CAPTION_SHARE, CAPTION_HEIGHT = 0.5, 0.06
 # JPEG rings as far as a block into a band, and resampling mixes it into this many more pixels.
 RINGING, FRINGE = 16, 1
 # A band ends in a step: within three rows, by this share of all that follows. A sky fades out.
 STEP = 0.5
+# The step runs along this share of the row. A plain backdrop ends only where the target begins.
+SPAN = 0.6
 # Padding, a mount and a line round the picture.
 MOST_BANDS = 3
 
@@ -44,11 +48,19 @@ def _inside(photo: Photo, cuts: Array) -> Window:
 def _band(rows: Array) -> int:
     """How many of the first rows are a band."""
     level = np.median(rows[0])
-    flat = (np.mean(np.abs(row - level) < FLAT) >= FLAT_SHARE for row in rows)
-    depth = next((n for n, is_flat in enumerate(flat) if not is_flat), 0)
+    depth = lettered = 0
+    for n, row in enumerate(rows):
+        share = np.mean(np.abs(row - level) < FLAT)
+        if share >= FLAT_SHARE:
+            depth = n + 1
+        elif share < CAPTION_SHARE or (lettered := lettered + 1) > CAPTION_HEIGHT * len(rows):
+            break
     if not depth:
         return 0
-    unlike = np.abs(rows[depth : depth + RINGING + 2] - level).mean(axis=1)
-    edge = int(np.argmax(unlike >= STEP * unlike.max()))
-    before = unlike[edge - 2] if edge >= 2 else 0
-    return depth + edge if unlike[edge : edge + 2].max() - before >= STEP * unlike.max() else 0
+    apart = np.abs(rows[depth : depth + RINGING + 2] - level)
+    unlike = apart.mean(axis=1)
+    edge = int(np.argmax(unlike >= STEP * unlike.max())) if len(unlike) else 0
+    rise = unlike[edge : edge + 2].max(initial=0) - (unlike[edge - 2] if edge >= 2 else 0)
+    if rise > STEP * unlike.max(initial=0) and np.mean(apart[edge : edge + 2] > FLAT) > SPAN:
+        return depth + edge
+    return 0
