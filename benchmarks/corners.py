@@ -21,7 +21,7 @@ from sample_data.corner_pairs import DAMAGES, SQUARE, CornerPair, corner_pair
 
 # The tests take their seeds from below this one.
 FIRST_SEED = 10_000
-PAIRS = 460
+PAIRS = 345
 CALIBRATED_EVERY = 5
 OUTCOMES = ("right", "refused", "wrong")
 

@@ -45,7 +45,7 @@ class CornerPair:
 
     @property
     def baseline(self) -> float:
-        left, right = (view.camera.pose.position for view in self.views)
+        left, right = (view.camera.camera_from_world.position for view in self.views)
         return float(np.linalg.norm(right - left))
 
     def labelled(self, detections: Sequence[Detection] = ()) -> list[Detection]:
@@ -75,7 +75,8 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     """A corner with the damage whose turn it is, and up to three more. One in eight has 3 faces.
 
     Without a `shared_end`, one end of a long fold is out of the second view, and the other is
-    out of it too or behind a table. The first may see no end either. One view each cannot then give the baseline.
+    out of it too or behind a table. The first may see no end either. One view each cannot then
+    give the baseline.
     """
     rng = np.random.default_rng([seed, shared_end])
     own = DAMAGES if shared_end else FALSE_ENDS
@@ -93,7 +94,7 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     cameras = _cameras(corner, convex, size, kinds, lost, shared_end, rng)
 
     panels, points, nodes = hand_built(corner, home_made(corner, kinds, rng), rng)
-    eye = cameras[0].pose.position
+    eye = cameras[0].camera_from_world.position
     panels += background(corner, eye, kinds, rng)
     blur, noise = rng.choice([0.5, 0.8, 1.3]), rng.choice([1.0, 2.0, 4.0])
     negative = [True] * 2 if "both negative" in kinds else [False] * 2
@@ -105,7 +106,7 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     for n, camera in enumerate(cameras):
         before = []
         if "table" in kinds and tabled[n] and faces == 2:
-            before = [table(hidden, camera.pose.position, 2 * lost - 1, rng)]
+            before = [table(hidden, camera.camera_from_world.position, 2 * lost - 1, rng)]
         image = photograph_panels(camera, panels + before, blur=blur, noise=0, seed=seed)
         view = Trial(corner, camera, lit(image, noise, rng), points, nodes)
         views.append(_framed(_spoilt(view, kinds, lost, negative[n], rng), kinds, seed))
@@ -142,7 +143,7 @@ def _cameras(
             distance = reach * lens.fx / size[0] + 0.4 * height * convex
             position = aim + unit(heading) * distance
             if cameras:
-                position = position + distance * way @ cameras[0].pose.rotation
+                position = position + distance * way @ cameras[0].camera_from_world.rotation
             turn = rng.normal(0, rng.choice([0.003, 0.05]), 3) * (1, 1, 2)
             rotation = rotation_from_vector(turn) @ rotation_from_vector(roll * up)
             pose = Pose(rotation @ looking_at(position, aim, up).rotation, position)
@@ -193,7 +194,7 @@ def _sees_faces(camera: FrameCamera, corner: CheckeredCorner, radius: float) -> 
         if lines < (7 if corner.faces == 2 else 5):
             return False
     # Every face is seen from one side of the corner, and not at a graze.
-    sides = unit(camera.pose.position - corner.centre * (0, 0, 1))[: corner.faces]
+    sides = unit(camera.camera_from_world.position - corner.centre * (0, 0, 1))[: corner.faces]
     return bool(abs(np.sign(sides).sum()) == corner.faces and np.abs(sides).min() > 0.25)
 
 

@@ -110,13 +110,14 @@ class Corner:
         fit = _convex_or_concave(rough, photo)
         smooth = photo.smoothed_for(min(face.square_px for face in rough.faces))
         faces, offsets = _measured(smooth, rough, fit)
-        ends, margin = outlines(smooth, faces)
+        ends, outer_tone = outlines(smooth, faces)
         each_face = zip(faces, ends, offsets, rough.across, AXES[fit.convex], strict=False)
         seen = [_seen_face(smooth, *each) for each in each_face]
         pixels = np.vstack([face.pixels for face in faces])
         blur = float(np.median([edge_blur(smooth, face) for face in faces]))
         upright = _upright(seen, pixels)
-        return faces, CornerDetection.of(upright, pixels, self.square, blur, fit.convex, margin)
+        found = CornerDetection.of(upright, pixels, self.square, blur)
+        return faces, replace(found, convex=fit.convex, outer_tone=outer_tone)
 
 
 def _lies_on(patch: Patch, faces: Faces) -> bool:

@@ -5,7 +5,7 @@ the pattern, any of which may be the outline of something in the way.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 
 import numpy as np
@@ -60,7 +60,7 @@ def labellings(
         return []
     other = reference or detection
     lone_fold = min(len(detection.seen), len(other.seen)) == 2
-    possible, options = polarities(detection.margin, other.margin), []
+    possible, options = polarities(detection.outer_tone, other.outer_tone), []
     for turn, seen in _placements(detection, other):
         negative: bool | None = False
         if reference is not None:
@@ -72,8 +72,16 @@ def labellings(
         options = _of_fitting_polarity(_anchored(options), other)
     elif not lone_fold and reference is not None:
         options = _of_fitting_size(options)
-    common = detection.pixels, square, detection.blur, detection.convex, detection.margin
-    return [CornerDetection.of(each.seen, *common, each.turn) for each in options]
+    return [
+        replace(
+            CornerDetection.of(each.seen, detection.pixels, square, detection.blur),
+            turn=each.turn,
+            convex=detection.convex,
+            outer_tone=detection.outer_tone,
+            negative=each.negative != other.negative,
+        )
+        for each in options
+    ]
 
 
 def _placements(

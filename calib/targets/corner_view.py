@@ -55,37 +55,21 @@ class CornerDetection(Detection):
 
     seen: tuple[SeenFace, ...] = field(default=(), repr=False)
     convex: bool = False
-    margin: float = np.nan
-    """The tone just outside the pattern."""
+    outer_tone: float = np.nan
+    """Of what lies just outside the pattern; NaN if that is uneven."""
+    negative: bool = field(default=False, kw_only=True)
+    """Whether the squares that the first view has dark are light in this one."""
 
     @staticmethod
-    def of(
-        seen: list[SeenFace],
-        pixels: Array,
-        square: float,
-        blur: float,
-        convex: bool,
-        margin: float,
-        turn: int = 0,
-    ) -> "CornerDetection":
+    def of(seen: list[SeenFace], pixels: Array, square: float, blur: float) -> "CornerDetection":
         nodes = np.vstack([face.nodes for face in seen])
         faces = np.repeat([face.normal for face in seen], [len(s.nodes) for s in seen])
         ids = tuple(
             f"{face}:{x},{y},{z}" for face, (x, y, z) in zip(faces, nodes.tolist(), strict=True)
         )
         offsets = {s.normal: s.offset * square for s in seen if np.abs(s.offset).max() > FLUSH}
-        return CornerDetection(
-            ids,
-            nodes * float(square),
-            pixels,
-            faces,
-            blur,
-            turn,
-            offsets,
-            tuple(seen),
-            convex,
-            margin,
-        )
+        points = nodes * float(square)
+        return CornerDetection(ids, points, pixels, faces, blur, offsets=offsets, seen=tuple(seen))
 
     @property
     def frame(self) -> tuple[Array, Array]:

@@ -136,6 +136,7 @@ def test_a_negative_is_told_from_a_camera_that_is_upside_down(aimed, faces, nega
     left, right = (detect(view.image) for view in pair.views)
     (way,) = CORNER.relabellings(right, left)
     assert pair.is_right([left, way])
+    assert way.negative == negative
 
 
 def _unchanged(image):
