@@ -19,12 +19,20 @@ from sample_data.corner_scenes import Rng, background, home_made, table
 from sample_data.corner_trials import STRAY_PX, Trial, hand_built, lit, random_lens
 from sample_data.targets import CheckeredCorner, photograph_panels
 
-DAMAGES = (
+# These may befall any pair.
+COMMON = (
     "white padding", "black padding", "grey padding", "border", "image circle", "dim", "jpeg",
     "one negative", "both negative", "glare", "hand", "table", "one end in view",
     "dark background", "light background", "clutter", "chessboard behind", "uneven light",
     "no margin", "partial squares", "cardboard", "tape", "unequal faces",
 )  # fmt: skip
+# These hide part of every end in view, and come with the damages listed.
+AT_THE_END = {
+    "ends under padding": (),
+    "end under a hand": ("one end in view",),
+    "end under glare": ("one end in view",),
+}
+DAMAGES = (*COMMON, *AT_THE_END)
 PADDINGS = {"white padding": 255, "black padding": 0, "grey padding": 128}
 # What may cut the pattern short, and so feign an end.
 FALSE_ENDS = (*PADDINGS, "border", "image circle", "glare", "hand", "table")
@@ -79,10 +87,10 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     give the baseline.
     """
     rng = np.random.default_rng([seed, shared_end])
-    own = DAMAGES if shared_end else FALSE_ENDS
-    more = rng.choice(DAMAGES, rng.integers(4)).tolist()
-    kinds = tuple(dict.fromkeys([own[seed % len(own)], *more]))
-    faces = 3 if shared_end and rng.random() < 1 / 8 else 2
+    own = DAMAGES[seed % len(DAMAGES)] if shared_end else FALSE_ENDS[seed % len(FALSE_ENDS)]
+    more = rng.choice(COMMON, rng.integers(4)).tolist()
+    kinds = tuple(dict.fromkeys([own, *AT_THE_END.get(own, ()), *more]))
+    faces = 3 if shared_end and own in COMMON and rng.random() < 1 / 8 else 2
     x, y, z = (int(n) for n in rng.integers((5, 5, 8), (10, 10, 13)))
     z += 0 if shared_end else 6
     a, b, c = (int(parity) for parity in rng.integers(0, 2, 3))
@@ -90,7 +98,8 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
     corner = CheckeredCorner(SQUARE, (x, y, z), faces, margin, (a, b, c))
     # Whatever hides an end takes this one. The other stays in view, if it is to be shared.
     lost = int(rng.integers(2)) if faces == 2 else 1
-    convex = bool(rng.integers(2))
+    # It is a concave corner's outer squares that leave the frame before its fold does.
+    convex = bool(rng.integers(2)) and own != "ends under padding"
     cameras = _cameras(corner, convex, size, kinds, lost, shared_end, rng)
 
     panels, points, nodes = hand_built(corner, home_made(corner, kinds, rng), rng)
@@ -109,7 +118,10 @@ def corner_pair(seed: int, shared_end: bool = True, size: Size = (640, 480)) -> 
             before = [table(hidden, camera.camera_from_world.position, 2 * lost - 1, rng)]
         image = photograph_panels(camera, panels + before, blur=blur, noise=0, seed=seed)
         view = Trial(corner, camera, lit(image, noise, rng), points, nodes)
-        views.append(_framed(_spoilt(view, kinds, lost, negative[n], rng), kinds, seed))
+        view = _spoilt(view, kinds, lost, negative[n], rng)
+        if own == "ends under padding":
+            view = _padded_to_the_ends(view)
+        views.append(_framed(view, kinds, seed))
     return CornerPair(tuple(views), kinds)
 
 
@@ -172,11 +184,25 @@ def _shown(camera: FrameCamera, points: Array, radius: float) -> Array:
     return inside & (np.hypot(*offsets.T) < radius - 3)
 
 
-def _sees_end(camera: FrameCamera, corner: CheckeredCorner, end: int, radius: float) -> float:
-    """The share in view of the last row's three squares from the fold, and half a row beyond."""
+def _at_end(corner: CheckeredCorner, end: int) -> Array:
+    """The last row's three squares from the fold on both faces, and half a row beyond."""
     rows = end * corner.squares[2] + (2 * end - 1) * np.array([-1, 0.5])
     points = [(*place, z) for n in range(4) for place in ((n, 0), (0, n)) for z in rows]
-    return float(_shown(camera, SQUARE * np.array(points), radius).mean())
+    return SQUARE * np.array(points)
+
+
+def _sees_end(camera: FrameCamera, corner: CheckeredCorner, end: int, radius: float) -> float:
+    return float(_shown(camera, _at_end(corner, end), radius).mean())
+
+
+def _padded_to_the_ends(view: Trial) -> Trial:
+    """With white bands as near to both ends of the fold as leaves `_at_end` in view."""
+    ends = [view.camera.project(_at_end(view.corner, end)) for end in (0, 1)]
+    pixels, image = np.vstack(ends), view.image.copy()
+    axis = int(np.abs(np.nanmean(ends[0] - ends[1], axis=0)).argmax())
+    places = np.indices(image.shape)[1 - axis]
+    image[(places < np.nanmin(pixels[:, axis])) | (places > np.nanmax(pixels[:, axis]))] = 255
+    return replace(view, image=image)
 
 
 def _sees_faces(camera: FrameCamera, corner: CheckeredCorner, radius: float) -> bool:
@@ -204,17 +230,28 @@ def _spoilt(view: Trial, kinds: Collection[str], lost: int, negative: bool, rng:
     def pixels(face: int, across: float, *along: float) -> Array:
         return camera.project(SQUARE * np.array([(*np.roll([0, across], face), z) for z in along]))
 
+    def glare(across: float, z: float) -> Array:
+        centre, next_row = pixels(int(rng.integers(2)), across, z, z + 1)
+        radius = rng.uniform(0.8, 1.8) * np.linalg.norm(next_row - centre)
+        return damage.with_glare(image, centre, radius, rng) if np.isfinite(radius) else image
+
+    def hand(face: int, end: int, across: tuple[float, float]) -> Array:
+        rows = end * height + (2 * end - 1) * np.array([-rng.uniform(1, 2), 3])
+        tip, wrist = pixels(face, rng.uniform(*across), *rows)
+        return (
+            damage.with_hand(image, tip, wrist, rng) if np.abs([tip, wrist]).max() < 1e4 else image
+        )
+
     if "glare" in kinds:
         z = rng.uniform(0, height)
-        centre, next_row = pixels(int(rng.integers(2)), rng.uniform(1, 5), z, z + 1)
-        radius = rng.uniform(0.8, 1.8) * np.linalg.norm(next_row - centre)
-        if np.isfinite(radius):
-            image = damage.with_glare(image, centre, radius, rng)
+        image = glare(rng.uniform(1, 5), z)
     if "hand" in kinds:
-        rows = lost * height + (2 * lost - 1) * np.array([-rng.uniform(1, 2), 3])
-        tip, wrist = pixels(int(rng.integers(2)), rng.uniform(0, 4), *rows)
-        if np.abs([tip, wrist]).max() < 1e4:
-            image = damage.with_hand(image, tip, wrist, rng)
+        image = hand(int(rng.integers(2)), lost, (0, 4))
+    if "end under glare" in kinds:
+        image = glare(rng.uniform(1, 5), (1 - lost) * height)
+    if "end under a hand" in kinds:
+        # Both cameras see it on one face, since it holds that one.
+        image = hand(view.corner.parities[2], 1 - lost, (2, 5))
     if negative:
         image = 255 - image
     if "dim" in kinds:

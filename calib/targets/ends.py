@@ -39,7 +39,9 @@ LINE_WEIGHTS = (0.0, 0.0, 1.0, 2.0, 2.5, 3.0)
 # Its most, if it slants, or may run straight on over the next face as an edge in front does.
 DOUBTFUL_WEIGHT = 0.5
 # The print's own end bends at the fold by this slope or more, unless the camera is level with it.
-LEAST_BEND, FOLLOWED_LINES = 0.1, 5
+LEAST_BEND = 0.1
+# It is seen to, if two lines of the next face stop with it this many squares off the straight.
+PLAIN_BEND = 0.45
 # What is added if the last squares are whole, to within so much.
 WHOLE_WEIGHT, WHOLE = 0.5, 0.08
 
@@ -179,13 +181,20 @@ def _end(lines: _Lines, neighbour: _Lines | None, level: float) -> End | None:
         return None
     if neighbour and _is_straight(lines, best, neighbour, level):
         return None
-    near = _near(stops - best, stopped)
-    if near.sum() > 2 and abs(np.polyfit(lines.numbers[near], stops[near], 1)[0]) > MOST_SLOPE:
+    if _slants(lines.numbers, stops, _near(stops - best, stopped)):
         weight = DOUBTFUL_WEIGHT
     if neighbour and _may_be_straight(lines, best, neighbour, level):
         weight = DOUBTFUL_WEIGHT
     weight += WHOLE_WEIGHT * (abs(best - round(best)) < WHOLE)
-    return End(lines.way, best, weight, _even_tone(lines.tones(best, level)))
+    # Glare lifts a margin above the light squares.
+    return End(lines.way, best, weight, _even_tone(lines.tones(best, level).clip(0, 1)))
+
+
+def _slants(numbers: Array, stops: Array, near: Array) -> bool:
+    """By the median slope (Theil-Sen), since glare may shorten a few lines a little."""
+    one, other = np.flatnonzero(near)[np.array(np.triu_indices(near.sum(), 1))]
+    slopes = (stops[one] - stops[other]) / (numbers[one] - numbers[other])
+    return len(slopes) > 1 and bool(abs(np.median(slopes)) > MOST_SLOPE)
 
 
 def _near(past: Array, stopped: Array) -> Array:
@@ -211,19 +220,22 @@ def _is_straight(lines: _Lines, at: float, neighbour: _Lines, level: float) -> b
 
 def _may_be_straight(lines: _Lines, at: float, neighbour: _Lines, level: float) -> bool:
     """Whether one straight edge in front of both faces would look the same."""
-    stops, stopped = (each[:FOLLOWED_LINES] for each in neighbour.stops(level))
-    numbers = neighbour.numbers[:FOLLOWED_LINES]
+    (stops, stopped), numbers = neighbour.stops(level), neighbour.numbers
     # How far from this end's straight continuation the next face's lines stop, and how far the
     # print's own end would lie.
     pixels = neighbour.pixels(numbers, np.array([stops, np.full_like(stops, at)]))
     apart, bend = lines.face.map.to_grid(pixels) @ lines.way - at
     slopes = np.abs(bend) / numbers
+    together = stopped & (np.abs(stops - at) <= TOGETHER)
+    if (together & (np.abs(bend) > PLAIN_BEND)).sum() >= 2:
+        return False
     # An edge crosses those lines at a slant, which blurs their stops by half its slope.
     on_it = np.abs(apart) < np.minimum(TOGETHER + slopes / 2, np.abs(apart - bend))
-    on_it &= stopped & (np.abs(stops - at) > TOGETHER)
+    on_it &= stopped & ~together
     level_with_it = len(slopes) > 0 and np.median(slopes) < LEAST_BEND
-    # It may reach only a square or two past the fold.
-    return bool(level_with_it or on_it.sum() >= 2 or on_it[numbers <= 2].any())
+    # It may reach only a square past the fold, so the first line that can tell suffices.
+    first = on_it[np.abs(bend) > 2 * TOGETHER][:1]
+    return bool(level_with_it or first.any() or on_it.sum() > 2)
 
 
 def _even_tone(tones: Array) -> float:
