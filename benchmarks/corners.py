@@ -19,9 +19,9 @@ from calib.calibration.precision import baseline
 from relief_core.errors import ReliefError
 from sample_data.corner_pairs import DAMAGES, SQUARE, CornerPair, corner_pair
 
-# The tests take their seeds from below this one.
-FIRST_SEED = 10_000
-PAIRS = 345
+# The detector's constants were chosen on seeds below this one.
+FIRST_SEED = 20_000
+PAIRS = 338
 CALIBRATED_EVERY = 5
 OUTCOMES = ("right", "refused", "wrong")
 

@@ -44,6 +44,9 @@ LEAST_BEND = 0.1
 PLAIN_BEND = 0.45
 # What is added if the last squares are whole, to within so much.
 WHOLE_WEIGHT, WHOLE = 0.5, 0.08
+# The least weight of whole squares before a margin, which is this near their paper's tone and at
+# most so many squares wide.
+MARGIN_WEIGHT, PAPER, WIDEST_MARGIN = 2.0, 0.12, 1.2
 
 # Tones are read this many squares beyond an end.
 TONES_AT = 0.25
@@ -143,15 +146,13 @@ class _Lines:
         enough = np.maximum(2, RESUMING * np.isfinite(self.contrast).sum(axis=0))
         return bool(((shown.sum(axis=0) >= enough) & (self.places > at + NEAR_MISS)).any())
 
-    def tones(self, at: float, level: float) -> Array:
+    def tones(self, at: float, level: float, beyond: float = TONES_AT) -> Array:
         """Beyond the squares on both sides of each line that stops at `at`."""
         own = np.abs(self.stops(level)[0] - at) <= TOGETHER
         across = self.numbers[own, None] + np.array([0.4, -0.4])[:, None, None]
         squares = self._read(across, np.minimum(self.last[own, None], round(at)) - 0.5)
         dark, light = squares.min(axis=0), squares.max(axis=0)
-        tones = (self._read(across, np.array(at + TONES_AT)) - dark) / np.maximum(
-            light - dark, 1e-6
-        )
+        tones = (self._read(across, np.array(at + beyond)) - dark) / np.maximum(light - dark, 1e-6)
         return tones.ravel()
 
     def pixels(self, across: Array, along: Array) -> Array:
@@ -185,9 +186,19 @@ def _end(lines: _Lines, neighbour: _Lines | None, level: float) -> End | None:
         weight = DOUBTFUL_WEIGHT
     if neighbour and _may_be_straight(lines, best, neighbour, level):
         weight = DOUBTFUL_WEIGHT
-    weight += WHOLE_WEIGHT * (abs(best - round(best)) < WHOLE)
+    if abs(best - round(best)) < WHOLE:
+        if most > 2 and _has_margin(lines, best, level):
+            weight = max(weight, MARGIN_WEIGHT)
+        weight += WHOLE_WEIGHT
     # Glare lifts a margin above the light squares.
     return End(lines.way, best, weight, _even_tone(lines.tones(best, level).clip(0, 1)))
+
+
+def _has_margin(lines: _Lines, at: float, level: float) -> bool:
+    """Whether a narrow strip of the squares' own paper follows, as no table's edge has."""
+    tone = _even_tone(lines.tones(at, level))
+    past = np.abs(lines.tones(at, level, WIDEST_MARGIN) - tone) > EVEN
+    return min(abs(tone), abs(tone - 1)) < PAPER and bool(past.mean() > 0.5)
 
 
 def _slants(numbers: Array, stops: Array, near: Array) -> bool:
