@@ -58,7 +58,9 @@ def key_paths(value, path=""):
 def test_the_public_api_and_the_options_are_those_on_record():
     recorded = set((FIXTURES / "public-api.txt").read_text().splitlines())
     offered = {*python_api(), *command_line()}
-    assert not sorted(recorded - offered), "these would break programs written for a release"
+    # An argument that was required may become optional: every call that gave it still works.
+    kept = offered | {line.split(" = ")[0] + ")" for line in offered if " = " in line}
+    assert not sorted(recorded - kept), "these would break programs written for a release"
     assert not sorted(offered - recorded), (
         "add these to public-api.txt; they are then kept for good"
     )
