@@ -137,7 +137,7 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
         yield Notice(
             f"The positions leave the tilt open. It {LEVELLING[level.source]}, and may be out by "
             f"{level.sigma:.0f}°.",
-            "The sigma allows for it. Another strip, or control with --gcp, would settle it.",
+            "The sigma allows for it. Control with --gcp would settle it.",
         )
     allowed = 4 * np.maximum(stations.shared_sigma, metre) + (0, 0, GEOID_RANGE * metre)
     if 0 < used < LEAST_POINTS and (np.abs(fit.bundle.offset) > allowed).any():
