@@ -1,3 +1,4 @@
+from .block_pipeline import adjust as adjust
 from .calibration.result import Calibration as Calibration
 from .calibration.result import CalibrationView as CalibrationView
 from .cameras.frame import FrameCamera as FrameCamera
@@ -10,7 +11,6 @@ from .formats.conversion import convert as convert
 from .formats.files import read_rig as read_rig
 from .formats.files import write_rig as write_rig
 from .orientation.block.result import Block as Block
-from .orientation.block.run import adjust as adjust
 from .orientation.result import Orientation as Orientation
 from .orientation.run import orient as orient
 from .pipeline import calibrate as calibrate

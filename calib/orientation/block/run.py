@@ -1,7 +1,4 @@
-"""`calib.adjust`: from the images of a block to a rig file."""
-
-from dataclasses import replace
-from pathlib import Path
+"""From the images of a block to its adjusted cameras."""
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,50 +8,19 @@ from calib.control.positions import read_positions, with_unit_of_heights
 from calib.control.stations import Stations, read_stations
 from calib.control.survey import Survey, surveys
 from calib.control.table import read_listed
-from calib.formats.files import write_rig
 from calib.orientation.block.assembly import assembled
 from calib.orientation.block.lenses import block_lenses
 from calib.orientation.block.marks import mark_readings
-from calib.orientation.block.options import AdjustOptions, BlockOptions
-from calib.orientation.block.photos import Photo, Pixels, open_photos
+from calib.orientation.block.options import BlockOptions
+from calib.orientation.block.photos import Photo, Pixels
 from calib.orientation.block.placing import placed
 from calib.orientation.block.result import Block
 from calib.orientation.block.tying import tied_parts
 from calib.orientation.block.verdict import some
 from calib.orientation.block.weighing import weighed
-from calib.report.block import block_report
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import parse_crs
-from relief_core.options import takes
-from relief_core.output import atomic_files, check_output
-from relief_core.report.page import write_page
-
-
-@takes(AdjustOptions)
-def adjust(options: AdjustOptions) -> Block:
-    """Orient many images together, and calibrate their lenses; write the rig if `output` is given.
-
-    The report goes beside it, ending in .html.
-
-    >>> block = calib.adjust("photos", gcp="gcp_list.txt", output="rig.json")
-    """
-    with progress.listening(progress.Journal()) as journal:
-        output = None if options.output is None else Path(options.output)
-        report = output.with_suffix(".html") if output else None
-        for path in filter(None, (output, report)):
-            check_output(path, options.overwrite)
-        block = adjusted_block(options, *open_photos(options.images))
-    block = replace(block, output=output, warnings=journal.warnings, timings=journal.timings)
-    if output and report:
-        block = replace(block, report=report)
-        with (
-            progress.step("Writing the report"),
-            atomic_files(output.parent, [report.name, output.name], options.overwrite) as staging,
-        ):
-            write_rig(block.rig, staging / output.name)
-            write_page(staging / report.name, block_report(block))
-    return block
 
 
 def adjusted_block(options: BlockOptions, photos: list[Photo], broken: dict[str, str]) -> Block:

@@ -8,11 +8,11 @@ import pytest
 from PIL import Image
 
 import calib
+from calib import block_pipeline
 from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, looking_at
 from calib.cameras.rig import Rig
-from calib.orientation.block import run
 from calib.orientation.block.result import Block, BlockLens, PositionResidual, SurveyedPoint
 from calib.orientation.block.tracks import Tracks
 from calib.report import block_layout as layout
@@ -167,7 +167,9 @@ def test_the_report_goes_beside_the_rig_and_an_old_one_stops_the_work(tmp_path, 
     for name in "ab":
         Image.new("L", LENS.size).save(tmp_path / f"{name}.png")
     runs = []
-    monkeypatch.setattr(run, "adjusted_block", lambda *_: runs.append(1) or eventful(flight()))
+    monkeypatch.setattr(
+        block_pipeline, "adjusted_block", lambda *_: runs.append(1) or eventful(flight())
+    )
     block = calib.adjust(tmp_path, output=tmp_path / "out/rig.json")
     assert block.report == tmp_path / "out/rig.html"
     assert "Rig file rig.json" in text_of(block.report.read_text(encoding="utf-8"))
