@@ -39,7 +39,7 @@ class AerialPair:
     def seen_by_both(self, x: Array, y: Array) -> Array:
         """Whether the surface at these map positions shows in both photographs."""
         points = np.stack([x, y, self.terrain.heights(x, y)], axis=-1).reshape(-1, 3)
-        left, right = (_sees(camera, self.terrain, points) for camera in self.rig.cameras)
+        left, right = (sees(camera, self.terrain, points) for camera in self.rig.cameras)
         return (left & right).reshape(x.shape)
 
     def depths(self, camera: FrameCamera) -> Array:
@@ -47,7 +47,7 @@ class AerialPair:
 
         def truth(rays: Rays) -> Array:
             points = self.terrain.meet(rays)
-            left, right = (_sees(each, self.terrain, points) for each in self.rig.cameras)
+            left, right = (sees(each, self.terrain, points) for each in self.rig.cameras)
             return np.where(left & right, camera.camera_from_world.apply(points)[:, 2], np.nan)[
                 :, None
             ]
@@ -136,7 +136,7 @@ def rectified_pair(
     def truth(rays: Rays) -> Array:
         points = terrain.meet(rays)
         disparity = lens.fx * base / (FLYING_HEIGHT - points[:, 2]) - shift
-        return np.column_stack([disparity, _sees(right, terrain, points)])
+        return np.column_stack([disparity, sees(right, terrain, points)])
 
     known = trace(truth, left)
     images = _photographs(terrain, [left, right], noise, colour)
@@ -157,7 +157,8 @@ def _photographs(
     ]
 
 
-def _sees(camera: Camera, terrain: Terrain, points: Array) -> Array:
+def sees(camera: Camera, terrain: Terrain, points: Array) -> Array:
+    """Whether each of N points of the surface is in the image, with nothing before it."""
     pixels = camera.project(points)
     inside = ((pixels >= 0) & (pixels <= np.subtract(camera.size, 1))).all(axis=1)
     gap = np.linalg.norm(terrain.meet(camera.rays(pixels)) - points, axis=1)
