@@ -1,0 +1,82 @@
+"""Monte Carlo: simulated ties, in place of matched ones, go through the rest of `calib.adjust`."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import calib
+from calib.control.gps import DRONE_SIGMA, SHARED_SIGMA
+from calib.control.ties import PICKED_SIGMA
+from calib.orientation.absolute.control_fit import SURVEY_SIGMA
+from calib.orientation.block.bundle import cleaned
+from calib.orientation.block.model import Model
+from sample_data.flight_ties import exact_ties
+from sample_data.flights import flight
+from tests.calib.orientation.block.truth import SMALL, positions
+
+# The ties state a sigma that is wrong, which the adjustment has to find out.
+STATED, NOISE = 0.3, 0.1
+TRIALS = 40
+# The columns of a camera's errors.
+GROUPS = {
+    "focal length": [0],
+    "principal point": [2, 3],
+    "distortion": [4, 6, 7],
+    "attitude": [9, 10, 11],
+    "east and north": [12, 13],
+    "height": [14],
+}
+
+
+def remeasured(flown, random):
+    """With fresh errors, as large as they are taken to be where a user states none."""
+    true, axes = positions(flown.rig), [0, 0, 1]
+    fixes = random.normal(true, np.take(DRONE_SIGMA, axes))
+    points = [
+        replace(
+            point,
+            position=random.normal(point.position, SURVEY_SIGMA * flown.terrain.gsd),
+            marks={name: random.normal(mark, PICKED_SIGMA) for name, mark in point.marks.items()},
+        )
+        for point in flown.points
+    ]
+    return replace(
+        flown, fixes=fixes + random.normal(0, np.take(SHARED_SIGMA, axes)), points=points
+    )
+
+
+def errors_of(found, true):
+    turn = Rotation.from_matrix(found.pose.rotation @ true.pose.rotation.T).as_rotvec()
+    lens = found.lens.parameters - true.lens.parameters
+    return np.concatenate([lens, turn, found.pose.position - true.pose.position])
+
+
+@pytest.mark.parametrize("controlled", [True, False], ids=["control", "gps alone"])
+def test_stated_sigmas_are_within_a_quarter_of_the_scatter(controlled, tmp_path, monkeypatch):
+    flown = flight(2, 4, bodies=[SMALL], tilt=5, checks=0, mark_sigma=0, seed=5)
+    seen, points = exact_ties(flown, 40, STATED)
+    poses = {n: camera.pose for n, camera in enumerate(flown.cameras)}
+    random, blank = np.random.default_rng(0), [np.zeros(SMALL.lens.size[::-1], np.uint8)] * 8
+
+    def tied(pixels, lenses, places):
+        noisy = replace(seen, pixels=random.normal(seen.pixels, NOISE))
+        start = (replace(lenses.unknowns[0], lens=SMALL.lens),)
+        return [cleaned(Model(start, lenses.of, poses, noisy, points), noisy)], {}
+
+    monkeypatch.setattr("calib.orientation.block.run.tied_parts", tied)
+    ratios, bases = [], []
+    for _ in range(TRIALS):
+        trial = remeasured(flown, random)
+        control = trial.write_control(tmp_path / "control.csv") if controlled else None
+        rig = calib.adjust(trial.write_images(tmp_path, blank), gcp=control).rig
+        errors = np.array(list(map(errors_of, rig.cameras, flown.rig.cameras)))
+        ratios.append(errors / [list(rig.sigma(n).values()) for n in poses])
+        for ends in [(0, 1), (2, 5), (3, 7)]:
+            apart = np.hstack([-np.eye(15), np.eye(15)])[12:]
+            sigma = np.sqrt(np.diag(apart @ rig.selected(ends).covariance @ apart.T))
+            bases.append(apart @ errors[list(ends)].ravel() / sigma)
+    found = {name: np.array(ratios)[..., own] for name, own in GROUPS.items()} | {"base": bases}
+    stated_by_actual = {name: np.mean(np.square(each)) ** -0.5 for name, each in found.items()}
+    assert stated_by_actual == pytest.approx(dict.fromkeys(found, 1.0), abs=0.25)
