@@ -26,7 +26,9 @@ def block(small, small_pixels, wrong_image, tmp_path_factory):
     points[MISMARKED] = replace(
         points[MISMARKED], marks=marks | {wrong_image: marks[wrong_image] + (9, -7)}
     )
-    points[MISTYPED] = replace(points[MISTYPED], position=points[MISTYPED].position + (2, 0, 0))
+    points[MISTYPED] = replace(
+        points[MISTYPED], position=np.add(points[MISTYPED].position, (2, 0, 0))
+    )
     flown = replace(small, fixes=fixes, points=tuple(points))
     paths = flown.write_images(folder / "images", small_pixels)
     (folder / "images/IMG_0020.jpg").write_bytes(b"not a photograph")
