@@ -214,7 +214,7 @@ def flight(
     """
     random, bodies = np.random.default_rng(seed), bodies or [wide_body()]
     gsd = FLYING_HEIGHT / bodies[0].lens.fx
-    terrain = Terrain(CENTRE, HILLS, relief, gsd, buildings=buildings, seed=seed)
+    terrain = Terrain(CENTRE, HILLS, relief, gsd, buildings=buildings, seed=seed, mirrored=True)
     frame = TopocentricFrame(CRS, np.array(CENTRE[:2]))
     footprint = gsd * np.array(bodies[0].lens.size)
     steps = footprint * (1 - np.flip(overlap))

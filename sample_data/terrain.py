@@ -24,6 +24,8 @@ class Terrain:
 
     `gsd` is the ground sample distance, which the texture is band-limited to, and
     `contrast` the texture's standard deviation in grey levels. `buildings` is their number.
+    All octaves have one pattern, so features also match their own larger copies elsewhere, unless
+    every other octave is `mirrored`.
     """
 
     centre: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -33,6 +35,7 @@ class Terrain:
     contrast: float = 25.0
     buildings: int = 0
     seed: int = 0
+    mirrored: bool = False
 
     def heights(self, x: Array, y: Array) -> Array:
         """The true height of the surface, roofs included, at positions of any shape."""
@@ -53,7 +56,8 @@ class Terrain:
         mottle = np.empty(len(points))
         # Sheared by the height, so that walls have texture too.
         across = (points[:, :2] + points[:, 2:] * (0.2, 0.15)) * (CELLS_PER_PIXEL / self.gsd)
-        _mottle(np.nan_to_num(across), _field(self.seed + 1, 0.11, 0.0), mottle)
+        hand = -1.0 if self.mirrored else 1.0
+        _mottle(np.nan_to_num(across), _field(self.seed + 1, 0.11, 0.0), hand, mottle)
         upland = np.clip(points[:, 2:] / (self.relief or 1) + 0.5, 0, 1)
         return LOWLAND + upland * (UPLAND - LOWLAND) + self.contrast * mottle[:, None]
 
@@ -105,13 +109,13 @@ def _lookup(table: Array, x: float, y: float) -> float:
 
 
 @kernel
-def _mottle(positions: Array, table: Array, out: Array) -> None:
+def _mottle(positions: Array, table: Array, hand: float, out: Array) -> None:
     cosine, sine = np.cos(OCTAVE_TURN) / OCTAVE, np.sin(OCTAVE_TURN) / OCTAVE
     for n in range(len(out)):
         x, y, total = positions[n, 0], positions[n, 1], 0.0
         for _ in range(OCTAVES):
             total += _lookup(table, x, y)
-            x, y = cosine * x - sine * y + 311.0, sine * x + cosine * y + 173.0
+            x, y = cosine * x - sine * y + 311.0, hand * (sine * x + cosine * y) + 173.0
         out[n] = total / np.sqrt(OCTAVES)
 
 

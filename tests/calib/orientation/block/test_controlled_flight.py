@@ -71,7 +71,7 @@ def test_any_two_of_its_images_reconstruct_the_true_surface(run, relief, tmp_pat
     with rasterio.open(tmp_path / "pair" / "dem.tif") as file:
         heights = file.read(1)
         rows, columns = np.nonzero(np.isfinite(heights))
-        x, y = file.transform * (columns + 0.5, rows + 0.5)
+        x, y = np.array(file.xy(rows, columns))
         assert len(rows) * file.res[0] ** 2 > 1000
     errors = heights[rows, columns] - run.flown.heights(x, y)
     assert np.median(np.abs(errors)) < 0.5 * run.flown.terrain.gsd

@@ -42,8 +42,10 @@ def test_with_no_gps_the_shape_is_right_and_claims_no_scale(small, small_pixels,
     assert block.warnings
 
 
-def test_a_flight_in_two_parts_is_said_to_be_and_each_lies_on_its_fixes(tmp_path):
+@pytest.mark.parametrize("recurs", [False, True], ids=["plain", "a pattern recurs in both"])
+def test_a_flight_in_two_parts_is_said_to_be_and_each_lies_on_its_fixes(recurs, tmp_path):
     flown = only(flight(2, 12, bodies=[SMALL], seed=2), [0, 1, 2, 3, 9, 10, 11, 12, 13, 14, 20, 21])
+    flown = replace(flown, terrain=replace(flown.terrain, mirrored=not recurs))
     block = calib.adjust(flown.write_images(tmp_path))
     names = [[block.rig.cameras[n].name for n in part] for part in block.parts]
     assert sorted(map(sorted, names)) == [
