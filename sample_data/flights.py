@@ -132,23 +132,27 @@ class Flight:
             image.save(path, quality=95, exif=self._exif(index), xmp=self._xmp(index))
         return paths
 
-    def write_control(self, path: Path) -> Path:
+    def write_control(self, path: Path, sigma: float | None = None) -> Path:
+        """The `points` and their marks; with `sigma` as their stated accuracy in metres."""
         rows = [
             (point.name, *point.position.round(4), image, *pixel.round(3), point.role)
             for point in self.points
             for image, pixel in point.marks.items()
         ]
-        return self._table(path, "id,x,y,z,image,u,v,role", rows)
+        return self._table(path, "id x y z image u v role", rows, sigma)
 
     def write_positions(self, path: Path, sigma: float | None = None) -> Path:
-        """The `fixes`; with `sigma` as their stated accuracy in metres."""
-        stated = () if sigma is None else (sigma, sigma)
+        """The `fixes`, likewise."""
         named = zip(self.cameras, self.fixes.round(4), strict=True)
-        rows = [(camera.name, *fix, *stated) for camera, fix in named if np.isfinite(fix[0])]
-        return self._table(path, "image,x,y,z" + ",sigma_xy,sigma_z" * bool(stated), rows)
+        rows = [(camera.name, *fix) for camera, fix in named if np.isfinite(fix[0])]
+        return self._table(path, "image x y z", rows, sigma)
 
-    def _table(self, path: Path, header: str, rows: Sequence[Sequence[object]]) -> Path:
-        write_table(path, [[self.frame.crs], header.split(","), *rows])
+    def _table(
+        self, path: Path, header: str, rows: Sequence[Sequence[object]], sigma: float | None
+    ) -> Path:
+        stated = {} if sigma is None else {"sigma_xy": sigma, "sigma_z": sigma}
+        body = [(*row, *stated.values()) for row in rows]
+        write_table(path, [[self.frame.crs], [*header.split(), *stated], *body])
         return path
 
     def _exif(self, index: int) -> Image.Exif:

@@ -9,7 +9,6 @@ from scipy.spatial.transform import Rotation
 import calib
 from calib.control.gps import DRONE_SIGMA, SHARED_SIGMA
 from calib.control.ties import PICKED_SIGMA
-from calib.orientation.absolute.control_fit import SURVEY_SIGMA
 from calib.orientation.block.bundle import cleaned
 from calib.orientation.block.model import Model
 from sample_data.flight_ties import exact_ties
@@ -18,7 +17,7 @@ from tests.calib.orientation.block.truth import SMALL, positions
 
 # The ties state a sigma that is wrong, which the adjustment has to find out.
 STATED, NOISE = 0.3, 0.1
-TRIALS = 40
+SURVEY_SIGMA, TRIALS = 0.05, 40
 # The columns of a camera's errors.
 GROUPS = {
     "focal length": [0],
@@ -31,20 +30,26 @@ GROUPS = {
 
 
 def remeasured(flown, random):
-    """With fresh errors, as large as they are taken to be where a user states none."""
+    """The flight with fresh errors, for each trial.
+
+    A few errors move the whole block, and by luck their scatter would be some 12% out. So those
+    are drawn with exactly their covariance over the trials (moment matching).
+    """
     true, axes = positions(flown.rig), [0, 0, 1]
-    fixes = random.normal(true, np.take(DRONE_SIGMA, axes))
-    points = [
-        replace(
-            point,
-            position=random.normal(point.position, SURVEY_SIGMA * flown.terrain.gsd),
-            marks={name: random.normal(mark, PICKED_SIGMA) for name, mark in point.marks.items()},
+    draws = np.linalg.qr(random.standard_normal((TRIALS, 3 + 3 * len(flown.points))))[0]
+    for shared, *surveyed in np.sqrt(TRIALS) * draws.reshape(TRIALS, -1, 3):
+        fixes = random.normal(
+            true + shared * np.take(SHARED_SIGMA, axes), np.take(DRONE_SIGMA, axes)
         )
-        for point in flown.points
-    ]
-    return replace(
-        flown, fixes=fixes + random.normal(0, np.take(SHARED_SIGMA, axes)), points=points
-    )
+        points = [
+            replace(
+                point,
+                position=point.position + SURVEY_SIGMA * error,
+                marks={name: random.normal(at, PICKED_SIGMA) for name, at in point.marks.items()},
+            )
+            for point, error in zip(flown.points, surveyed, strict=True)
+        ]
+        yield replace(flown, fixes=fixes, points=points)
 
 
 def errors_of(found, true):
@@ -67,9 +72,10 @@ def test_stated_sigmas_are_within_a_quarter_of_the_scatter(controlled, tmp_path,
 
     monkeypatch.setattr("calib.orientation.block.run.tied_parts", tied)
     ratios, bases = [], []
-    for _ in range(TRIALS):
-        trial = remeasured(flown, random)
-        control = trial.write_control(tmp_path / "control.csv") if controlled else None
+    for trial in remeasured(flown, random):
+        control = (
+            trial.write_control(tmp_path / "control.csv", SURVEY_SIGMA) if controlled else None
+        )
         rig = calib.adjust(trial.write_images(tmp_path, blank), gcp=control).rig
         errors = np.array(list(map(errors_of, rig.cameras, flown.rig.cameras)))
         ratios.append(errors / [list(rig.sigma(n).values()) for n in poses])
