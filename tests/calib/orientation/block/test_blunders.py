@@ -14,12 +14,17 @@ JUMPED, MISMARKED, MISTYPED = 5, 4, 1
 
 
 @pytest.fixture(scope="session")
+def small():
+    return flight(3, 4, bodies=[SMALL], seed=1)
+
+
+@pytest.fixture(scope="session")
 def wrong_image(small):
     return sorted(small.points[MISMARKED].marks)[2]
 
 
 @pytest.fixture(scope="session")
-def block(small, small_pixels, wrong_image, tmp_path_factory):
+def block(small, wrong_image, tmp_path_factory):
     folder, fixes, points = tmp_path_factory.mktemp("wrong"), small.fixes.copy(), [*small.points]
     fixes[JUMPED] += (18, -12, 0)
     marks = points[MISMARKED].marks
@@ -30,7 +35,7 @@ def block(small, small_pixels, wrong_image, tmp_path_factory):
         points[MISTYPED], position=np.add(points[MISTYPED].position, (2, 0, 0))
     )
     flown = replace(small, fixes=fixes, points=tuple(points))
-    paths = flown.write_images(folder / "images", small_pixels)
+    paths = flown.write_images(folder / "images")
     (folder / "images/IMG_0020.jpg").write_bytes(b"not a photograph")
     (folder / "images/IMG_0021.jpg").write_bytes(paths[0].read_bytes()[:3000])
     with Image.open(paths[6]) as tagged:  # other ground, though its tags put it amid the flight

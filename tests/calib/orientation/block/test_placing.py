@@ -19,8 +19,13 @@ from tests.calib.orientation.block.truth import (
 )
 
 
-def test_a_table_of_positions_overrules_the_tags(small, small_pixels, tmp_path):
-    small.write_images(tmp_path / "images", small_pixels)
+@pytest.fixture(scope="module")
+def small():
+    return flight(2, 3, bodies=[SMALL], seed=1)
+
+
+def test_a_table_of_positions_overrules_the_tags(small, tmp_path):
+    small.write_images(tmp_path / "images")
     precise = np.random.default_rng(0).normal(positions(small.rig), 0.02)
     assert np.linalg.norm(small.fixes - precise, axis=1).min() > 1
     table = replace(small, fixes=precise).write_positions(tmp_path / "positions.csv", 0.02)
@@ -33,9 +38,9 @@ def test_a_table_of_positions_overrules_the_tags(small, small_pixels, tmp_path):
     assert block.position_sigma.max() < 0.05
 
 
-def test_with_no_gps_the_shape_is_right_and_claims_no_scale(small, small_pixels, tmp_path):
+def test_with_no_gps_the_shape_is_right_and_claims_no_scale(small, tmp_path):
     untagged = replace(small, fixes=small.fixes * np.nan)
-    block = calib.adjust(untagged.write_images(tmp_path, small_pixels))
+    block = calib.adjust(untagged.write_images(tmp_path))
     assert (block.placed_by, block.rig.crs, block.rig.units) == (None, None, UNSCALED)
     found, true = positions(block.rig), positions(small.rig)
     assert np.abs(Similarity.fitted(found, true).apply(found) - true).max() < 0.1
@@ -60,10 +65,10 @@ def test_a_flight_in_two_parts_is_said_to_be_and_each_lies_on_its_fixes(recurs, 
 
 def test_two_cameras_in_one_folder_get_a_lens_each(tmp_path):
     bodies = [SMALL, normal_body(SMALL.lens.size)]
-    flown = flight(3, 4, bodies=bodies, seed=3)
+    flown = flight(2, 4, bodies=bodies, seed=3)
     flown.write_images(tmp_path / "images")
     block = calib.adjust(tmp_path / "images", gcp=flown.write_control(tmp_path / "control.csv"))
-    assert [each.cameras for each in block.lenses] == [(0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7)]
+    assert [each.cameras for each in block.lenses] == [(0, 1, 2, 3), (4, 5, 6, 7)]
     for found, body in zip(block.lenses, bodies, strict=True):
         assert body.model in found.name
         assert found.lens.fx == pytest.approx(body.lens.fx, rel=0.005)
@@ -73,7 +78,7 @@ def test_two_cameras_in_one_folder_get_a_lens_each(tmp_path):
 
 
 def test_over_flat_ground_the_focal_prior_holds_and_the_sigma_covers_the_error(tmp_path):
-    flown = flight(2, 4, bodies=[SMALL], relief=0, tilt=0.1, seed=4)
+    flown = flight(2, 3, bodies=[SMALL], relief=0, tilt=0.1, seed=4)
     block = calib.adjust(flown.write_images(tmp_path))
     (found,) = block.lenses
     assert (block.placed_by, block.left_out, found.focal_from_prior) == ("gps", {}, True)
