@@ -106,6 +106,8 @@ class Layout:
             for each, span in zip(problem.lenses, self.spans, strict=False)
         )
         changes = np.append(shared[self.spans[len(lenses)][0] :], () if self.by_points else blocks)
+        if self.sparse and self.block_free.all() and all(c.mask.all() for c in problem.cameras):
+            changes, blocks = _along_arcs(problem, changes.reshape(-1, 6), blocks)
         poses = iter(_moved([*problem.cameras, *problem.faces, *problem.views], changes))
         cameras, faces, views = (
             tuple(islice(poses, len(each)))
@@ -124,6 +126,30 @@ class Layout:
 
 def _base(problem: Problem) -> Array:
     return problem.cameras[1].pose.position - problem.cameras[0].pose.position
+
+
+def _along_arcs(problem: Problem, changes: Array, moves: Array) -> tuple[Array, Array]:
+    """The same step, with the part of it that turns and scales the whole block taken exactly.
+
+    A loose datum asks for large turns, and along their tangents the ties would come apart. For a
+    step A x + rest, with A = s + [w], the points go to exp(A) (x + rest).
+    """
+    count, centre = len(problem.cameras), problem.points.mean(axis=0)
+    shift, shifting = (problem.views[0].pose.position, changes[-1, 3:]) if problem.views else (0, 0)
+    cameras = np.array([each.pose.position for each in problem.cameras]) - shift
+    turn = -np.mean(
+        [t @ c.pose.rotation for t, c in zip(changes[:count, :3], problem.cameras, strict=True)],
+        axis=0,
+    )
+    places = np.vstack([cameras, problem.points]) - centre
+    steps = np.vstack([changes[:count, 3:] - shifting, moves])
+    arms = places[:count] - places[:count].mean(axis=0)
+    scale = float(np.clip(np.vdot(arms, steps[:count]) / max(np.vdot(arms, arms), 1e-30), -1, 1))
+    rest = steps - scale * places - np.cross(turn, places)
+    exact = np.exp(scale) * Rotation.from_rotvec(turn).apply(places + rest) - places
+    changes = changes.copy()
+    changes[:count, 3:] = exact[:count] + shifting
+    return changes, exact[count:]
 
 
 def _moved(unknowns: list[PoseUnknown], changes: Array) -> list[PoseUnknown]:

@@ -64,6 +64,8 @@ def read_stations(
     # A stated accuracy does not tell how much of it is shared, so it counts in full for both.
     stated = np.where(np.isnan(stated), stated[:, :1] * np.divide(*usual_shared[::-1]), stated)
     own = np.where(np.isnan(stated), gps.DRONE_SIGMA if flown else gps.HANDHELD_SIGMA, stated)
+    if not listed and all(image.tags.relative_altitude for image in images):
+        own[:, 1] = np.where(np.isnan(stated[:, 1]), gps.BAROMETER_SIGMA, own[:, 1])
     shared = np.median(
         np.where(np.isnan(stated), usual_shared, stated)[np.isfinite(points[:, 0])], 0
     )

@@ -118,7 +118,9 @@ def crs_name(crs: str) -> str:
         return f"{crs} ({parsed.name})"
     operation = parsed.coordinate_operation
     unnamed = parsed.name in ("unknown", "unnamed") and operation
-    return operation.method_name if unnamed and operation else parsed.name
+    if not (unnamed and operation):
+        return parsed.name
+    return operation.name if operation.name.startswith("UTM") else operation.method_name
 
 
 def is_geographic(crs: str) -> bool:

@@ -1,6 +1,8 @@
 """SIFT features of a grey image of any depth, and the pairs that two images have in common."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
@@ -155,3 +157,14 @@ def _even_bytes(image: Array, valid: Array) -> Array:
     contrast = smoothed(np.abs(detail)) / cover
     contrast += 0.3 * contrast[valid].mean() + 1e-9  # or a clear sky would be all noise
     return (128 + 40 * detail / contrast).clip(0, 255).round().astype(np.uint8)
+
+
+def estimated(estimator: Callable[..., Any], *arguments: Any) -> Any:
+    """The model and the inliers of one of OpenCV's robust estimators, or None for both.
+
+    On degenerate matches these may fail an assertion of their own, in place of finding nothing.
+    """
+    try:
+        return estimator(*arguments)
+    except cv2.error:
+        return None, None

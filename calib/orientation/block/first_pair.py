@@ -11,6 +11,7 @@ from calib.orientation.block.lenses import with_focal
 from calib.orientation.block.model import Model
 from calib.orientation.block.pairs import Link, Pair
 from relief_core.arrays import Array, unit
+from restore.correspondence.features import estimated
 
 # The median angle of intersection that a first pair should have, and the least that it may.
 GOOD_ANGLE, LEAST_ANGLE = np.radians(6), np.radians(1.5)
@@ -52,7 +53,7 @@ def shared_rays(model: Model, first: int, second: int) -> tuple[Array, Array]:
 
 
 def _parallax(first: Array, second: Array) -> float:
-    """Ten times what no rotation explains: that is of second order in a small base over flat ground."""
+    """Ten times what no rotation explains, which over flat ground is of second order."""
     if len(first) < 5:
         return 0.0
     u, _, vt = np.linalg.svd(second.T @ first)
@@ -69,12 +70,12 @@ def relative_poses(model: Model, first: int, second: int, limit: float) -> Itera
         return
     sigma = np.median(model.tracks.sigma[model.tracks.image == first]) / model.camera(first).lens.fx
     found = []
-    essential, inliers = cv2.findEssentialMat(
-        a, b, np.eye(3), cv2.USAC_ACCURATE, 0.999, limit * sigma / 2
+    essential, inliers = estimated(
+        cv2.findEssentialMat, a, b, np.eye(3), cv2.USAC_ACCURATE, 0.999, limit * sigma / 2
     )
     if essential is not None and len(essential) >= 3:
         found.append(cv2.recoverPose(essential[:3], a, b, np.eye(3), mask=inliers)[1:3])
-    homography = cv2.findHomography(a, b, cv2.USAC_DEFAULT, limit * sigma)[0]
+    homography = estimated(cv2.findHomography, a, b, cv2.USAC_DEFAULT, limit * sigma)[0]
     if homography is not None:
         _, turns, moves, normals = cv2.decomposeHomographyMat(homography, np.eye(3))
         middle = np.append(a.mean(axis=0), 1)
@@ -107,7 +108,7 @@ def with_focals_found(model: Model, links: Mapping[Pair, Link], unknown: list[in
                 for pixels in shared_pixels(model, *pair)
             )
             matrix = (
-                cv2.findFundamentalMat(a, b, cv2.USAC_ACCURATE, 1e-3, 0.999)[0]
+                estimated(cv2.findFundamentalMat, a, b, cv2.USAC_ACCURATE, 1e-3, 0.999)[0]
                 if len(a) > 20
                 else None
             )

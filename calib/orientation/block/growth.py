@@ -10,6 +10,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 from calib.adjustment.solve import roughly_adjusted
 from calib.cameras.pose import Pose
@@ -35,6 +36,9 @@ LOCAL_STEPS, GLOBAL_STEPS = 4, 12
 PAIRS_TRIED = 6
 # Depths that are borrowed from neighbouring points put a match this many times further out.
 BORROWED = 4.0
+# A pattern that recurs can give an image up to this many false matches. With no more, it waits if
+# its distances from so many neighbours are this many times as far from those by GPS as theirs are.
+FALSE_MATCHES, NEIGHBOURS, CONTRADICTION = 100, 10, 8.0
 
 
 def grown_parts(empty: Model, seeds: list[tuple[int, int]]) -> list[Model]:
@@ -56,6 +60,13 @@ def grown_parts(empty: Model, seeds: list[tuple[int, int]]) -> list[Model]:
                 continue
             parts.append(_grown(start, step))
             left &= ~parts[-1].posed
+        # An image that waited, and has joined no other part, is likelier to have a wrong position.
+        for place, part in enumerate(parts if empty.places is not None else ()):
+            if left.any():
+                own = part.tracks[seen_twice(part.tracks, (left | part.posed)[part.tracks.image])]
+                step.advance(-len(part.poses))
+                parts[place] = _grown(replace(part, tracks=own, places=None), step)
+                left &= ~parts[place].posed
     return sorted(parts, key=lambda part: -len(part.poses))
 
 
@@ -190,7 +201,26 @@ def _resected(model: Model, image: int, slack: float = 1.0) -> Pose | None:
     shared = shared[seen_twice(shared, np.ones(len(shared), bool))]
     agreeing = trial.triangulated(shared, slack * LIMIT)[1][shared.image == image]
     agreeing |= trial.errors(shared[shared.image == image], model.points) < LIMIT
-    return pose if agreeing.sum() >= max(LEAST_POINTS, LEAST_AGREEING * len(agreeing)) else None
+    if agreeing.sum() < max(LEAST_POINTS, LEAST_AGREEING * len(agreeing)):
+        return None
+    return None if agreeing.sum() < FALSE_MATCHES and _against_gps(model, image, pose) else pose
+
+
+def _against_gps(model: Model, image: int, pose: Pose) -> bool:
+    """By distances alone, which need no rotation, and so hold along a single strip too."""
+    if model.places is None:
+        return False
+    places = model.places[:, : 3 if np.isfinite(model.places[:, 2]).all() else 2]
+    known = np.flatnonzero(model.posed & np.isfinite(places[:, 0]))
+    if len(known) < 3 or np.isnan(places[image, 0]):
+        return False
+    apart = np.linalg.norm(model.positions[known] - pose.position, axis=1)
+    near = known[np.argsort(apart)[:NEIGHBOURS]]
+    in_model, by_gps = pdist(model.positions[near]), pdist(places[near])
+    scale = np.median(by_gps) / np.median(in_model)
+    usual = np.median(np.abs(scale * in_model - by_gps)) + 0.02 * np.median(by_gps)
+    own = scale * np.sort(apart)[:NEIGHBOURS] - np.linalg.norm(places[near] - places[image], axis=1)
+    return bool(np.median(np.abs(own)) > CONTRADICTION * usual)
 
 
 def _with_points(model: Model, images: Collection[int]) -> Model:

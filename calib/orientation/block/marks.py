@@ -56,13 +56,29 @@ def mark_readings(
         image, sigma = marked[row], PICKED_SIGMA * lenses.scales[marked[row]].mean(axis=1)
         seen = Tracks(image, point, lenses.to_lens(image, np.array(pixels)[row, point]), sigma)
         if sum(outside) <= len(seen) // 5:  # one in five may be mistyped
-            found.append(Marks(seen, np.ones(len(seen), bool), next(filter(None, notices), ())))
+            found.append(Marks(seen, np.ones(len(seen), bool), _of_all(notices, images, marked)))
     if not found:
         raise ReliefError(
             f"Many pixels in {name} lie outside their images. If those were resized or cropped "
             "since, give the originals, or the rig that was calibrated at their size."
         )
     return found
+
+
+def _of_all(
+    notices: Sequence[tuple[Notice, ...]], images: Sequence[Image], marked: Array
+) -> tuple[Notice, ...]:
+    """One notice for all the images that have one."""
+    told = [(own[0], images[n].name) for own, n in zip(notices, marked, strict=True) if own]
+    if len(told) < 2:
+        return tuple(notice for notice, _ in told)
+    notice, name = told[0]
+    return (
+        Notice(
+            notice.message.replace(f"of {name}", f"of {name} and {len(told) - 1} more"),
+            notice.remedy,
+        ),
+    )
 
 
 def agreeing_marks(parts: Sequence[Model], readings: Sequence[Marks]) -> Marks:
@@ -126,7 +142,7 @@ def on_control(met: Array, survey: Survey) -> tuple[float, Similarity] | None:
 
     rank = min(len(usable) // 2 + 2, len(usable) - (len(usable) > LEAST_POINTS)) - 1
     trios = [t for t in samples(np.arange(len(usable)), 3) if np.ptp(world[t], axis=0).any()]
-    fits = [Similarity.fitted(model[t], world[t]) for t in trios if not is_collinear(model[t])]
+    fits = [Similarity.fitted(model[t], world[t]) for t in trios if np.ptp(model[t], axis=0).any()]
     if not fits:
         return None
     fit = min(fits, key=lambda each: np.sort(errors(each))[rank])

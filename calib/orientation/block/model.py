@@ -30,6 +30,8 @@ class Model:
     poses: Mapping[int, Pose]
     tracks: Tracks
     points: Array
+    places: Array | None = None
+    """While it grows: K x 3 GPS positions, or NaN."""
 
     def camera(self, image: int) -> FrameCamera:
         return FrameCamera("", self.lenses[self.lens_of[image]].lens, self.poses.get(image))

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from calib.orientation.block.features import ImageFeatures, signatures
 from relief_core.arrays import Array
 from relief_core.threads import in_parallel
-from restore.correspondence.features import consistent, match
+from restore.correspondence.features import consistent, estimated, match
 
 # An image is matched with so many of its neighbours by position, in order, and by likeness. With
 # no position, it takes the second counts.
@@ -91,8 +91,10 @@ def _link(first: ImageFeatures, second: ImageFeatures) -> Link | None:
     if len(pairs) < LEAST_MATCHES:
         return None
     ends = pairs.reference, pairs.moving
-    on_plane = cv2.findHomography(*ends, cv2.USAC_DEFAULT, EPIPOLAR_PX, maxIters=300)[1]
-    on_lines = cv2.findFundamentalMat(*ends, cv2.USAC_DEFAULT, EPIPOLAR_PX, 0.999, 1000)[1]
+    on_plane = estimated(cv2.findHomography, *ends, cv2.USAC_DEFAULT, EPIPOLAR_PX, None, 300)[1]
+    on_lines = estimated(cv2.findFundamentalMat, *ends, cv2.USAC_DEFAULT, EPIPOLAR_PX, 0.999, 1000)[
+        1
+    ]
     plane, lines = (
         np.zeros(len(pairs), bool) if m is None else m.ravel() > 0 for m in (on_plane, on_lines)
     )

@@ -51,7 +51,9 @@ def open_photos(given: Sequence[Any]) -> tuple[list[Photo], dict[str, str]]:
         {each.resolve() if isinstance(each, Path) else id(each): each for each in items}.values()
     )
     if not 2 <= len(items) <= limits.BLOCK_IMAGES:
-        raise UsageError(f"A block has from 2 to {limits.BLOCK_IMAGES:,} images, not {len(items):,}.")
+        raise UsageError(
+            f"A block has from 2 to {limits.BLOCK_IMAGES:,} images, not {len(items):,}."
+        )
     photos, broken, reader = [], {}, FrameReader()
     with progress.step("Reading the tags", len(items)) as step:
         for name, item in zip(_names(items), items, strict=True):

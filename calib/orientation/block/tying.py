@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from calib.orientation.block.bundle import cleaned
 from calib.orientation.block.features import ImageFeatures, features_of
 from calib.orientation.block.first_pair import ranked_pairs, with_focals_found
 from calib.orientation.block.growth import agreeing, grown_parts
 from calib.orientation.block.lenses import BlockLenses
-from calib.orientation.block.model import Model
+from calib.orientation.block.model import Model, seen_twice
 from calib.orientation.block.pairs import LEAST_MATCHES, Link, Pair, linked
 from calib.orientation.block.photos import Pixels
 from calib.orientation.block.refinement import refined_tracks
@@ -21,6 +23,8 @@ from relief_core.errors import ReliefError
 
 # Two images alone fit almost any matches, so a further part needs this many.
 LEAST_PART = 3
+# Two images are of one part if they share this many tie points.
+LEAST_SHARED = 6
 
 
 def tied_parts(
@@ -38,7 +42,7 @@ def tied_parts(
             features[image] = each
     links = linked(features, places) if len(features) > 1 else {}
     factors = [max(int(each.pixel), 1) for each in features.values()]
-    grown = _grown(features, links, lenses) if links else []
+    grown = _grown(features, links, lenses, places) if links else []
     matched, joined = (
         {image for pair in links for image in pair},
         {n for p in grown for n in p.poses},
@@ -49,8 +53,9 @@ def tied_parts(
         if len(seen := agreeing(part)):
             seen = refined_tracks(part, seen, lenses, pixels, factors)
             with progress.step("Rejecting outliers"):
-                parts.append(cleaned(part, seen))
-    parts = sorted((part for part in parts if part.poses), key=lambda part: -len(part.poses))
+                parts += _firm_parts(cleaned(part, seen))
+    parts.sort(key=lambda part: -len(part.poses))
+    parts = parts[:1] + [part for part in parts[1:] if len(part.poses) >= LEAST_PART]
     for image in set(range(count)) - set(reasons) - {n for part in parts for n in part.poses}:
         reasons[image] = (
             "Too few of its tie points fit the rest of the block."
@@ -62,13 +67,39 @@ def tied_parts(
     return parts, reasons
 
 
+def _firm_parts(model: Model) -> list[Model]:
+    """Split where so few ties hold it together that they may be false, or act as a hinge."""
+    seen, found = model.tracks, []
+    shown = csr_array(
+        (np.ones(len(seen)), (seen.image, seen.point)), (len(model.lens_of), seen.points)
+    )
+    groups = connected_components(shown @ shown.T >= LEAST_SHARED)[1]
+    for group in np.unique(groups[model.posed]):
+        if len(own := seen[seen_twice(seen, groups[seen.image] == group)]):
+            points = np.full_like(model.points, np.nan)
+            points[own.point] = model.points[own.point]
+            poses = {image: model.poses[image] for image in np.unique(own.image).tolist()}
+            found.append(replace(model, poses=poses, tracks=own, points=points))
+    return found
+
+
 def _grown(
-    features: Mapping[int, ImageFeatures], links: Mapping[Pair, Link], lenses: BlockLenses
+    features: Mapping[int, ImageFeatures],
+    links: Mapping[Pair, Link],
+    lenses: BlockLenses,
+    places: Array,
 ) -> list[Model]:
     tracks = tracks_of(features, links)
     sigma = tracks.sigma * lenses.scales[tracks.image].mean(axis=1)
     tracks = replace(tracks, pixels=lenses.to_lens(tracks.image, tracks.pixels), sigma=sigma)
-    model = Model(lenses.unknowns, lenses.of, {}, tracks, np.full((tracks.points, 3), np.nan))
+    model = Model(
+        lenses.unknowns,
+        lenses.of,
+        {},
+        tracks,
+        np.full((tracks.points, 3), np.nan),
+        places if np.isfinite(places).any() else None,
+    )
     unknown = [index for index, source in enumerate(lenses.sources) if source == "none"]
     model = with_focals_found(model, links, unknown)
     return grown_parts(model, ranked_pairs(model, links))

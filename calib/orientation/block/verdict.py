@@ -24,6 +24,8 @@ NAMED = 5
 LOOSE_FOCAL = 0.01
 # The geoid is never further from the ellipsoid than this, in metres.
 GEOID_RANGE = 110.0
+# Positions are called poor from this many times their stated or usual sigma.
+POOR_POSITIONS = 8.0
 
 
 def some(names: Sequence[str]) -> str:
@@ -139,6 +141,13 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
             f"{level.sigma:.0f}°.",
             "The sigma allows for it. Control with --gcp would settle it.",
         )
+    if np.median((positions.scatter / positions.least)[positions.used[:, 0], 0]) > POOR_POSITIONS:
+        scatter = np.median(positions.scatter[positions.used[:, 0], 0])
+        yield Notice(
+            f"The positions in {stations.source} lie about {scatter:.2g} {stations.units} from where the "
+            "images put them, far more than is usual.",
+            "The sigma allows for it. If the receiver was good, the block is bent: see the report.",
+        )
     allowed = 4 * np.maximum(stations.shared_sigma, metre) + (0, 0, GEOID_RANGE * metre)
     if 0 < used < LEAST_POINTS and (np.abs(fit.bundle.offset) > allowed).any():
         yield Notice(
@@ -169,7 +178,10 @@ def _of_control(start: Placed, fit: Weighed) -> Iterator[Notice]:
         message = f"Control point {which} is wrong; there are too few points to be sure which."
         yield Notice(message, "All were kept. Check them, or add more points.")
     elif tested.sigma_factor > POOR_CONTROL:
-        message = f"The control fits {tested.sigma_factor:.0f} times worse than its sigmas."
+        sigma = tested.sigma_factor * np.median(start.control.survey.sigma)
+        message = (
+            f"The control fits poorly: it seems good to only {sigma:.2g} {survey.units or 'units'}."
+        )
         yield Notice(message, f"The sigma allows for it. Check the survey in {survey.name}.")
     elif not fit.positions and (tested.used & survey.has_height).sum() == LEAST_POINTS:
         message = "With only three control points, an error in one of them cannot be seen."
