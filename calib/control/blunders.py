@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from calib.control.points import Control, PointResidual
+from calib.control.survey import Survey
 from calib.control.ties import PICKED_SIGMA
 from relief_core import progress
 from relief_core.arrays import Array
@@ -75,9 +76,9 @@ def tested(
     by_cameras: Array,
     by_survey: Array,
 ) -> Tested[Cameras]:
-    """`errors` are N x 4 reprojection errors, left then right, and NaN where a point is not seen.
+    """`errors` are N x 2M reprojection errors in M images, and NaN where a point is not seen.
 
-    `by_cameras` and `by_survey` (K x N x 4) are what each of their independent errors does to them.
+    `by_cameras` and `by_survey` (K x N x 2M) are what each of their K errors does to them.
     """
     statistic, freedoms = np.full(len(used), np.inf), np.zeros(len(used))
     squares = redundancy = 0.0
@@ -102,7 +103,7 @@ def tested(
 def without_blunders(
     adjust: Callable[[Cameras, Array, float], Tested[Cameras]],
     start: tuple[Cameras, Array, float],
-    control: Control,
+    control: Survey,
     enough: Callable[[Array], bool],
 ) -> tuple[Tested[Cameras], tuple[int, ...]]:
     """The adjustment that stands; and suspects, of which one is wrong but none can be chosen.

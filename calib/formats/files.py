@@ -14,6 +14,7 @@ from calib.formats import colmap, kalibr, kitti, middlebury, opencv, opensfm, ro
 from calib.formats.foreign import Document, bare_keys
 from calib.formats.native import numbers, rig_document, rig_from_document
 from calib.formats.rpc import holds_rpc
+from calib.formats.satellite_rig import holds_satellites
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.structured import parse_document, syntax_of
@@ -59,6 +60,11 @@ def read_any(
     if not isinstance(path, str | os.PathLike):
         raise ReliefError(f"Expected a rig or the path of one, not a {type(path).__name__}.")
     kind, document = load(Path(path), sizes)
+    if holds_satellites(document):
+        raise ReliefError(
+            f"{path} holds the pointing corrections of satellite images, and this needs frame "
+            "cameras. It serves `relief reconstruct` and `relief measure`, with no --poses."
+        )
     for index, camera in enumerate(document["cameras"] if kind != "relief" else []):
         if camera.get("size") is None:
             camera["size"] = size_of(index, camera)

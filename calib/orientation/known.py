@@ -8,17 +8,20 @@ import numpy as np
 from calib.cameras.assignment import rig_for_pair
 from calib.cameras.pair import FramePair, SatellitePair
 from calib.cameras.rig import CURVED, Rig
-from calib.cameras.rpc import Rpc, RpcCamera
+from calib.cameras.rpc import RpcCamera
+from calib.cameras.satellite_rig import SatelliteRig
 from calib.control.map_frame import is_survey_grid, world_crs
 from calib.control.naming import path_of
 from calib.control.positions import Positions, read_positions, with_unit_of_heights
 from calib.formats.files import read_rig
 from calib.formats.rpc import read_rpc
+from calib.formats.satellite_rig import satellite_rig_in
 from calib.orientation.absolute.earth import on_earth
 from calib.orientation.absolute.pose_table import no_poses, on_the_map, with_listed_poses
 from calib.orientation.relative.lenses import factory_rig
+from calib.orientation.satellite.overlap import centre_of
 from relief_core import progress
-from relief_core.arrays import Array, Size
+from relief_core.arrays import Size
 from relief_core.errors import ReliefError, UsageError
 from relief_core.geodesy.crs import WGS84, crs_units, parse_crs, same_crs
 from relief_core.geodesy.vertical import ELLIPSOID, datum_of, is_geoid, without_datum
@@ -45,6 +48,8 @@ class Known:
     result_crs: str | None = None
     """As the user gave it, with any datum that the result's heights are to have."""
     geoid: PathLike | None = None
+    controlled: bool = False
+    """Whether control has placed the block that the RPC models were corrected in."""
 
 
 def known_rig(
@@ -78,7 +83,12 @@ def known_cameras(
     rpc: Any = (),
 ) -> Known:
     """Like `known_rig`, with what a table of `poses` holds, on the map. With neither that nor a
-    rig, RPCs are sought."""
+    rig of frame cameras, RPCs are sought."""
+    if poses is None and (block := satellite_rig_in(rig)):
+        known = known_rig(left, right, None, crs, earth, geoid)
+        cameras = _corrected(left, right, block, known.crs, _name(rig))
+        controlled = block.provenance.get("placed_by") == "control"
+        return replace(known, cameras=cameras, controlled=controlled)
     known = known_rig(left, right, rig, crs, earth, geoid)
     if poses is not None:
         known = _with_table(known, poses, (left, right))
@@ -144,7 +154,29 @@ def posed_cameras(
 
 
 def _name(rig: Any) -> str:
-    return "the rig" if isinstance(rig, Rig) else str(rig)
+    return "the rig" if isinstance(rig, Rig | SatelliteRig) else str(rig)
+
+
+def _corrected(
+    left: Image, right: Image, block: SatelliteRig, crs: str | None, name: str
+) -> SatellitePair:
+    """Two images of an adjusted block, with their joint covariance."""
+    if not (pair := _satellites(left, right, crs or block.crs, ())):
+        raise ReliefError(
+            f"{name} corrects RPC models, and {left.name} and {right.name} have none. Put each "
+            "one's .RPB, _RPC.TXT or .geom file beside it, under the same name."
+        )
+    first, second = (
+        block.index_of(image, camera.rpc, name)
+        for image, camera in ((left, pair.left), (right, pair.right))
+    )
+    return replace(
+        pair,
+        left=pair.left.perturbed(block.cameras[first].shift),
+        right=pair.right.perturbed(block.cameras[second].shift),
+        covariance=block.joint([first, second]),
+        height_datum=block.height_datum,
+    )
 
 
 def _satellites(left: Image, right: Image, crs: str | None, files: Any) -> SatellitePair | None:
@@ -157,16 +189,9 @@ def _satellites(left: Image, right: Image, crs: str | None, files: Any) -> Satel
             f"{other.name} has an RPC model, but {lacking.name} has none. Put its .RPB, _RPC.TXT "
             "or .geom file beside it, under the same name, or give both models with --rpc."
         )
-    crs, notices = world_crs(_centre(first, left), WGS84, crs)
+    crs, notices = world_crs(centre_of(first, left), WGS84, crs)
     for notice in notices:
         progress.warn(notice.message, notice.remedy)
     heights = first.heights
     cameras = RpcCamera(first, left.size, crs, heights), RpcCamera(second, right.size, crs, heights)
     return SatellitePair(*cameras, crs_units(crs), crs, None, height_datum=ELLIPSOID)
-
-
-def _centre(rpc: Rpc, image: Image) -> Array:
-    place = rpc.locate(np.array([image.size]) / 2, float(np.mean(rpc.heights)))[0]
-    if not (np.abs(place - rpc.ground_offset) < 3 * np.abs(rpc.ground_scale)).all():
-        raise ReliefError(f"The RPC model of {image.name} does not cover it. Use its own model.")
-    return place

@@ -147,12 +147,12 @@ def _pointed(
     pointing: Pointing, images: tuple[Image, Image], known: Known, gcp: PathLike | None
 ) -> OrientedPair:
     cameras, given_above = pointing.cameras, None
-    if gcp is None:
+    if gcp is None and not known.controlled:
         progress.note(
             "With no control, the whole surface may be shifted by the satellite's pointing "
             "error, usually some metres. The sigma allows for it; --gcp removes it."
         )
-    else:
+    elif gcp is not None:
         as_given = known.crs and cameras.crs and same_crs(known.crs, cameras.crs)
         surveyed = read_control(gcp, *images, crs=known.crs if as_given else cameras.crs)
         control = ellipsoidal(cameras, surveyed, known.geoid)

@@ -6,7 +6,7 @@ from calib.cameras.frame import pixel_grid
 from calib.cameras.pair import CameraPair, SatellitePair
 from calib.cameras.rig import Rig
 from calib.cameras.rpc import RpcCamera
-from relief_core.arrays import Array
+from calib.orientation.satellite.overlap import around, seen_in
 from relief_core.errors import ReliefError, UsageError
 from relief_core.geodesy.crs import HIGHEST_GEOID
 from relief_core.geodesy.units import converted
@@ -17,10 +17,6 @@ from stereo.options import LONLAT
 
 # No surface can be matched in an area with a shorter side than this.
 LEAST_SIDE = 32
-# Room for the models' pointing error, in pixels.
-MARGIN = 64
-# A model means nothing this many times as far from its centre as it was fitted.
-FARTHEST = 3.0
 
 
 def working_areas(
@@ -38,8 +34,8 @@ def working_areas(
     if not isinstance(cameras, SatellitePair):
         return Window.whole(images[0].size), Window.whole(images[1].size)
     left, right = cameras.left, cameras.right
-    in_right = _seen_in(right, left, wanted)
-    in_left = in_right if in_right.empty else common_part(_seen_in(left, right, in_right), wanted)
+    in_right = seen_in(right, left, wanted)
+    in_left = in_right if in_right.empty else common_part(seen_in(left, right, in_right), wanted)
     if min(*in_left.size, *in_right.size) < LEAST_SIDE:
         raise ReliefError(
             f"By their RPC models, {images[0].name} and {images[1].name} show different places"
@@ -53,29 +49,10 @@ def _area_in_degrees(roi: str, camera: RpcCamera, image: Image) -> Window:
     west, south, east, north = map(float, roi.removeprefix(LONLAT).split(","))
     places = (west, south) + pixel_grid((2, 2), 5) * ((east - west) % 360, north - south)
     heights = [np.column_stack([places, np.full(len(places), h)]) for h in camera.heights]
-    area = _around(camera, np.concatenate(heights), 0)
+    area = around(camera, np.concatenate(heights), 0)
     if min(area.size) < LEAST_SIDE:
         raise ReliefError(f"--roi {roi} lies outside {image.name}, or is too small to match.")
     return area
-
-
-def _seen_in(camera: RpcCamera, other: RpcCamera, area: Window) -> Window:
-    pixels = pixel_grid(area.size, 9) + area[:2]
-    places = [other.rpc.locate(pixels, height) for height in np.linspace(*other.heights, 5)]
-    return _around(camera, np.concatenate(places), MARGIN)
-
-
-def _around(camera: RpcCamera, places: Array, margin: int) -> Window:
-    rpc = camera.rpc
-    away = (places[:, :2] - rpc.ground_offset[:2] + 180) % 360 - 180
-    reach = FARTHEST * np.abs(rpc.ground_scale[:2])
-    near = np.column_stack([np.clip(away, -reach, reach) + rpc.ground_offset[:2], places[:, 2]])
-    pixels = rpc.project(near)
-    pixels = np.clip(pixels[np.isfinite(pixels).all(axis=1)], -1e7, 1e7)
-    if not len(pixels):
-        return Window(0, 0, 0, 0)
-    low, high = np.floor(pixels.min(axis=0)), np.ceil(pixels.max(axis=0))
-    return Window(*map(int, (*low, *(high - low + 1)))).grown(margin).clipped(camera.size)
 
 
 def roi_area(roi: str | None, image: Image, cameras: CameraPair | Rig | None) -> Window:

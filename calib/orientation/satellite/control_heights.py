@@ -7,9 +7,10 @@ import numpy as np
 from calib.cameras.pair import SatellitePair
 from calib.control.geoid import Geoid, geoid_of
 from calib.control.points import Control
-from calib.control.survey import in_other_unit
+from calib.control.survey import Surveyed, in_other_unit
 from relief_core import progress
-from relief_core.geodesy.crs import HIGHEST_GEOID
+from relief_core.arrays import Array
+from relief_core.geodesy.crs import HIGHEST_GEOID, crs_units
 from relief_core.geodesy.units import converted
 from relief_core.geodesy.vertical import ELLIPSOID, SEA_LEVEL, in_words, is_geoid
 from relief_core.output import PathLike
@@ -23,13 +24,20 @@ EXPLAINED = 1 / 3
 def ellipsoidal(cameras: SatellitePair, control: Control, grid: PathLike | None) -> Control:
     """Control whose datum has no geoid at hand stays as it is, and the surface follows it."""
     assert cameras.crs
-    metre = converted(1, "m", cameras.units or "m")
     found = cameras.points(control.left, control.right)[:, 2]
-    telling = np.isfinite(found) & control.has_height & ~control.check
-    variances = cameras.point_covariance(control.left, control.right)[telling, 2, 2]
-    allowed = max(LEAST_POINTING_ERROR * metre, 3 * np.sqrt(variances.max(initial=0)))
+    variances = cameras.point_covariance(control.left, control.right)[:, 2, 2]
+    return on_ellipsoid(control, found, variances, cameras.crs, grid)
 
-    def offset(reading: Control) -> float:
+
+def on_ellipsoid(
+    control: Surveyed, found: Array, variances: Array, crs: str, grid: PathLike | None
+) -> Surveyed:
+    """`found` are the heights that the models give the points, or NaN, with their `variances`."""
+    metre = converted(1, "m", crs_units(crs))
+    telling = np.isfinite(found) & control.has_height & ~control.check
+    allowed = max(LEAST_POINTING_ERROR * metre, 3 * np.sqrt(variances[telling].max(initial=0)))
+
+    def offset(reading: Surveyed) -> float:
         return (
             abs(float(np.median((reading.points[:, 2] - found)[telling]))) if telling.any() else 0
         )
@@ -44,14 +52,14 @@ def ellipsoidal(cameras: SatellitePair, control: Control, grid: PathLike | None)
                 "No datum explains that, and the surface follows them. Check their unit.",
             )
     datum, place = control.height_datum, np.nanmedian(control.points, axis=0)
-    if not (model := geoid_of(datum or SEA_LEVEL, grid, place, cameras.crs)):
+    if not (model := geoid_of(datum or SEA_LEVEL, grid, place, crs)):
         if datum and is_geoid(datum):
             progress.note(
                 f"The surface is shifted onto the control, {in_words(datum)}. With --geoid it "
                 "would follow that geoid's slope as well."
             )
         return control
-    lift = np.outer(Geoid(cameras.crs, model).heights(control.points), (0, 0, 1))
+    lift = np.outer(Geoid(crs, model).heights(control.points), (0, 0, 1))
     lifted = replace(control, points=control.points + lift, height_datum=ELLIPSOID)
     if datum is None:
         if offset(control) < allowed or offset(lifted) > EXPLAINED * offset(control):

@@ -54,6 +54,7 @@ def tied_together(cameras: SatellitePair, ties: Ties, names: str) -> Pointing:
     """Move the right model across the epipolar curves onto the ties, and bound the heights.
 
     An error along the curves looks just like height, and only control can remove it.
+    Cameras that have a covariance were corrected in a block. It stands, and grows by what is left.
     """
     left, right = cameras.left, cameras.right
     pixels = ties.left if len(ties) else np.array([left.size]) / 2
@@ -69,12 +70,20 @@ def tied_together(cameras: SatellitePair, ties: Ties, names: str) -> Pointing:
             f"{names} have only {agree.sum()} tie points that fit their RPC models. They may be "
             "cloudy, of different places, or not the images that the models were made for."
         )
-    bounds = _bounds(heights[agree], ties.left[agree])
+    bounds = height_bounds(heights[agree], ties.left[agree])
     right = right.perturbed(offset * unit(across[agree].mean(axis=0)))
     # The errors along the curves are unseen, and are likely as large as those across them.
-    variance = max(LEAST_POINTING_SIGMA**2, offset**2 / 2)
+    covariance = max(LEAST_POINTING_SIGMA**2, offset**2 / 2) * np.eye(4)
+    if cameras.covariance is not None:
+        covariance = cameras.covariance + offset**2 / 2 * np.eye(4)
+        if abs(offset) > AGREEMENT:
+            progress.warn(
+                f"With the rig's corrections, {names} still disagree by {abs(offset):.1f} pixels.",
+                "That was removed, and the sigma allows for it. Their heights may not agree with "
+                "those of the block's other pairs.",
+            )
     agree &= (heights > bounds[0]) & (heights < bounds[1])
-    cameras = replace(cameras, right=right, covariance=variance * np.eye(4)).between(*bounds)
+    cameras = replace(cameras, right=right, covariance=covariance).between(*bounds)
     return Pointing(cameras, ties[agree], offset)
 
 
@@ -104,7 +113,7 @@ def _on_curves(
     return heights, foot, tangent
 
 
-def _bounds(heights: Array, pixels: Array) -> tuple[float, float]:
+def height_bounds(heights: Array, pixels: Array) -> tuple[float, float]:
     """The span of the heights that their neighbours bear out, so one false tie cannot widen it."""
     from scipy.spatial import cKDTree
 
