@@ -207,7 +207,7 @@ def _sound_points(
 
     # A point with no marks left is out already, like a check point.
     candidates, none = replace(survey, check=~start), np.zeros(len(slopes))
-    fit, suspects = without_blunders(adjust, (none, start, 1.0), candidates, lambda u: u.any())
+    fit, suspects = without_blunders(adjust, (none, start, 1.0), candidates, any)
     allowed = MOST_MISFIT + 3 * np.linalg.norm(by_survey, axis=0)
     if (far := (np.abs(errors - fit.cameras) > allowed) & fit.used[:, None]).any():
         raise ReliefError(
@@ -241,7 +241,7 @@ def surveyed_points(
             errors = errors - slopes[:, 2] * (slopes[:, 2] @ errors) / np.sum(slopes[:, 2] ** 2)
             offset = np.array([*np.linalg.lstsq(slopes, errors, rcond=1e-3)[0][:2], np.nan])
         role = "check" if survey.check[point] else "control" if control.used[point] else "blunder"
-        blamed = tuple(images[image] for image in np.flatnonzero(wrong))
+        blamed = tuple(images[image] for image in np.flatnonzero(wrong).tolist())
         if clash:
             progress.warn(
                 f'The marks of point "{name}" are not all of one place.',

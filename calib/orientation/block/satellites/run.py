@@ -91,7 +91,9 @@ def joined_network(
         if network and joined.all():
             weights = np.zeros(points.shape)
             return replace(network, seen=seen, points=points, weights=weights), placed.tolist()
-        network = without_outliers(Network.of_ties([cameras[n] for n in placed], seen, points))
+        network = without_outliers(
+            Network.of_ties([cameras[n] for n in placed.tolist()], seen, points)
+        )
         seen, points = network.seen, network.points
 
 
@@ -102,7 +104,7 @@ def adjusted(network: Network, names: Sequence[str], marked: Marked | None) -> S
     datum, held = None, np.zeros(len(names), bool)
     if control and control.used.any():
         solution = solved(control.added_to(network))
-        held = (control.marked.shown & ~control.wrong)[control.used].any(axis=0)
+        held |= (control.marked.shown & ~control.wrong)[control.used].any(axis=0)
         datum = control.marked.survey.height_datum
     if not (control and (control.used & control.marked.survey.has_height).any()):
         datum = ELLIPSOID
@@ -161,7 +163,7 @@ def _tell(
         )
     if drift.max() > MOST_DRIFT:
         progress.warn(
-            f"The error of the RPC model of {names[drift.argmax()]} varies by {drift.max():.1f} "
+            f"The error of the RPC model of {names[int(drift.argmax())]} varies by {drift.max():.1f} "
             "pixels over the image, which no shift can correct.",
             "The sigma allows for it. Smaller crops would fit better.",
         )
