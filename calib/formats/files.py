@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from calib.cameras.rig import Rig
+from calib.cameras.satellite_rig import SatelliteRig
 from calib.formats import colmap, kalibr, kitti, middlebury, opencv, opensfm, ros, ros_ini
 from calib.formats.foreign import Document, bare_keys
 from calib.formats.native import numbers, rig_document, rig_from_document
 from calib.formats.rpc import holds_rpc
-from calib.formats.satellite_rig import holds_satellites
+from calib.formats.satellite_rig import holds_satellites, satellite_document
 from relief_core import progress
 from relief_core.arrays import Size
 from relief_core.documents.structured import parse_document, syntax_of
@@ -57,24 +58,31 @@ def read_any(
     path: PathLike, size_of: Callable[[int, Document], Size], sizes: Sequence[Size] = ()
 ) -> tuple[str, Rig]:
     """The name of the file's format, and its rig. `size_of` serves cameras that state no size."""
+    if isinstance(path, SatelliteRig):
+        raise _not_frames("The rig")
     if not isinstance(path, str | os.PathLike):
         raise ReliefError(f"Expected a rig or the path of one, not a {type(path).__name__}.")
     kind, document = load(Path(path), sizes)
     if holds_satellites(document):
-        raise ReliefError(
-            f"{path} holds the pointing corrections of satellite images, and this needs frame "
-            "cameras. It serves `relief reconstruct` and `relief measure`, with no --poses."
-        )
+        raise _not_frames(str(path))
     for index, camera in enumerate(document["cameras"] if kind != "relief" else []):
         if camera.get("size") is None:
             camera["size"] = size_of(index, camera)
     return kind, rig_from_document(document, str(path))
 
 
-def write_rig(rig: Rig, path: PathLike, *, overwrite: bool = False) -> None:
+def _not_frames(name: str) -> ReliefError:
+    return ReliefError(
+        f"{name} holds the pointing corrections of satellite images, and this needs frame "
+        "cameras. It serves `relief reconstruct` and `relief measure`, with no --poses."
+    )
+
+
+def write_rig(rig: Rig | SatelliteRig, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a rig file in relief's own format."""
+    document = satellite_document(rig) if isinstance(rig, SatelliteRig) else rig_document(rig)
     with atomic_file(path, overwrite) as file:
-        file.write_text(json_text(rig_document(rig)), encoding="utf-8")
+        file.write_text(json_text(document), encoding="utf-8")
 
 
 KNOWN = (

@@ -51,6 +51,8 @@ def on_ellipsoid(
                 f"The heights in {control.name} are {offset(control) / metre:.0f} m off the RPCs'.",
                 "No datum explains that, and the surface follows them. Check their unit.",
             )
+    if np.isnan(control.points[:, 2]).all():
+        return control
     datum, place = control.height_datum, np.nanmedian(control.points, axis=0)
     if not (model := geoid_of(datum or SEA_LEVEL, grid, place, crs)):
         if datum and is_geoid(datum):

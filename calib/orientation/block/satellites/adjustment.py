@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median
 from scipy.sparse import bsr_array, coo_array
 
 from calib.cameras.rpc import RpcCamera
@@ -33,8 +34,9 @@ REJECTED, LEAST_REJECTED, ROUNDS = 4.0, 0.3, 6
 MOST_STEPS, SETTLED_PX = 20, 1e-3
 # The precision of a coordinate that nothing else fixes, in pixels^-2 at the image's scale.
 DAMPING = 1e-10
-# What a shift cannot hold shows in the mean residuals of so many cells a side.
-CELLS = 4
+# What a shift cannot hold shows in the mean residuals of so many cells a side. It takes so many
+# ties to tell what is usual in one.
+CELLS, LEAST_NEIGHBOURS = 4, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,14 +142,21 @@ def solved(network: Network) -> Solution:
 
 
 def without_outliers(network: Network) -> Network:
-    """The network less its false ties, with the sigmas that the residuals bear out."""
+    """The network less its false ties, with the sigmas that the residuals bear out.
+
+    A tie that errs as its neighbours do is not false: it shows a model's drift.
+    """
     for round in range(ROUNDS + 1):
         seen, solution = network.seen, solved(network)
-        views = np.bincount(seen.point)[seen.point]
-        lengths = np.hypot(*solution.residuals.T) / np.sqrt(2 - 3 / views)
-        scores = lengths / seen.sigma
+        errors, cells = _standardised(network, solution.residuals)
+        lengths = np.hypot(*errors.T)
         # The matching's sigmas are never taken to be too large: RELIEF_SIGMA is a floor.
-        factor = max(float(np.median(scores)) / 0.7, 1.0)
+        factor = max(float(np.median(lengths / seen.sigma)) / 0.7, 1.0)
+        _, cell, ties = np.unique(cells, return_inverse=True, return_counts=True)
+        usual = np.column_stack([median(axis, cell, np.arange(len(ties))) for axis in errors.T])
+        usual[ties < LEAST_NEIGHBOURS] = 0
+        lengths = np.minimum(lengths, np.hypot(*(errors - usual[cell]).T))
+        scores = lengths / seen.sigma
         false = (scores > REJECTED * factor) & (lengths > LEAST_REJECTED)
         kept = ~(false & best_of_each(seen.point, -scores, 1))
         kept &= np.bincount(seen.point, kept)[seen.point] > 1
@@ -157,14 +166,19 @@ def without_outliers(network: Network) -> Network:
     return replace(network, seen=replace(seen, sigma=seen.sigma * factor), points=solution.points)
 
 
+def _standardised(network: Network, residuals: Array) -> tuple[Array, Array]:
+    """The residuals over the root of their redundancy, (2 n - 3) / n in n views; their cells."""
+    seen, sizes = network.seen, np.array([camera.size for camera in network.cameras])
+    views = np.bincount(seen.point)[seen.point]
+    return residuals / np.sqrt(2 - 3 / views)[:, None], cells_of(seen, sizes, CELLS)
+
+
 def drifts(network: Network, residuals: Array) -> Array:
     """K, in pixels: the RMS of the error that varies over each image, which no shift can hold.
 
     It is that of the mean residuals of cells, enlarged by the share that the points absorb.
     """
-    seen, count = network.seen, len(network.cameras)
-    cells = cells_of(seen, np.array([camera.size for camera in network.cameras]), CELLS)
-    enlarged = residuals / np.sqrt(2 - 3 / np.bincount(seen.point)[seen.point])[:, None]
+    (enlarged, cells), count = _standardised(network, residuals), len(network.cameras)
     ties, *sums = (np.bincount(cells, each, count * CELLS**2) for each in (None, *enlarged.T))
     squares = (sums[0] ** 2 + sums[1] ** 2) / np.maximum(ties, 1)
     return np.sqrt(squares.reshape(count, -1).sum(axis=1) / ties.reshape(count, -1).sum(axis=1))

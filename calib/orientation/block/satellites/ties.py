@@ -73,6 +73,8 @@ def tie_scenes(scenes: Scenes) -> Tied:
             bridges = parts[0] != parts[1] and min(tries[n] for n in pair) < MOST_TRIES
             if not (pair in best or bridges) or scenes.broken.keys() & set(pair):
                 continue
+            if _covered(Tracks.joined(*tracks), pair, ranked[pair]):
+                continue
             tries.update(pair)
             for area in _windows(ranked[pair]):
                 if found := _window_tracks(scenes, pair, area, angles[pair[0]]):
@@ -125,6 +127,14 @@ def _candidates(
     )
     reasons |= {image: unmatched for pair in areas for image in pair}
     return {pair: areas[pair] for pair in sorted(areas, key=lambda pair: -scores[pair])}, reasons
+
+
+def _covered(tracks: Tracks, pair: Pair, area: Window) -> bool:
+    """Whether patches that were followed tie a pair already, all over its overlap."""
+    own = tracks[tracks.image == pair[0]]
+    shared = own.pixels[np.isin(own.point, tracks.point[tracks.image == pair[1]])]
+    cells = ((shared - area[:2]) * WINDOWS // area.size).clip(0, WINDOWS - 1) @ (1, WINDOWS)
+    return bool((np.bincount(cells.astype(int), minlength=WINDOWS**2) >= LEAST_TIES).all())
 
 
 def _windows(area: Window) -> list[Window]:
