@@ -161,3 +161,14 @@ def test_a_part_with_no_control_is_named_and_keeps_its_doubt(job):
     assert "2 parts" in block.warnings[0].message
     assert "tied to c" in block.warnings[1].message
     assert block.rig.sigma(0)["x_shift"] < 0.3 < 6 < block.rig.sigma(2)["x_shift"]
+
+
+def test_a_chain_of_pairs_is_said_not_to_agree_in_height(job):
+    ties, pixels, *_ = job
+    pixels[:, 3] = pixels[:100, 0] = pixels[100:, 2] = np.nan
+    block = block_of(ties, pixels)
+    assert "two at a time" in block.warnings[0].message
+    ups = [np.linalg.pinv(SLOPES[n : n + 2].reshape(4, 3))[2] for n in (0, 1)]
+    gap = np.array([*ups[0], 0, 0]) - (0, 0, *ups[1])
+    assert abs(gap @ (shifts_of(block) - SHIFTS[:3]).ravel()) > 20
+    assert gap @ block.rig.covariance @ gap > 20**2

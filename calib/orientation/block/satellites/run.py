@@ -37,6 +37,8 @@ from relief_core.geodesy.vertical import ELLIPSOID
 
 # An error that varies by more than this over an image, in pixels, shows in its pairs' heights.
 MOST_DRIFT = 0.5
+# Shifts that the observations give less precision than this, in pixels^-2, rest on their priors.
+FIXED = 0.5
 
 
 def adjust_satellites(
@@ -99,7 +101,7 @@ def joined_network(
 
 def adjusted(network: Network, names: Sequence[str], marked: Marked | None) -> SatelliteBlock:
     """The block of a network of sound ties, on its control if it has any."""
-    solution = solved(network)
+    solution = free = solved(network)
     control = marked and screened(marked, network, solution)
     datum, held = None, np.zeros(len(names), bool)
     if control and control.used.any():
@@ -116,6 +118,7 @@ def adjusted(network: Network, names: Sequence[str], marked: Marked | None) -> S
     parts.sort(key=len, reverse=True)
     surveyed = surveyed_points(control, network, solution, names) if control else ()
     _tell(names, parts, held, drift, marked)
+    _warn_if_hinged(free, solution, len(parts))
     placed_by = "control" if all(held[list(each)].any() for each in parts) else "rpc"
     cameras = [_near_ground(network, solution, image) for image in range(len(names))]
     rig = SatelliteRig(
@@ -135,6 +138,16 @@ def _near_ground(network: Network, solution: Solution, image: int) -> RpcCamera:
     own = network.seen[network.seen.image == image]
     heights = solution.points[own.point, 2] / network.metre
     return replace(network.cameras[image], heights=height_bounds(heights, own.pixels))
+
+
+def _warn_if_hinged(free: Solution, final: Solution, parts: int) -> None:
+    """Ties should leave open only the place of each part, which is three directions."""
+    unfixed = [np.sum(np.linalg.eigvalsh(each.information) < FIXED) for each in (free, final)]
+    if unfixed[0] > 3 * parts and unfixed[1]:
+        progress.warn(
+            "Some images share tie points only two at a time, so their pairs may differ in height.",
+            "The sigma allows for it. Add an image that overlaps both, or control in each pair.",
+        )
 
 
 def _tell(
