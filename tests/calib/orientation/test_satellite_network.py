@@ -170,5 +170,6 @@ def test_a_chain_of_pairs_is_said_not_to_agree_in_height(job):
     assert "two at a time" in block.warnings[0].message
     ups = [np.linalg.pinv(SLOPES[n : n + 2].reshape(4, 3))[2] for n in (0, 1)]
     gap = np.array([*ups[0], 0, 0]) - (0, 0, *ups[1])
-    assert abs(gap @ (shifts_of(block) - SHIFTS[:3]).ravel()) > 20
-    assert gap @ block.rig.covariance @ gap > 20**2
+    error = gap @ (shifts_of(block) - SHIFTS[:3]).ravel()
+    assert error == pytest.approx(-gap @ SHIFTS[:3].ravel(), abs=0.2)  # none of it is removed
+    assert 10 < abs(error) < np.sqrt(gap @ block.rig.covariance @ gap)
