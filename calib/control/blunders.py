@@ -76,9 +76,9 @@ def tested(
     by_cameras: Array,
     by_survey: Array,
 ) -> Tested[Cameras]:
-    """`errors` are N x 2M reprojection errors in M images, and NaN where a point is not seen.
+    """`errors` are N x D reprojection errors, two for each image, and NaN where there is no mark.
 
-    `by_cameras` and `by_survey` (K x N x 2M) are what each of their K errors does to them.
+    `by_cameras` and `by_survey` (K x N x D) are what each of their independent errors does to them.
     """
     statistic, freedoms = np.full(len(used), np.inf), np.zeros(len(used))
     squares = redundancy = 0.0
