@@ -4,6 +4,7 @@ from .cameras.frame import FrameCamera as FrameCamera
 from .cameras.lens import Lens as Lens
 from .cameras.pose import Pose as Pose
 from .cameras.rig import Rig as Rig
+from .cameras.satellite_rig import SatelliteRig as SatelliteRig
 from .control.points import PointResidual as PointResidual
 from .formats.conversion import Conversion as Conversion
 from .formats.conversion import convert as convert
@@ -11,6 +12,7 @@ from .formats.files import read_rig as read_rig
 from .formats.files import write_rig as write_rig
 from .orientation.block.result import Block as Block
 from .orientation.block.run import adjust as adjust
+from .orientation.block.satellites.result import SatelliteBlock as SatelliteBlock
 from .orientation.result import Orientation as Orientation
 from .orientation.run import orient as orient
 from .pipeline import calibrate as calibrate

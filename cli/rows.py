@@ -100,10 +100,31 @@ def _surveyed(result: Any, units: str) -> Rows:
             yield f"{role.capitalize()} RMS", f"{rms:.3g}{units}"
 
 
-def of_adjust(result: "calib.Block") -> Rows:
+def _of_satellites(result: "calib.SatelliteBlock") -> Rows:
+    from relief_core.geodesy.crs import crs_name
+
+    rig, units = result.rig, f" {result.units}"
+    parts = f", in {len(result.parts)} parts" if len(result.parts) > 1 else ""
+    yield "Placed", f"{len(rig.cameras)} of {len(rig.cameras) + len(result.left_out)} images{parts}"
+    ties = f"{len(result.tie_points):,} with {len(result.ties):,} observations"
+    yield "Tie points", f"{ties}, RMS reprojection error {rig.rms_px:.2f} px"
+    for camera in rig.cameras:
+        yield "Pointing", "{}: moved by {:+.2f}, {:+.2f} px".format(camera.name, *camera.shift)
+    source = SOURCES["control"] if result.placed_by == "control" else "the RPC models"
+    yield "Georeferenced", f"by {source}, in {crs_name(rig.crs)}"
+    yield from _surveyed(result, units)
+    sigma = ", ".join(f"{value:.2g}" for value in result.position_sigma)
+    yield "Sigma", f"{sigma}{units} in x, y and z for the whole block"
+    yield "Wrote", f"{result.output} and {result.report}"
+
+
+def of_adjust(result: "calib.Block | calib.SatelliteBlock") -> Rows:
     from relief_core.geodesy.crs import crs_name
     from relief_core.report.page import measured
 
+    if isinstance(result, calib.SatelliteBlock):
+        yield from _of_satellites(result)
+        return
     rig, units = result.rig, f" {result.rig.units or ''}".rstrip() if result.placed_by else ""
     parts = f", in {len(result.parts)} parts" if len(result.parts) > 1 else ""
     yield "Placed", f"{len(rig.cameras)} of {len(rig.cameras) + len(result.left_out)} images{parts}"

@@ -19,6 +19,10 @@ from calib.orientation.block.options import AdjustOptions, BlockOptions
 from calib.orientation.block.photos import Photo, Pixels, open_photos
 from calib.orientation.block.placing import placed
 from calib.orientation.block.result import Block
+from calib.orientation.block.satellites.report import written
+from calib.orientation.block.satellites.result import SatelliteBlock
+from calib.orientation.block.satellites.run import adjust_satellites
+from calib.orientation.block.satellites.scenes import rpc_models
 from calib.orientation.block.tying import tied_parts
 from calib.orientation.block.verdict import some
 from calib.orientation.block.weighing import weighed
@@ -30,8 +34,10 @@ from relief_core.output import check_output
 
 
 @takes(AdjustOptions)
-def adjust(options: AdjustOptions) -> Block:
+def adjust(options: AdjustOptions) -> Block | SatelliteBlock:
     """Orient many images together, and calibrate their lenses; write the rig if `output` is given.
+
+    Images that have RPC models get their pointing corrected, unless `rig` gives them lenses.
 
     >>> block = calib.adjust("photos", gcp="gcp_list.txt", output="rig.json")
     """
@@ -39,8 +45,18 @@ def adjust(options: AdjustOptions) -> Block:
         output = None if options.output is None else Path(options.output)
         if output:
             check_output(output, options.overwrite)
-        block = adjusted_block(options, *open_photos(options.images))
+            check_output(output.with_suffix(".html"), options.overwrite)
+        photos, broken = open_photos(options.images)
+        block: Block | SatelliteBlock
+        if options.rig is None and (models := rpc_models(photos)):
+            with threadpool_limits(1):
+                block = adjust_satellites(photos, models, broken, options)
+            _tell_of(block.left_out)
+        else:
+            block = adjusted_block(options, photos, broken)
     block = replace(block, output=output, warnings=journal.warnings, timings=journal.timings)
+    if output and isinstance(block, SatelliteBlock):
+        return written(block, output, options.overwrite)
     if output:
         write_rig(block.rig, output, overwrite=options.overwrite)
     return block

@@ -61,8 +61,6 @@ def adjust_satellites(
         left_out |= {p.name: tied.reasons[n] for n, p in enumerate(usable) if n not in placed}
         _need_two(len(placed), left_out)
         assert network
-        for name, reason in left_out.items():
-            progress.warn(f"{name} was left out.", reason)
         names = [usable[n].name for n in placed]
         return replace(
             adjusted(network, names, marked and marked.within(placed)), left_out=left_out
@@ -145,7 +143,7 @@ def _warn_if_hinged(free: Solution, final: Solution, parts: int) -> None:
     unfixed = [np.sum(np.linalg.eigvalsh(each.information) < FIXED) for each in (free, final)]
     if unfixed[0] > 3 * parts and unfixed[1]:
         progress.warn(
-            "Some images share tie points only two at a time, so their pairs may differ in height.",
+            "Some images share tie points only two at a time, so pairs may differ in height.",
             "The sigma allows for it. Add an image that overlaps both, or control in each pair.",
         )
 
@@ -174,9 +172,9 @@ def _tell(
             "With no control, the whole block may be shifted by the satellites' pointing error, "
             "usually some metres. The sigma allows for it; --gcp removes it."
         )
-    if drift.max() > MOST_DRIFT:
+    if drift[worst := int(drift.argmax())] > MOST_DRIFT:
         progress.warn(
-            f"The error of the RPC model of {names[int(drift.argmax())]} varies by {drift.max():.1f} "
+            f"The error of the RPC model of {names[worst]} varies by {drift[worst]:.1f} "
             "pixels over the image, which no shift can correct.",
             "The sigma allows for it. Smaller crops would fit better.",
         )

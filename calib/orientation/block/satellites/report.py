@@ -1,18 +1,30 @@
 """The page that goes beside the rig of a satellite block."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from calib.cameras.frame import pixel_grid
+from calib.formats.files import write_rig
 from calib.orientation.block.satellites.result import SatelliteBlock
 from relief_core.geodesy.crs import crs_name
 from relief_core.geodesy.vertical import in_words
+from relief_core.output import atomic_files
 from relief_core.report import page
 from relief_core.report.page import Verdict, figures, measured
 
 TIES_DRAWN = 6000
 ROLES = {"control": ("^", page.INK), "check": ("s", page.CAUTION), "blunder": ("x", page.BAD)}
+
+
+def written(block: SatelliteBlock, output: Path, overwrite: bool) -> SatelliteBlock:
+    """Write the rig and its page, both or neither."""
+    report = output.with_suffix(".html")
+    with atomic_files(output.parent, [report.name, output.name], overwrite) as staging:
+        write_rig(block.rig, staging / output.name)
+        page.write_page(staging / report.name, render(block))
+    return replace(block, output=output, report=report)
 
 
 def render(block: SatelliteBlock) -> str:
@@ -43,7 +55,7 @@ def render(block: SatelliteBlock) -> str:
     if (check := block.rms("check")) is not None:
         tiles.append(("Check points", f"{figures(check, 2)} {units}", "RMS"))
     return page.render_page(
-        Path(__file__).with_name("satellite_block.html"),
+        Path(__file__).with_name("report.html"),
         "Block adjustment report",
         f"{placed} satellite images",
         Verdict("caution" if block.warnings else "good", headline, text, block.warnings),
@@ -57,7 +69,7 @@ def render(block: SatelliteBlock) -> str:
         ],
         points=[
             [each.name, each.role, ", ".join(each.wrong_marks), each.marks]
-            + [figures(round(value, 3), 2) for value in (*each.residual, each.residual_px)]
+            + [figures(round(value, 3) + 0.0, 2) for value in (*each.residual, each.residual_px)]
             for each in block.points
         ],
         left_out=list(block.left_out.items()),
@@ -70,7 +82,7 @@ def render(block: SatelliteBlock) -> str:
 
 
 def _map(block: SatelliteBlock) -> str:
-    figure, axes = page.chart(7, 5.5)
+    figure, axes = page.chart(10.5, 5.5)
     for camera in block.cameras:
         corners = pixel_grid(camera.size, 2)[[0, 1, 3, 2, 0]]
         outline = camera.locate(corners, float(np.mean(camera.heights)))
@@ -91,5 +103,5 @@ def _map(block: SatelliteBlock) -> str:
     axes.set(aspect="equal", xlabel=f"East ({block.units})", ylabel=f"North ({block.units})")
     axes.ticklabel_format(style="plain", useOffset=False)
     axes.locator_params(nbins=5)
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return page.figure_uri(figure)
