@@ -43,8 +43,8 @@ class BlockCovariance:
         for member, slope in zip(self.members[list(cameras)], slopes, strict=True):
             response = response + slope @ self.responses[member]
             picks[member] += (slope[:, -6:] * self._free[member]).T
-        picks = picks.reshape(-1, len(response))
-        covariance = response @ response.T + picks.T @ self._factor.solve(picks)
+        columns = picks.reshape(-1, len(response))
+        covariance = response @ response.T + columns.T @ self._factor.solve(columns)
         return np.asarray(covariance + covariance.T) / 2
 
     def own(self, camera: int) -> Array:

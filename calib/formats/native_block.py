@@ -26,7 +26,7 @@ def block_entry(block: BlockCovariance) -> dict[str, str]:
 def block_from(
     entry: Any, entries: Sequence[Mapping[str, Any]], cameras: Sequence[FrameCamera], name: str
 ) -> BlockCovariance | None:
-    """Cameras may have been renamed, reordered or deleted since. None if one was changed or added."""
+    """Cameras may have been renamed, reordered or deleted. None if one was changed or added."""
     try:
         counts, responses, links, blocks = (_array(entry[key], kind) for key, kind in TYPES.items())
         responses, links = responses.reshape(counts.sum(), -1), links.reshape(-1, 2)

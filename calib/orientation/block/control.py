@@ -35,8 +35,11 @@ STEP = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Controlled:
-    """A survey in the block's world, with a sigma and a guess for all that the file lacks; its right
-    `marks`; the points that are not grossly wrong; and how many times worse than stated they seem."""
+    """A survey in the block's world, with a sigma and a guess for all that the file lacks.
+
+    `marks` are the right ones, and `sound` the points that are not grossly wrong. These seem
+    `sigma_factor` times worse than stated.
+    """
 
     survey: Survey
     has_height: Array

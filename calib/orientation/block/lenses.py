@@ -117,7 +117,9 @@ def _from_tags(photo: Photo) -> tuple[LensUnknown, str]:
         focal, source = np.sqrt(spread[0, 0]) / lens.fx, "tags"
     except ReliefError:
         middle = (photo.size[0] - 1) / 2, (photo.size[1] - 1) / 2
-        lens = Lens("brown", photo.size, *[USUAL_FOCAL * side] * 2, *middle, (0.0,) * 5)
+        lens = Lens(
+            "brown", photo.size, USUAL_FOCAL * side, USUAL_FOCAL * side, *middle, (0.0,) * 5
+        )
         focal, source = UNKNOWN_FOCAL_SIGMA, "none"
     spread = spread_of(lens, focal, CENTRE_SIGMA * side / lens.fx, *DISTORTION_SIGMA)
     return _unknown(lens, spread, tied=True), source

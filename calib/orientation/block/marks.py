@@ -7,6 +7,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from calib.cameras.frame import Rays, triangulate
+from calib.control.blunders import STATED_WEIGHT
 from calib.control.points import pickings
 from calib.control.survey import Survey, in_other_unit
 from calib.control.table import Listed
@@ -48,7 +49,7 @@ def mark_readings(
 ) -> list[Marks]:
     """For each idea of what the marks were picked on, likeliest first."""
     name, marked = listed.table.name, np.flatnonzero(np.isfinite(listed.pixels[..., 0]).any(axis=1))
-    each = [list(pickings(listed.pixels[n], images[n], sizes, name)) for n in marked]
+    each = [list(pickings(listed.pixels[n], images[n], sizes, name)) for n in marked.tolist()]
     found = []
     for idea in range(max(map(len, each))):
         outside, pixels, notices = zip(*(own[min(idea, len(own) - 1)] for own in each), strict=True)
@@ -105,10 +106,21 @@ def agreeing_marks(parts: Sequence[Model], readings: Sequence[Marks]) -> Marks:
         first = near[np.minimum(errors, limit).sum(axis=1).argmin()]
         rivals = near[near.sum(axis=1) >= first.sum()]
         agree[rows] = rivals.all(axis=0) if first.sum() > 1 else False
-    # A pair's own two errors are small, so these are about as large as a mark's are.
-    spread = np.sqrt(np.mean(np.concatenate([[1.0], *(e[e < limit] for _, e in groups)]) ** 2))
-    seen = replace(marks.seen, sigma=marks.seen.sigma * max(spread, 1.0))
-    return replace(marks, seen=seen, agree=agree)
+    marks = replace(marks, agree=agree)
+    seen = replace(marks.seen, sigma=marks.seen.sigma * max(_spread(parts, marks), 1.0))
+    return replace(marks, seen=seen)
+
+
+def _spread(parts: Sequence[Model], marks: Marks) -> float:
+    """Of the marks about where their rays meet, in their sigmas."""
+    squares = freedom = STATED_WEIGHT
+    for part in parts:
+        own = marks.seen[marks.agree & part.posed[marks.seen.image]]
+        errors = part.errors(own, met_points(part, marks, marks.seen.points))
+        met = np.isfinite(errors)
+        squares += np.sum(errors[met] ** 2)
+        freedom += 2 * met.sum() - 3 * len(np.unique(own.point[met]))
+    return float(np.sqrt(squares / freedom))
 
 
 def _pair_errors(model: Model, seen: Tracks) -> Array:

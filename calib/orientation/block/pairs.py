@@ -64,7 +64,7 @@ def linked(features: Mapping[int, ImageFeatures], positions: Array) -> dict[Pair
     apart = parts != np.bincount(parts).argmax()
     wider = {
         pair
-        for own in np.flatnonzero(apart | (counts < ENOUGH_LINKS))
+        for own in np.flatnonzero(apart | (counts < ENOUGH_LINKS)).tolist()
         for pair in candidates(own, FURTHER, parts != parts[own] if apart[own] else None)
     }
     return links | _matched(features, sorted(wider - tried), "Matching further")

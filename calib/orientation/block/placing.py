@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from calib.cameras.earth import frame_for
+from calib.cameras.pose import Pose
 from calib.cameras.rig import CURVED, UNSCALED
 from calib.control.stations import Stations
 from calib.control.survey import Survey
@@ -85,16 +86,16 @@ def placed(
     by_gps = [on_stations(part, local, images) if local else None for part in parts]
     if local and not any(by_gps):
         progress.warn(
-            f"The positions in {local.source} are too few, too near together or too unlike the block.",
+            f"The positions in {local.source} are too few, too close, or unlike the block.",
             "They are not used. Check them, or georeference the block with --gcp.",
         )
-    moves = [each and each.world_from_model for each in by_gps]
+    moves = [each.world_from_model if each else None for each in by_gps]
     offset = np.zeros(3)
     if world and marks:
         offset = _offset(parts, moves, marks, world)
         fits = [on_control(each, world) for each in met]
         moves = [
-            replace(move, shift=move.shift - offset) if move else fit and fit[1]
+            replace(move, shift=move.shift - offset) if move else fit[1] if fit else None
             for move, fit in zip(moves, fits, strict=True)
         ]
         if not any(moves):
@@ -177,7 +178,8 @@ def _offset(
 
 def _joined(parts: Sequence[Model]) -> Model:
     """One model, in which each part has points of its own, and each lens is its largest part's."""
-    tracks, points = [], []
+    tracks: list[Tracks] = []
+    points: list[Array] = []
     for part in parts:
         numbers, point = np.unique(part.tracks.point, return_inverse=True)
         tracks.append(replace(part.tracks, point=point + sum(map(len, points))))
@@ -195,7 +197,8 @@ def _positioned(
 ) -> Positioned:
     """A guess that all of a part's n cameras share is given to each at sqrt(n) times its sigma."""
     count, shared = len(stations.points), stations.shared_sigma.copy()
-    used, scatter, start = np.zeros((count, 3), bool), stations.sigma.copy(), {}
+    used, scatter = np.zeros((count, 3), bool), stations.sigma.copy()
+    start: dict[int, Pose] = {}
     attitudes, heights = np.full((2, count), np.inf)
     for part, fit in fitted:
         own, root = part.posed, np.sqrt(len(part.poses))

@@ -57,7 +57,8 @@ def surveyed_points(start: Placed, fit: Weighed, names: Sequence[str]) -> tuple[
         if role == "blunder":
             distance = f"{np.linalg.norm(offsets[point]):.3g} {survey.units or ''}".strip()
             progress.warn(
-                f'Control point "{name}" is a blunder: it is {distance} from where the others put it.',
+                f'Control point "{name}" is a blunder: it is {distance} from where the others '
+                "put it.",
                 f"It was left out. Check its coordinates and its pixels in {survey.name}.",
             )
         errors = in_pixels[own & marks.agree]
@@ -80,7 +81,7 @@ def position_residuals(
         fit.positions.used,
         start.stations.source,
     )
-    known = np.flatnonzero(np.isfinite(errors[:, 0]))
+    known = np.flatnonzero(np.isfinite(errors[:, 0])).tolist()
     if blunders := [n for n in known if not used[n, 0]]:
         far = [f"{names[n]} ({np.hypot(*errors[n, :2]):.0f} {start.units})" for n in blunders]
         progress.warn(
@@ -102,7 +103,7 @@ def caveats(start: Placed, fit: Weighed, lenses: Sequence[BlockLens]) -> Iterato
     """What anyone who uses the rig must be told."""
     if start.units == UNSCALED:
         yield Notice(
-            "The result is unscaled: the distance between the first two cameras was set to about 1.",
+            "The result is unscaled: the first two cameras were set about 1 apart.",
             "For true sizes, give control points with --gcp, or positions with --positions.",
         )
     if not fit.bundle.determined:
@@ -144,8 +145,8 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
     if np.median((positions.scatter / positions.least)[positions.used[:, 0], 0]) > POOR_POSITIONS:
         scatter = np.median(positions.scatter[positions.used[:, 0], 0])
         yield Notice(
-            f"The positions in {stations.source} lie about {scatter:.2g} {stations.units} from where the "
-            "images put them, far more than is usual.",
+            f"The positions in {stations.source} lie about {scatter:.2g} {stations.units} from "
+            "where the images put them, far more than is usual.",
             "The sigma allows for it. If the receiver was good, the block is bent: see the report.",
         )
     allowed = 4 * np.maximum(stations.shared_sigma, metre) + (0, 0, GEOID_RANGE * metre)
