@@ -8,7 +8,9 @@ from calib.orientation.block.options import AdjustOptions
 from calib.orientation.block.photos import open_photos
 from calib.orientation.block.result import Block
 from calib.orientation.block.run import adjusted_block
+from calib.orientation.block.satellites.result import SatelliteBlock
 from calib.report.block import block_report
+from calib.report.satellites import satellite_report
 from relief_core import progress
 from relief_core.options import takes
 from relief_core.output import atomic_files, check_output
@@ -16,10 +18,10 @@ from relief_core.report.page import write_page
 
 
 @takes(AdjustOptions)
-def adjust(options: AdjustOptions) -> Block:
+def adjust(options: AdjustOptions) -> Block | SatelliteBlock:
     """Orient many images together, and calibrate their lenses; write the rig if `output` is given.
 
-    The report goes beside it, ending in .html.
+    Images with RPC models get their pointing corrected. The report goes beside it, ending in .html.
 
     >>> block = calib.adjust("photos", gcp="gcp_list.txt", output="rig.json")
     """
@@ -37,5 +39,6 @@ def adjust(options: AdjustOptions) -> Block:
             atomic_files(output.parent, [report.name, output.name], options.overwrite) as staging,
         ):
             write_rig(block.rig, staging / output.name)
-            write_page(staging / report.name, block_report(block))
+            page = block_report(block) if isinstance(block, Block) else satellite_report(block)
+            write_page(staging / report.name, page)
     return block

@@ -99,10 +99,10 @@ def _lenses(rig: Rig, fit: Weighed, lenses: BlockLenses) -> list[BlockLens]:
 def _of_parts(start: Placed, names: Sequence[str]) -> list[Notice]:
     if len(start.parts) < 2:
         return []
-    parts = [f"{part.sum()} from {names[part.argmax()]}" for part in start.parts]
+    parts = [f"{part.sum()} from {names[int(part.argmax())]}" for part in start.parts]
     return [
         Notice(
-            f"The images fall into {len(parts)} parts that no tie point joins: {verdict.some(parts)}.",
-            "Each is georeferenced by itself, so they may meet with a step. Add images between them.",
+            f"The images fall into {len(parts)} parts that no ties join: {verdict.some(parts)}.",
+            "Each is placed by itself, so they may meet with a step. Add images between them.",
         )
     ]

@@ -100,7 +100,7 @@ def _names(leaders: Sequence[Photo]) -> tuple[str, ...]:
     for photo in leaders:
         make, model = photo.tags.make, photo.tags.model
         names.append(
-            (model if model.lower().startswith(make.lower()) else f"{make} {model}") or "camera"
+            (model if model.lower().startswith(make.lower()) else f"{make} {model}") or "the camera"
         )
     return tuple(
         f"{name} {names[:place].count(name) + 1}" if names.count(name) > 1 else name
@@ -117,7 +117,9 @@ def _from_tags(photo: Photo) -> tuple[LensUnknown, str]:
         focal, source = np.sqrt(spread[0, 0]) / lens.fx, "tags"
     except ReliefError:
         middle = (photo.size[0] - 1) / 2, (photo.size[1] - 1) / 2
-        lens = Lens("brown", photo.size, *[USUAL_FOCAL * side] * 2, *middle, (0.0,) * 5)
+        lens = Lens(
+            "brown", photo.size, USUAL_FOCAL * side, USUAL_FOCAL * side, *middle, (0.0,) * 5
+        )
         focal, source = UNKNOWN_FOCAL_SIGMA, "none"
     spread = spread_of(lens, focal, CENTRE_SIGMA * side / lens.fx, *DISTORTION_SIGMA)
     return _unknown(lens, spread, tied=True), source

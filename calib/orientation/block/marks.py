@@ -7,6 +7,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from calib.cameras.frame import Rays, triangulate
+from calib.control.blunders import STATED_WEIGHT
 from calib.control.points import pickings
 from calib.control.survey import Survey, in_other_unit
 from calib.control.table import Listed
@@ -48,7 +49,7 @@ def mark_readings(
 ) -> list[Marks]:
     """For each idea of what the marks were picked on, likeliest first."""
     name, marked = listed.table.name, np.flatnonzero(np.isfinite(listed.pixels[..., 0]).any(axis=1))
-    each = [list(pickings(listed.pixels[n], images[n], sizes, name)) for n in marked]
+    each = [list(pickings(listed.pixels[n], images[n], sizes, name)) for n in marked.tolist()]
     found = []
     for idea in range(max(map(len, each))):
         outside, pixels, notices = zip(*(own[min(idea, len(own) - 1)] for own in each), strict=True)
@@ -56,13 +57,29 @@ def mark_readings(
         image, sigma = marked[row], PICKED_SIGMA * lenses.scales[marked[row]].mean(axis=1)
         seen = Tracks(image, point, lenses.to_lens(image, np.array(pixels)[row, point]), sigma)
         if sum(outside) <= len(seen) // 5:  # one in five may be mistyped
-            found.append(Marks(seen, np.ones(len(seen), bool), next(filter(None, notices), ())))
+            found.append(Marks(seen, np.ones(len(seen), bool), _of_all(notices, images, marked)))
     if not found:
         raise ReliefError(
             f"Many pixels in {name} lie outside their images. If those were resized or cropped "
             "since, give the originals, or the rig that was calibrated at their size."
         )
     return found
+
+
+def _of_all(
+    notices: Sequence[tuple[Notice, ...]], images: Sequence[Image], marked: Array
+) -> tuple[Notice, ...]:
+    """One notice for all the images that have one."""
+    told = [(own[0], images[n].name) for own, n in zip(notices, marked, strict=True) if own]
+    if len(told) < 2:
+        return tuple(notice for notice, _ in told)
+    notice, name = told[0]
+    return (
+        Notice(
+            notice.message.replace(f"of {name}", f"of {name} and {len(told) - 1} more"),
+            notice.remedy,
+        ),
+    )
 
 
 def agreeing_marks(parts: Sequence[Model], readings: Sequence[Marks]) -> Marks:
@@ -89,10 +106,21 @@ def agreeing_marks(parts: Sequence[Model], readings: Sequence[Marks]) -> Marks:
         first = near[np.minimum(errors, limit).sum(axis=1).argmin()]
         rivals = near[near.sum(axis=1) >= first.sum()]
         agree[rows] = rivals.all(axis=0) if first.sum() > 1 else False
-    # A pair's own two errors are small, so these are about as large as a mark's are.
-    spread = np.sqrt(np.mean(np.concatenate([[1.0], *(e[e < limit] for _, e in groups)]) ** 2))
-    seen = replace(marks.seen, sigma=marks.seen.sigma * max(spread, 1.0))
-    return replace(marks, seen=seen, agree=agree)
+    marks = replace(marks, agree=agree)
+    seen = replace(marks.seen, sigma=marks.seen.sigma * max(_spread(parts, marks), 1.0))
+    return replace(marks, seen=seen)
+
+
+def _spread(parts: Sequence[Model], marks: Marks) -> float:
+    """Of the marks about where their rays meet, in their sigmas."""
+    squares = freedom = STATED_WEIGHT
+    for part in parts:
+        own = marks.seen[marks.agree & part.posed[marks.seen.image]]
+        errors = part.errors(own, met_points(part, marks, marks.seen.points))
+        met = np.isfinite(errors)
+        squares += np.sum(errors[met] ** 2)
+        freedom += 2 * met.sum() - 3 * len(np.unique(own.point[met]))
+    return float(np.sqrt(squares / freedom))
 
 
 def _pair_errors(model: Model, seen: Tracks) -> Array:
@@ -126,7 +154,7 @@ def on_control(met: Array, survey: Survey) -> tuple[float, Similarity] | None:
 
     rank = min(len(usable) // 2 + 2, len(usable) - (len(usable) > LEAST_POINTS)) - 1
     trios = [t for t in samples(np.arange(len(usable)), 3) if np.ptp(world[t], axis=0).any()]
-    fits = [Similarity.fitted(model[t], world[t]) for t in trios if not is_collinear(model[t])]
+    fits = [Similarity.fitted(model[t], world[t]) for t in trios if np.ptp(model[t], axis=0).any()]
     if not fits:
         return None
     fit = min(fits, key=lambda each: np.sort(errors(each))[rank])

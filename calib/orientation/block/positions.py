@@ -96,7 +96,7 @@ def on_stations(model: Model, stations: Stations, images: Sequence[Image]) -> On
 def _levellings(model: Model, images: Sequence[Image]) -> list[Levelling]:
     """The likeliest first, for a flight."""
     posed, found = sorted(model.poses), []
-    readings = {n: ups for n in posed if (ups := gimbal_ups(images[n], images[n]))}
+    readings = {n: own for n in posed if (own := gimbal_ups(images[n], images[n]))}
     if len(readings) > len(posed) / 2:
         ups = np.array([each[0][0] @ model.rotations[n] for n, each in readings.items()])
         up = unit(np.median(ups, axis=0))
@@ -106,9 +106,8 @@ def _levellings(model: Model, images: Sequence[Image]) -> list[Levelling]:
             found.append(Levelling(up, MOUNTING_SIGMA, "gimbal"))
     found.append(Levelling(_ground_normal(model), GROUND_SIGMA, "level ground"))
     tops = {6: (-1, 0, 0), 3: (0, 1, 0), 8: (1, 0, 0)}
-    top = sum(
-        np.dot(tops.get(images[n].tags.orientation, (0, -1, 0)), model.rotations[n]) for n in posed
-    )
+    sides = [tops.get(images[n].tags.orientation, (0, -1, 0)) for n in posed]
+    top = np.einsum("ni,nij->j", sides, model.rotations[posed])
     if np.linalg.norm(top) > 0.7 * len(posed):
         found.append(Levelling(unit(top), UPRIGHT_SIGMA, "upright camera"))
     return found

@@ -15,6 +15,9 @@ from calib.orientation.block.options import BlockOptions
 from calib.orientation.block.photos import Photo, Pixels
 from calib.orientation.block.placing import placed
 from calib.orientation.block.result import Block
+from calib.orientation.block.satellites.result import SatelliteBlock
+from calib.orientation.block.satellites.run import adjust_satellites
+from calib.orientation.block.satellites.scenes import rpc_models
 from calib.orientation.block.tying import tied_parts
 from calib.orientation.block.verdict import some
 from calib.orientation.block.weighing import weighed
@@ -23,7 +26,20 @@ from relief_core.errors import ReliefError
 from relief_core.geodesy.crs import parse_crs
 
 
-def adjusted_block(options: BlockOptions, photos: list[Photo], broken: dict[str, str]) -> Block:
+def adjusted_block(
+    options: BlockOptions, photos: list[Photo], broken: dict[str, str]
+) -> Block | SatelliteBlock:
+    """Images that have RPC models get their pointing corrected, unless a rig gives them lenses."""
+    # The matrices are small, and one thread gives the same digits on every machine.
+    with threadpool_limits(1):
+        if options.rig is None and (models := rpc_models(photos)):
+            block = adjust_satellites(photos, models, broken, options)
+            _tell_of(block.left_out)
+            return block
+        return _of_frames(options, photos, broken)
+
+
+def _of_frames(options: BlockOptions, photos: list[Photo], broken: dict[str, str]) -> Block:
     """Every table is read, and can be refused, before any pixel is."""
     if len(photos) < 2:
         raise ReliefError(f"Fewer than two images can be read. {next(iter(broken.values()))}")
@@ -34,23 +50,21 @@ def adjusted_block(options: BlockOptions, photos: list[Photo], broken: dict[str,
     marks = mark_readings(listed, photos, lenses, lenses.calibrated_sizes) if listed else []
     pixels = Pixels.of(photos, options.mask, options.pre, options.budget)
     places = stations.points if stations else np.full((len(photos), 3), np.nan)
-    # The matrices are small, and one thread gives the same digits on every machine.
-    with threadpool_limits(1):
-        parts, reasons = tied_parts(pixels, lenses, places)
-        if not parts:
-            raise ReliefError(
-                "No two of the images can be oriented. They must overlap by more than half, be "
-                "taken from different places, and show a surface with texture."
-            )
-        with progress.step("Adjusting"):
-            start = placed(parts, photos, stations, readings, marks)
-            fit = weighed(start.model, np.array(start.offset), start.positions, start.control)
-        for part in (part for part in parts if not (part.posed & start.model.posed).any()):
-            reason = f"It is in a separate part of {len(part.poses)} images, which no tie point "
-            reasons |= dict.fromkeys(part.poses, reason + "joins to the rest and nothing places.")
-        left_out = broken | {photos[image].name: reasons[image] for image in sorted(reasons)}
-        _tell_of(left_out)
-        return assembled(start, fit, photos, lenses, left_out, crs)
+    parts, reasons = tied_parts(pixels, lenses, places)
+    if not parts:
+        raise ReliefError(
+            "No two of the images can be oriented. They must overlap by more than half, be "
+            "taken from different places, and show a surface with texture."
+        )
+    with progress.step("Adjusting"):
+        start = placed(parts, photos, stations, readings, marks)
+        fit = weighed(start.model, np.array(start.offset), start.positions, start.control)
+    for part in (part for part in parts if not (part.posed & start.model.posed).any()):
+        reason = f"It is in a separate part of {len(part.poses)} images, which no tie point "
+        reasons |= dict.fromkeys(part.poses, reason + "joins to the rest and nothing places.")
+    left_out = broken | {photos[image].name: reasons[image] for image in sorted(reasons)}
+    _tell_of(left_out)
+    return assembled(start, fit, photos, lenses, left_out, crs)
 
 
 def _on_one_map(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -28,7 +29,7 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.image)
 
-    def __getitem__(self, chosen: Array) -> "Tracks":
+    def __getitem__(self, chosen: Any) -> "Tracks":
         return Tracks(
             self.image[chosen], self.point[chosen], self.pixels[chosen], self.sigma[chosen]
         )

@@ -24,6 +24,8 @@ NAMED = 5
 LOOSE_FOCAL = 0.01
 # The geoid is never further from the ellipsoid than this, in metres.
 GEOID_RANGE = 110.0
+# Positions are called poor from this many times their stated or usual sigma.
+POOR_POSITIONS = 8.0
 
 
 def some(names: Sequence[str]) -> str:
@@ -55,7 +57,8 @@ def surveyed_points(start: Placed, fit: Weighed, names: Sequence[str]) -> tuple[
         if role == "blunder":
             distance = f"{np.linalg.norm(offsets[point]):.3g} {survey.units or ''}".strip()
             progress.warn(
-                f'Control point "{name}" is a blunder: it is {distance} from where the others put it.',
+                f'Control point "{name}" is a blunder: it is {distance} from where the others '
+                "put it.",
                 f"It was left out. Check its coordinates and its pixels in {survey.name}.",
             )
         errors = in_pixels[own & marks.agree]
@@ -78,7 +81,7 @@ def position_residuals(
         fit.positions.used,
         start.stations.source,
     )
-    known = np.flatnonzero(np.isfinite(errors[:, 0]))
+    known = np.flatnonzero(np.isfinite(errors[:, 0])).tolist()
     if blunders := [n for n in known if not used[n, 0]]:
         far = [f"{names[n]} ({np.hypot(*errors[n, :2]):.0f} {start.units})" for n in blunders]
         progress.warn(
@@ -100,7 +103,7 @@ def caveats(start: Placed, fit: Weighed, lenses: Sequence[BlockLens]) -> Iterato
     """What anyone who uses the rig must be told."""
     if start.units == UNSCALED:
         yield Notice(
-            "The result is unscaled: the distance between the first two cameras was set to about 1.",
+            "The result is unscaled: the first two cameras were set about 1 apart.",
             "For true sizes, give control points with --gcp, or positions with --positions.",
         )
     if not fit.bundle.determined:
@@ -139,6 +142,13 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
             f"{level.sigma:.0f}°.",
             "The sigma allows for it. Control with --gcp would settle it.",
         )
+    if np.median((positions.scatter / positions.least)[positions.used[:, 0], 0]) > POOR_POSITIONS:
+        scatter = np.median(positions.scatter[positions.used[:, 0], 0])
+        yield Notice(
+            f"The positions in {stations.source} lie about {scatter:.2g} {stations.units} from "
+            "where the images put them, far more than is usual.",
+            "The sigma allows for it. If the receiver was good, the block is bent: see the report.",
+        )
     allowed = 4 * np.maximum(stations.shared_sigma, metre) + (0, 0, GEOID_RANGE * metre)
     if 0 < used < LEAST_POINTS and (np.abs(fit.bundle.offset) > allowed).any():
         yield Notice(
@@ -169,7 +179,10 @@ def _of_control(start: Placed, fit: Weighed) -> Iterator[Notice]:
         message = f"Control point {which} is wrong; there are too few points to be sure which."
         yield Notice(message, "All were kept. Check them, or add more points.")
     elif tested.sigma_factor > POOR_CONTROL:
-        message = f"The control fits {tested.sigma_factor:.0f} times worse than its sigmas."
+        sigma = tested.sigma_factor * np.median(start.control.survey.sigma)
+        message = (
+            f"The control fits poorly: it seems good to only {sigma:.2g} {survey.units or 'units'}."
+        )
         yield Notice(message, f"The sigma allows for it. Check the survey in {survey.name}.")
     elif not fit.positions and (tested.used & survey.has_height).sum() == LEAST_POINTS:
         message = "With only three control points, an error in one of them cannot be seen."
