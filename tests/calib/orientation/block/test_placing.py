@@ -65,10 +65,10 @@ def test_a_flight_in_two_parts_is_said_to_be_and_each_lies_on_its_fixes(recurs, 
 
 def test_two_cameras_in_one_folder_get_a_lens_each(tmp_path):
     bodies = [SMALL, normal_body(SMALL.lens.size)]
-    flown = flight(2, 4, bodies=bodies, seed=3)
+    flown = flight(3, 4, bodies=bodies, seed=3)
     flown.write_images(tmp_path / "images")
     block = calib.adjust(tmp_path / "images", gcp=flown.write_control(tmp_path / "control.csv"))
-    assert [each.cameras for each in block.lenses] == [(0, 1, 2, 3), (4, 5, 6, 7)]
+    assert [each.cameras for each in block.lenses] == [(0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7)]
     for found, body in zip(block.lenses, bodies, strict=True):
         assert body.model in found.name
         assert found.lens.fx == pytest.approx(body.lens.fx, rel=0.005)
