@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import calib
-from calib.control.gps import DRONE_SIGMA, SHARED_SIGMA
+from calib.control.gps import BAROMETER_SIGMA, DRONE_SIGMA, SHARED_SIGMA
 from calib.control.ties import PICKED_SIGMA
 from calib.orientation.block.bundle import cleaned
 from calib.orientation.block.model import Model
@@ -49,7 +49,8 @@ def remeasured(flown, random):
             )
             for point, error in zip(flown.points, surveyed, strict=True)
         ]
-        yield replace(flown, fixes=fixes, points=points)
+        above = random.normal(true[:, 2] - flown.terrain.centre[2], BAROMETER_SIGMA)
+        yield replace(flown, fixes=fixes, above_take_off=above, points=points)
 
 
 def errors_of(found, true):
