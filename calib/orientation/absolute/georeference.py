@@ -28,6 +28,7 @@ MOST_DRIFT = 20.0
 LEVELLING = {
     "gimbal": "comes from the gimbal's pitch and roll",
     "level ground": "assumes level ground, which loses any true slope across the base",
+    "level flight": "assumes that the flight kept one height",
     "upright camera": "assumes that the camera was held upright",
 }
 

@@ -30,6 +30,9 @@ BLUNDER = 5.0
 # by this many metres; or if they tilt a block that seems level by this many degrees.
 BAD_ALTITUDES, BAD_METRES, BAD_TILT = 3.0, 4.0, 12.0
 UPRIGHT_SIGMA = 10.0
+# So many cameras lie in a plane if it is this thin for its breadth; and that, in degrees, is as far
+# as it may be from the ground's.
+LEAST_IN_PLANE, THIN, STEEPEST_GROUND = 6, 0.1, 30.0
 # From further than this many metres, a camera that faces a plane is taken to be above the ground.
 AERIAL = 25.0
 # Positions that scatter by more than this share of their extent are not of these images.
@@ -66,7 +69,7 @@ def on_stations(model: Model, stations: Stations, images: Sequence[Image]) -> On
     if not starts:
         return None
     distance = starts[0].scale * _distance(model) / stations.metre
-    if guesses[0].source == "level ground" and distance < AERIAL and not is_drone(images[0].tags):
+    if guesses[0].source != "gimbal" and distance < AERIAL and not is_drone(images[0].tags):
         guesses.reverse()
     level, sigma = guesses[0], np.where(np.isfinite(given), least, np.inf)
     fit = min((_fitted(s, centres, given, sigma, level) for s in starts), key=lambda f: f[0])[1]
@@ -104,13 +107,28 @@ def _levellings(model: Model, images: Sequence[Image]) -> list[Levelling]:
         # A gimbal that is not connected writes a pitch of 0 throughout.
         if agreed and any(images[n].tags.gimbal_pitch for n in readings):
             found.append(Levelling(up, MOUNTING_SIGMA, "gimbal"))
-    found.append(Levelling(_ground_normal(model), GROUND_SIGMA, "level ground"))
+    found.append(_from_above(model))
     tops = {6: (-1, 0, 0), 3: (0, 1, 0), 8: (1, 0, 0)}
     sides = [tops.get(images[n].tags.orientation, (0, -1, 0)) for n in posed]
     top = np.einsum("ni,nij->j", sides, model.rotations[posed])
     if np.linalg.norm(top) > 0.7 * len(posed):
         found.append(Levelling(unit(top), UPRIGHT_SIGMA, "upright camera"))
     return found
+
+
+def _from_above(model: Model) -> Levelling:
+    """Strips that lie in one plane, about parallel to the ground, were flown at one height."""
+    ground, centres = _ground_normal(model), model.positions[model.posed]
+    if len(centres) >= LEAST_IN_PLANE:
+        _, spreads, axes = np.linalg.svd(centres - centres.mean(axis=0), full_matrices=False)
+        up = axes[2] * np.copysign(1, axes[2] @ ground)
+        if spreads[2] < THIN * spreads[1] and degrees_between(up, ground) < STEEPEST_GROUND:
+            # Over a slope it may have followed the ground, and then the cameras look aslant to it.
+            aslant = degrees_between(up, -unit(model.rotations[model.posed, 2].mean(axis=0)))
+            return Levelling(
+                up, float(np.clip(aslant, MOUNTING_SIGMA, GROUND_SIGMA)), "level flight"
+            )
+    return Levelling(ground, GROUND_SIGMA, "level ground")
 
 
 def _ground_normal(model: Model) -> Array:
@@ -191,7 +209,7 @@ def _bad_altitudes(
     across, up = np.median(sigma[known, 1:], axis=0)
     axis = -unit(np.nanmean(model.rotations[:, 2], axis=0))
     seems_level = level.source == "gimbal" or (
-        level.source == "level ground" and degrees_between(axis, level.up) < 2 * GROUND_SIGMA
+        level.source != "upright camera" and degrees_between(axis, level.up) < 2 * GROUND_SIGMA
     )
     tilted = seems_level and degrees_between(fit.rotation @ level.up, ZENITH) > BAD_TILT
     return bool(tilted or up > max(BAD_ALTITUDES * across, BAD_METRES * stations.metre))

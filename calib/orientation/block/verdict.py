@@ -24,6 +24,8 @@ NAMED = 5
 LOOSE_FOCAL = 0.01
 # The geoid is never further from the ellipsoid than this, in metres.
 GEOID_RANGE = 110.0
+# Positions that give the tilt to this many degrees do not leave it open.
+OPEN_TILT = 1.0
 # Positions are called poor from this many times their stated or usual sigma.
 POOR_POSITIONS = 8.0
 
@@ -136,7 +138,7 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
             f"{'their zero is arbitrary' if shared[2] >= NO_ALTITUDE_SIGMA else shift}.",
             "Give control points with --gcp for a firm datum.",
         )
-    if used < LEAST_POINTS and _tilt_sigma(fit) > level.sigma / 2:
+    if used < LEAST_POINTS and _tilt_sigma(fit) > max(level.sigma / 2, OPEN_TILT):
         yield Notice(
             f"The positions leave the tilt open. It {LEVELLING[level.source]}, and may be out by "
             f"{level.sigma:.0f}°.",
