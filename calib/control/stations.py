@@ -16,6 +16,9 @@ from relief_core.geodesy.crs import crs_units, middle_of, reproject
 from relief_core.geodesy.units import METRES_IN
 from relief_core.raster.images import Image
 
+# Images whose barometers have the same zero, to this many metres, are of one flight.
+SAME_ZERO = 3.0
+
 
 @dataclass(frozen=True, eq=False)
 class Stations:
@@ -64,8 +67,6 @@ def read_stations(
     # A stated accuracy does not tell how much of it is shared, so it counts in full for both.
     stated = np.where(np.isnan(stated), stated[:, :1] * np.divide(*usual_shared[::-1]), stated)
     own = np.where(np.isnan(stated), gps.DRONE_SIGMA if flown else gps.HANDHELD_SIGMA, stated)
-    if not listed and all(image.tags.relative_altitude for image in images):
-        own[:, 1] = np.where(np.isnan(stated[:, 1]), gps.BAROMETER_SIGMA, own[:, 1])
     shared = np.median(
         np.where(np.isnan(stated), usual_shared, stated)[np.isfinite(points[:, 0])], 0
     )
@@ -74,9 +75,16 @@ def read_stations(
         1 / METRES_IN[units],
         {f.height_datum for f in known if np.isfinite(f.position[2])},
     )
+    above = np.array([image.tags.relative_altitude for image in images], np.float64) * metre
     if not datums:
-        above = np.array([image.tags.relative_altitude for image in images], np.float64)
-        points[:, 2], shared[1] = above * metre + 0 * points[:, 0], gps.NO_ALTITUDE_SIGMA
+        points[:, 2], shared[1] = above + 0 * points[:, 0], gps.NO_ALTITUDE_SIGMA
+    # A barometer is steadier than plain GPS, but two flights do not share its zero.
+    zeros = np.where(np.isnan(stated[:, 1]), points[:, 2] - above, np.nan)
+    if not listed and np.nan_to_num(above).any() and np.isfinite(zeros).any():
+        steady = np.abs(zeros - np.nanmedian(zeros)) < SAME_ZERO * metre
+        if steady.mean() > 0.5:
+            points[steady, 2] = above[steady] + zeros[steady].mean()
+            own[steady, 1] = gps.BAROMETER_SIGMA
     return Stations(
         points,
         own[:, [0, 0, 1]] * metre,
