@@ -1,6 +1,7 @@
 """Cheap jobs, for tests whose point is the batch and not the work."""
 
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -63,7 +64,12 @@ class Project:
     def start(self, *words):
         with (self.folder / "printed.txt").open("a") as log:
             command = [sys.executable, "-m", *map(str, words)]
-            self.started.append(psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT))
+            # A script's background job ignores SIGINT, and its children would inherit that.
+            before = signal.signal(signal.SIGINT, signal.default_int_handler)
+            try:
+                self.started.append(psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT))
+            finally:
+                signal.signal(signal.SIGINT, before)
         return self.started[-1]
 
     @staticmethod
