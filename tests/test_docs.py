@@ -17,6 +17,7 @@ from calib.cameras.pose import looking_at
 from calib.cameras.rpc import RpcCamera
 from calib.targets.spec import parse_target
 from relief_core.geodesy.crs import WGS84, reproject
+from sample_data.flights import flight, wide_body
 from sample_data.orbits import orbit_rpc, write_scene
 from sample_data.pairs import CENTRE, CRS, aerial_pair
 from sample_data.render import photograph
@@ -117,9 +118,16 @@ def target_files(folder):
             save(folder, picture, f"board/{side}{n}.jpg", quality=95)
 
 
+def flight_files(folder):
+    flown = flight(2, 3, bodies=[wide_body((400, 300))])
+    flown.write_images(folder / "photos")
+    flown.write_control(folder / "gcp_list.txt")
+    calib.adjust(folder / "photos", output=folder / "flight.json")
+
+
 def satellite_files(folder):
     place = tuple(reproject(np.array([CENTRE]), CRS, WGS84)[0])
-    for name, pitch in (("a", 10), ("b", -10)):
+    for name, pitch in (("a", 10), ("b", -10), ("c", 0)):
         camera = RpcCamera(orbit_rpc(place, 256, pitch, 3), (256, 256), CRS, (750.0, 850.0))
         write_scene(
             folder / f"{name}.tif", photograph(Terrain(CENTRE, 200, 30, 0.5), camera), camera.rpc
@@ -133,7 +141,7 @@ def satellite_files(folder):
 @pytest.fixture(scope="module")
 def files(tmp_path_factory, write_video):
     folder = tmp_path_factory.mktemp("docs")
-    for make in (terrain_files, target_files, satellite_files):
+    for make in (terrain_files, target_files, flight_files, satellite_files):
         make(folder)
     views = [np.asarray(Image.open(folder / f"{side}.png")) for side in ("left", "right")]
     write_video(folder / "both.mkv", [np.hstack(views)] * 3)
@@ -150,6 +158,7 @@ def test_the_example_runs(files, tmp_path, monkeypatch, relief, page, example):
     output = Path(words[words.index("-o") + 1]) if "-o" in words else None
     if output:
         output.unlink(missing_ok=True)
+        output.with_suffix(".html").unlink(missing_ok=True)
     run = relief(*words)
     assert run.exit_code == 0, run.stderr
     assert not output or "--dry-run" in words or output.exists()

@@ -23,6 +23,8 @@ from relief_core.arrays import Array
 # A descent ends when its next step would gain less than this share of one pixel's cost, so
 # the last one stops within a few hundredths of a sigma of the minimum.
 ROUGH, FINE = 1.0, 1e-3
+# In a block a gain is spread over all cameras, so those shares are for each so many of them.
+SHARING = 50
 # Views and focal length are so correlated that more damping at the start only costs steps.
 FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
 ROUNDS_OF_REJECTION = 5
@@ -152,9 +154,8 @@ def roughly_adjusted(problem: Problem, iterations: int) -> Problem:
     def cauchy(state: Linearized) -> Weights:
         return test.soft_weights(state, test.typical_scale(state))
 
-    return _minimised(linearize(problem, layout), layout, test, cauchy, ROUGH, iterations)[
-        0
-    ].problem
+    start, tolerance = linearize(problem, layout), ROUGH * min(len(problem.cameras), SHARING)
+    return _minimised(start, layout, test, cauchy, tolerance, iterations)[0].problem
 
 
 def approached(problem: Problem) -> Problem:
@@ -191,7 +192,7 @@ def _minimised(
 ) -> tuple[Linearized, NormalEquations, bool]:
     """Levenberg-Marquardt. Gives the last state, its equations, and whether it converged."""
     damping = FIRST_DAMPING
-    tolerance *= len(layout.rows) if layout.sparse else 1  # each camera has its share of a gain
+    tolerance *= max(len(layout.rows) / SHARING, 1) if layout.sparse else 1
     for _ in range(iterations):
         weights = weigh(state)
         equations, cost = NormalEquations(state, layout, weights), weights.cost(state)

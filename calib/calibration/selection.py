@@ -123,10 +123,12 @@ def _within_reach(found: _Candidate, group: Sequence[int], neighbours: Neighbour
                 _without(each, term) if c in group else each
                 for c, each in enumerate(problem.lenses)
             )
-            simpler = adjust(replace(problem, lenses=tuple(lenses)))
-            if simpler.rms_px > NEEDED * fit.rms_px:
+            simpler = _Candidate(adjust(replace(problem, lenses=tuple(lenses))))
+            if simpler.fit.rms_px > NEEDED * fit.rms_px:
                 break
-            ladder.append(_Candidate(simpler))
+            ladder.append(simpler)
+    # Too few terms can fold a lens as well as too many, and it then predicts nothing at all.
+    ladder = [each for each in ladder if not each.folds(group)] or ladder
     best = ladder.pop()
     for richer in reversed(ladder):
         if richer.predicts_better(best, group, PREDICTS_BETTER):
