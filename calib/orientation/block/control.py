@@ -48,6 +48,11 @@ class Controlled:
     sigma_factor: float
     has_relief: bool
 
+    def fixes_datum(self, used: Array) -> bool:
+        """Whether these points alone fix the block's place, scale and tilt."""
+        points = self.survey.points[used & self.has_height]
+        return len(points) >= LEAST_POINTS and not is_collinear(points)
+
 
 def controlled(model: Model, marks: Marks, survey: Survey, by_gps: bool) -> Controlled:
     """The start's own error is taken out by a similarity, where there are points enough."""
@@ -126,10 +131,7 @@ def snooped(
         )
 
     def enough(used: Array) -> bool:
-        points = control.survey.points[used & control.has_height]
-        return bool(
-            used.any() if by_gps else len(points) >= LEAST_POINTS and not is_collinear(points)
-        )
+        return bool(used.any()) if by_gps else control.fixes_datum(used)
 
     start = None, control.sound & np.isfinite(errors[:, 0]), control.sigma_factor
     if not start[1].any():

@@ -199,7 +199,7 @@ def _positioned(
     count, shared = len(stations.points), stations.shared_sigma.copy()
     used, scatter = np.zeros((count, 3), bool), stations.sigma.copy()
     start: dict[int, Pose] = {}
-    attitudes, heights = np.full((2, count), np.inf)
+    (attitudes, heights), levelled = np.full((2, count), np.inf), []
     for part, fit in fitted:
         own, root = part.posed, np.sqrt(len(part.poses))
         moved = part.moved(fit.world_from_model)
@@ -207,6 +207,7 @@ def _positioned(
         attitudes[own] = np.radians(fit.levelling.sigma) * root
         if not used[own, 2].any():
             heights[own] = LOOSE_HEIGHT * np.ptp(moved.positions[own], axis=0).max() * root
+            levelled.append((own, np.radians(fit.levelling.sigma)))
             errors = (moved.positions - stations.points)[:, 2]
             if np.isfinite(errors).any():
                 shared[2] = np.hypot(shared[2], np.sqrt(np.nanmean(errors**2)))
@@ -223,4 +224,5 @@ def _positioned(
         attitudes,
         heights,
         np.ones(3),
+        tuple(levelled),
     )

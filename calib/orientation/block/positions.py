@@ -72,6 +72,8 @@ def on_stations(model: Model, stations: Stations, images: Sequence[Image]) -> On
     if guesses[0].source != "gimbal" and distance < AERIAL and not is_drone(images[0].tags):
         guesses.reverse()
     level, sigma = guesses[0], np.where(np.isfinite(given), least, np.inf)
+    if np.isnan(given[:, 2]).all():
+        starts = [_in_plan(centres, given, level.up) or starts[0]]
     fit = min((_fitted(s, centres, given, sigma, level) for s in starts), key=lambda f: f[0])[1]
     for _ in range(2):
         sigma = _scatter(fit.apply(centres) - given, least)
@@ -170,13 +172,18 @@ def _in_plan(centres: Array, given: Array, up: Array) -> Similarity | None:
 def _fitted(
     start: Similarity, centres: Array, given: Array, sigma: Array, level: Levelling
 ) -> tuple[float, Similarity]:
-    """Under Cauchy's loss, on the positions and the guessed zenith; and its cost."""
+    """Under Cauchy's loss, on the positions and the guessed zenith; and its cost.
+
+    With no altitudes it keeps the start's tilt: fixes that lag along the strips fit a block better
+    that is foreshortened, by any tilt that it takes.
+    """
+    turns = np.array([*[np.isfinite(sigma[:, 2]).any()] * 2, True])
     middle = np.median(centres, axis=0)
     origin, size = start.apply(middle), start.scale * np.std(centres - middle)
 
     def similarity(change: Array) -> Similarity:
         scale = start.scale * np.exp(np.clip(change[6], -2, 2))
-        rotation = rotation_from_vector(change[:3]) @ start.rotation
+        rotation = rotation_from_vector(turns * change[:3]) @ start.rotation
         return Similarity(scale, rotation, origin + size * change[3:6] - scale * rotation @ middle)
 
     def errors(change: Array) -> Array:

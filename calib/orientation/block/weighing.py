@@ -18,6 +18,8 @@ ROUNDS = 4
 MOST_CORRELATION = 0.9
 # Control at this many times its sigmas gives a datum, and bends nothing.
 WEAK = 10.0
+# A tilt is held by this share of its sigma.
+HELD_TILT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +40,38 @@ class Positioned:
     height_sigma: Array
     inflation: Array
     """For each axis: a drifting error averages out as if its sigma were this many times more."""
+    levelled: tuple[tuple[Array, float], ...]
+    """The parts with no altitudes, whose tilt is held: K flags for each, and that tilt's sigma."""
 
     def priors(self) -> dict[int, Prior]:
         sigma = np.where(self.used, self.scatter * self.inflation, np.inf)
         sigma[:, 2] = np.minimum(sigma[:, 2], self.height_sigma)
-        return {
-            n: Prior(
-                Pose(pose.rotation, np.where(self.used[n], self.points[n], pose.position)),
-                np.append([self.attitudes[n]] * 3, sigma[n]),
+        priors = {}
+        for n, pose in self.start.items():
+            spread, up = (
+                np.diag(np.append([self.attitudes[n]] * 3, sigma[n]) ** 2),
+                pose.rotation[:, 2],
             )
-            for n, pose in self.start.items()
-        }
+            if any(own[n] for own, _ in self.levelled):
+                spread[:3, :3] = HELD_TILT**2 * spread[:3, :3] + np.outer(up, up)
+            place = np.where(self.used[n], self.points[n], pose.position)
+            priors[n] = Prior(Pose(pose.rotation, place), spread)
+        return priors
+
+    def with_tilts(self, bundle: Bundle) -> Bundle:
+        """With the error of each held tilt: a turn w of its part about the middle of its cameras,
+        which moves a camera by w x arm, and its rotation by -R w."""
+        model, responses = bundle.model, list(bundle.covariance.responses)
+        for own, sigma in self.levelled:
+            turns, middle = sigma * np.eye(2, 3), model.positions[own].mean(axis=0)
+            for place, n in enumerate(bundle.images):
+                responses[place] = np.pad(responses[place], ((0, 0), (0, 2)))
+                changes = (
+                    -turns @ model.rotations[n].T,
+                    np.cross(turns, model.positions[n] - middle),
+                )
+                responses[place][-6:, -2:] = own[n] * np.hstack(changes).T
+        return replace(bundle, covariance=replace(bundle.covariance, responses=tuple(responses)))
 
     def errors(self, bundle: Bundle) -> Array:
         return np.asarray(bundle.model.positions + bundle.offset - self.points)
@@ -94,6 +117,8 @@ def weighed(
     model: Model, offset: Array, positions: Positioned | None, control: Controlled | None
 ) -> Weighed:
     """The control has next to no weight at first, so that it can be tested against the block."""
+    if positions and control and control.fixes_datum(control.sound):
+        positions = replace(positions, levelled=())
     evidence = Evidence(positions.priors(), positions.shared_sigma) if positions else Evidence()
     if control:
         weak = WEAK * control.sigma_factor
@@ -107,11 +132,14 @@ def weighed(
             break
         positions, evidence = again, replace(evidence, priors=again.priors())
         bundle = adjusted(bundle.model, evidence, bundle.offset)
-    if not control:
-        return Weighed(bundle, positions)
-    control, tested, suspects = snooped(control, bundle, positions is not None)
-    evidence = _with_control(evidence, control, tested.used, tested.sigma_factor, 1.0)
-    return Weighed(adjusted(bundle.model, evidence, bundle.offset), positions, tested, suspects)
+    found = Weighed(bundle, positions)
+    if control:
+        control, tested, suspects = snooped(control, bundle, positions is not None)
+        evidence = _with_control(evidence, control, tested.used, tested.sigma_factor, 1.0)
+        found = Weighed(
+            adjusted(bundle.model, evidence, bundle.offset), positions, tested, suspects
+        )
+    return replace(found, bundle=positions.with_tilts(found.bundle)) if positions else found
 
 
 def _with_control(

@@ -81,6 +81,23 @@ def test_altitudes_that_drift_are_set_aside_and_tilt_nothing(adjust, flown):
     assert within_sigmas(block, flown)
 
 
+@pytest.mark.parametrize("altitudes", ["drift", "are absent"])
+def test_fixes_that_lag_along_the_strips_do_not_tilt_a_block(adjust, flown, tmp_path, altitudes):
+    lagging = flown.fixes.copy()
+    along = (lagging[4] - lagging[0]) / np.linalg.norm(lagging[4] - lagging[0])
+    lagging -= 0.25 * np.outer((lagging - lagging.mean(axis=0)) @ along, along)
+    lagging[:, 2] += 8 * np.arange(15)
+    table = replace(flown, fixes=lagging).write_positions(tmp_path / "positions.csv")
+    if altitudes == "are absent":
+        crs, *rows = table.read_text().splitlines()
+        table.write_text("\n".join([crs, *(row.rsplit(",", 1)[0] for row in rows)]))
+    block = adjust(without_gps(flown), positions=table)
+    assert "tilt open" in told(block)
+    for index, (found, true) in enumerate(zip(block.rig.cameras, flown.rig.cameras, strict=True)):
+        tilt = np.linalg.norm((found.pose.rotation - true.pose.rotation)[:, 2])
+        assert tilt < min(np.radians(2), 3 * block.rig.sigma(index)["rx"])
+
+
 def test_one_wrong_altitude_costs_only_itself(adjust, flown):
     block = adjust(replace(flown, fixes=flown.fixes + np.outer(np.arange(15) == 4, (0, 0, 25))))
     assert [each.role for each in block.positions] == ["used"] * 4 + ["no altitude"] + ["used"] * 10
