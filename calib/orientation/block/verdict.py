@@ -27,7 +27,7 @@ GEOID_RANGE = 110.0
 # Positions that give the tilt to this many degrees do not leave it open.
 OPEN_TILT = 1.0
 # Positions are called poor from this many times their stated or usual sigma.
-POOR_POSITIONS = 8.0
+POOR_POSITIONS = 5.0
 
 
 def some(names: Sequence[str]) -> str:

@@ -112,7 +112,7 @@ def test_one_stale_fix_in_every_image_georeferences_nothing(adjust, flown):
 
 def test_one_control_point_takes_out_the_offset_of_the_positions(adjust, flown, tmp_path):
     middle = [point for point in flown.points if point.role == "control"][4]
-    far = replace(flown, fixes=flown.fixes + (3, -2, 45), points=[middle])
+    far = replace(flown, fixes=np.add(flown.fixes, (3, -2, 45)), points=[middle])
     block = adjust(far, gcp=far.write_control(tmp_path / "control.csv"))
     assert block.placed_by == "control"
     assert np.abs(position_errors(block.rig, flown)).max() < 1
