@@ -130,6 +130,38 @@ def test_a_point_a_kilometre_out_does_not_hide_a_small_blunder(adjust, flown, tm
     assert np.abs(position_errors(block.rig, flown)).max() < 0.4
 
 
+def test_images_with_no_fix_are_placed_by_their_ties(adjust, flown):
+    block = adjust(replace(flown, fixes=np.where(np.arange(15)[:, None] % 3, flown.fixes, np.nan)))
+    assert (len(block.rig.cameras), len(block.positions)) == (15, 10)
+    assert within_sigmas(block, flown)
+
+
+def test_check_points_alone_show_the_offset_of_the_positions(adjust, flown, tmp_path):
+    checked = replace(flown, points=[replace(point, role="check") for point in flown.points])
+    block = adjust(
+        checked, gcp=checked.write_control(tmp_path / "control.csv"), output=tmp_path / "rig.json"
+    )
+    assert block.placed_by == "gps"
+    found = np.mean([point.residual for point in block.points], axis=0)
+    assert found == pytest.approx(position_errors(block.rig, flown).mean(axis=0), abs=0.5)
+
+
+@pytest.mark.parametrize("lacking", [(0, 4), range(13)], ids=["two", "all"])
+def test_points_with_no_height_fix_east_and_north(adjust, flown, tmp_path, lacking):
+    level = with_points(flown, lambda n, p: p * (1, 1, np.nan if n in lacking else 1))
+    block = adjust(
+        level, gcp=level.write_control(tmp_path / "control.csv"), output=tmp_path / "rig.json"
+    )
+    assert "blunder" not in {point.role for point in block.points}
+    assert np.abs(position_errors(block.rig, flown)[:, :2]).max() < 0.5
+    assert within_sigmas(block, flown)
+
+
+def test_two_images_are_a_block_too(adjust, tmp_path):
+    pair = flight(1, 2, bodies=[SMALL], seed=9)
+    assert within_sigmas(adjust(pair, output=tmp_path / "rig.json"), pair)
+
+
 def test_too_little_control_is_refused_where_nothing_else_places_the_block(adjust, flown, tmp_path):
     scant = replace(without_gps(flown), points=flown.points[:2])
     with pytest.raises(ReliefError, match="too little control"):
