@@ -100,7 +100,8 @@ def _names(leaders: Sequence[Photo]) -> tuple[str, ...]:
     for photo in leaders:
         make, model = photo.tags.make, photo.tags.model
         names.append(
-            (model if model.lower().startswith(make.lower()) else f"{make} {model}") or "the camera"
+            (model if model.lower().startswith(make.lower()) else f"{make} {model}")
+            or "unknown camera"
         )
     return tuple(
         f"{name} {names[:place].count(name) + 1}" if names.count(name) > 1 else name

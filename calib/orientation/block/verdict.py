@@ -108,18 +108,35 @@ def caveats(start: Placed, fit: Weighed, lenses: Sequence[BlockLens]) -> Iterato
             "The result is unscaled: the first two cameras were set about 1 apart.",
             "For true sizes, give control points with --gcp, or positions with --positions.",
         )
+    if len(fit.bundle.images) == 2:
+        yield Notice(
+            "Two images can fit a wrong lens or a wrong orientation as well as the right one.",
+            "Add a third, or use relief orient, which tests a pair for both.",
+        )
     if not fit.bundle.determined:
         yield Notice(
             "The images and their control leave part of the block undetermined.",
             "Its sigmas are enormous. Add images that overlap more, or control.",
         )
     for each in lenses:
-        if each.focal_from_prior and (share := each.sigma["fx"] / each.lens.fx) > LOOSE_FOCAL:
+        share = each.sigma["fx"] / each.lens.fx
+        if each.focal_from_prior and each.source == "none":
+            yield Notice(
+                f"Neither tags nor the images tell the focal length of {each.name}. It is a guess, "
+                "and depths may be out by a factor of two or more, beyond their sigma.",
+                "Add views from other angles, or give a calibrated lens with --rig.",
+            )
+        elif each.focal_from_prior and share > LOOSE_FOCAL:
             yield Notice(
                 f"The images cannot tell the focal length of {each.name} from the height, so it "
                 f"rests on its prior, and depths may be out by {share:.0%}.",
                 "The sigma allows for it. Add oblique images or control at several heights, or "
                 "give a calibrated lens with --rig.",
+            )
+        elif share > LOOSE_FOCAL:
+            yield Notice(
+                f"The focal length of {each.name} is known only to {share:.0%}, and so are depths.",
+                "The sigma allows for it. Add views from other angles, or give a lens with --rig.",
             )
     yield from _of_positions(start, fit)
     yield from _of_control(start, fit)

@@ -159,7 +159,9 @@ def test_points_with_no_height_fix_east_and_north(adjust, flown, tmp_path, lacki
 
 def test_two_images_are_a_block_too(adjust, tmp_path):
     pair = flight(1, 2, bodies=[SMALL], seed=9)
-    assert within_sigmas(adjust(pair, output=tmp_path / "rig.json"), pair)
+    block = adjust(pair, output=tmp_path / "rig.json")
+    assert within_sigmas(block, pair)
+    assert "relief orient" in told(block)
 
 
 def test_too_little_control_is_refused_where_nothing_else_places_the_block(adjust, flown, tmp_path):

@@ -36,3 +36,7 @@ def test_copr_names_the_mark_that_is_on_another_target(data):
         "gcp04": ("IMG_0031.jpg",)
     }
     assert max(abs(point.residual[2]) for point in block.points) < 0.3
+
+
+def test_a_long_lens_that_three_views_of_an_orbit_cannot_tell_is_called_a_guess(data):
+    assert "It is a guess" in told(calib.adjust(data / "twoview/temple"))
