@@ -128,7 +128,7 @@ def _within_reach(found: _Candidate, group: Sequence[int], neighbours: Neighbour
                 break
             ladder.append(simpler)
     # Too few terms can fold a lens as well as too many, and it then predicts nothing at all.
-    ladder = [each for each in ladder if not each.folds(group)] or ladder
+    ladder = [each for each in ladder if found.folds(group) or not each.folds(group)]
     best = ladder.pop()
     for richer in reversed(ladder):
         if richer.predicts_better(best, group, PREDICTS_BETTER):
