@@ -61,6 +61,12 @@ class Tested(Generic[Cameras]):
     def stands_out(self, point: int) -> bool:
         return bool(self.statistic[point] * self.sigma_factor**2 > LEAST_BLUNDER)
 
+    def doubting(self, sigma: Array, suspects: tuple[int, ...]) -> Array:
+        """The whole error may sit in any suspect, so each is as uncertain as the misfit is big."""
+        widened = sigma.copy()
+        widened[list(suspects)] *= 1 + 2 * np.sqrt(self.statistic[suspects[0]])
+        return widened
+
     def worst(self) -> list[int]:
         """The point that best explains the misfit, and then any that does nearly as well."""
         first, *rest = sorted(np.flatnonzero(self.used).tolist(), key=lambda p: -self.statistic[p])

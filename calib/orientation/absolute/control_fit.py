@@ -53,10 +53,7 @@ def fit_control(start: ControlStart, lenses: Lenses, ties: Ties) -> ControlFit:
         adjust, first, control, lambda u: not shortcoming(start.control, u)
     )
     if suspects:
-        # The whole error may sit in any of them, so each is as uncertain as the misfit is large.
-        sigma = control.sigma.copy()
-        sigma[list(suspects)] *= 1 + 2 * np.sqrt(now.statistic[suspects[0]])
-        doubted = replace(control, sigma=sigma)
+        doubted = replace(control, sigma=now.doubting(control.sigma, suspects))
         now = _adjusted(now.cameras.pair, lenses, ties, doubted, now.used, now.sigma_factor)
     return ControlFit(now.cameras, now.used, now.sigma_factor, now.statistic, suspects)
 

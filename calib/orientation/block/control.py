@@ -138,9 +138,7 @@ def snooped(
         return control, adjust(*start), ()
     now, suspects = without_blunders(adjust, start, control.survey, enough)
     if suspects:
-        # The whole error may sit in any of them, so each is as uncertain as the misfit is large.
-        sigma = control.survey.sigma.copy()
-        sigma[list(suspects)] *= 1 + 2 * np.sqrt(now.statistic[suspects[0]])
+        sigma = now.doubting(control.survey.sigma, suspects)
         control = replace(control, survey=replace(control.survey, sigma=sigma))
         now = adjust(None, now.used, now.sigma_factor)
     return control, now, suspects

@@ -20,10 +20,10 @@ from calib.orientation.relative.gimbal import (
     gimbal_ups,
     turning_between,
 )
-from relief_core.arrays import Array, unit
+from relief_core.arrays import SIGMA_PER_MAD, Array, unit
 from relief_core.raster.images import Image
 
-SAMPLES, NMAD = 200, 1.4826
+SAMPLES = 200
 # A position is a blunder beyond this many times the scatter of the others.
 BLUNDER = 5.0
 # Altitudes are all set aside if they scatter by this many times as much as east and north do, and
@@ -202,7 +202,7 @@ def _scatter(errors: Array, least: Array) -> Array:
     for axes in (slice(2), slice(2, 3)):
         ratios = np.abs(errors / least)[:, axes]
         if np.isfinite(ratios).any():
-            factors[axes] = max(NMAD * np.nanmedian(ratios), 1)
+            factors[axes] = max(SIGMA_PER_MAD * np.nanmedian(ratios), 1)
     return np.where(np.isfinite(errors), least * factors, np.inf)
 
 

@@ -46,7 +46,8 @@ def _of_frames(options: BlockOptions, photos: list[Photo], broken: dict[str, str
     crs = None if options.crs is None else parse_crs(options.crs)
     lenses = block_lenses(photos, options.rig)
     listed = None if options.gcp is None else read_listed(options.gcp, photos)
-    stations, readings = _on_one_map(options, photos, crs, surveys(listed, crs) if listed else [])
+    readings = surveys(listed, crs) if listed else []
+    stations = _stations(options, photos, crs, readings)
     marks = mark_readings(listed, photos, lenses, lenses.calibrated_sizes) if listed else []
     pixels = Pixels.of(photos, options.mask, options.pre, options.budget)
     places = stations.points if stations else np.full((len(photos), 3), np.nan)
@@ -67,9 +68,9 @@ def _of_frames(options: BlockOptions, photos: list[Photo], broken: dict[str, str
     return assembled(start, fit, photos, lenses, left_out, crs)
 
 
-def _on_one_map(
+def _stations(
     options: BlockOptions, photos: list[Photo], crs: str | None, readings: list[Survey]
-) -> tuple[Stations | None, list[Survey]]:
+) -> Stations | None:
     """The control's map serves the positions too."""
     table, wanted = None, (readings and readings[0].crs) or crs
     if options.positions is not None:
@@ -84,7 +85,7 @@ def _on_one_map(
     stations = read_stations(photos, table, wanted)
     if crs and not stations and not readings:
         progress.warn("--crs is not used: nothing puts the block on the map.", "Give --gcp.")
-    return stations, readings
+    return stations
 
 
 def _tell_of(left_out: dict[str, str]) -> None:

@@ -206,10 +206,9 @@ def _of_control(start: Placed, fit: Weighed) -> Iterator[Notice]:
     elif not fit.positions and (tested.used & survey.has_height).sum() == LEAST_POINTS:
         message = "With only three control points, an error in one of them cannot be seen."
         yield Notice(message, "Add two or three more.")
-    limit = FAILED_CHECK + 2 * (tested.freedoms - 4).clip(0)
     shown = np.isin(np.arange(len(survey)), marks.point)
     if failed := [
-        quoted[p] for p in np.flatnonzero(survey.check & shown & (tested.statistic > limit))
+        quoted[p] for p in np.flatnonzero(survey.check & shown & (tested.statistic > FAILED_CHECK))
     ]:
         message = f"Check point {some(failed)} is further out than the errors allow."
         yield Notice(message, "Either it is wrong, or the result is wrong near it.")

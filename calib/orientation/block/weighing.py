@@ -10,8 +10,8 @@ from calib.control.blunders import Tested
 from calib.orientation.block.bundle import Bundle, Evidence, adjusted, conflicting_focals
 from calib.orientation.block.control import Controlled, snooped
 from calib.orientation.block.model import Model
-from calib.orientation.block.positions import BLUNDER, NMAD
-from relief_core.arrays import Array
+from calib.orientation.block.positions import BLUNDER
+from relief_core.arrays import SIGMA_PER_MAD, Array
 
 ROUNDS = 4
 # Successive fixes are taken to be no more alike than this.
@@ -87,7 +87,7 @@ class Positioned:
             own = ratios[self.used[:, axes.stop - 1], axes]
             if len(own) > 3:
                 spread = np.sqrt(
-                    np.mean(np.minimum(own**2, (3 * NMAD * np.median(np.abs(own))) ** 2))
+                    np.mean(np.minimum(own**2, (3 * SIGMA_PER_MAD * np.median(np.abs(own))) ** 2))
                 )
                 alike = np.sum(own[1:] * own[:-1]) / max(np.sum(own**2), 1e-12)
                 alike = np.clip(alike, 0, MOST_CORRELATION) * (alike > 2 / np.sqrt(own.size))
