@@ -35,7 +35,7 @@ def python_api():
             if not inspect.isclass(thing):
                 yield from parameters(name, thing)
             elif dataclasses.is_dataclass(thing):
-                members = {*vars(thing), *(field.name for field in dataclasses.fields(thing))}
+                members = {*dir(thing), *(field.name for field in dataclasses.fields(thing))}
                 yield from (f"{name}.{each}" for each in members if not each.startswith("_"))
                 if short in ("FrameCamera", "Lens", "Pose", "Rig"):  # users make these themselves
                     yield from parameters(name, thing)
