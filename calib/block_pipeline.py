@@ -38,7 +38,12 @@ def adjust(options: AdjustOptions) -> Block | SatelliteBlock:
             progress.step("Writing the report"),
             atomic_files(output.parent, [report.name, output.name], options.overwrite) as staging,
         ):
-            write_rig(block.rig, staging / output.name)
-            page = block_report(block) if isinstance(block, Block) else satellite_report(block)
-            write_page(staging / report.name, page)
+            write_block(block, staging / output.name)
     return block
+
+
+def write_block(block: Block | SatelliteBlock, path: Path) -> None:
+    """The rig, and its report beside it."""
+    write_rig(block.rig, path)
+    page = block_report(block) if isinstance(block, Block) else satellite_report(block)
+    write_page(path.with_suffix(".html"), page)

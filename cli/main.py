@@ -29,6 +29,7 @@ from stereo.measuring.options import MeasureOptions
 from stereo.options import ReconstructOptions, ViewOptions
 from stereo.rectification.options import RectifyOptions
 from stereo.sequences.options import DepthOptions
+from stereo.surveys.options import SurveyOptions
 
 COMMANDS = (
     Command(
@@ -86,6 +87,7 @@ COMMANDS = (
         rows.of_reconstruct,
         kernels=("restore", "stereo"),
     ),
+    Command("survey", SurveyOptions, lambda: stereo.survey, rows.of_survey),
     Command(
         "restore",
         RestoreOptions,

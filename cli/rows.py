@@ -223,11 +223,8 @@ def of_measure(result: "stereo.Measurement") -> Rows:
 
 
 def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
-    from relief_core.geodesy.crs import crs_name
-
-    summary, dem = result.summary(), result.dem
+    summary = result.summary()
     cameras, matching, surface = summary["cameras"], summary["matching"], summary["surface"]
-    units = UNITS.get(result.units, result.units or "units")
     error = cameras["median_miss_px"]
     fit = f", with an epipolar error of {error:.2f} px" if cameras["ties"] else ""
     yield "Cameras", f"{cameras['method']}; {cameras['ties']:,} tie points{fit}"
@@ -236,6 +233,29 @@ def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
         f"{surface['points'] - guessed:,} points, {matching['matched_share']:.0%} of the view"
     )
     yield "Matched", f"{measured}; {guessed:,} more interpolated"
+    yield from _of_surface(result, summary)
+
+
+def of_survey(result: "stereo.Survey") -> Rows:
+    summary, units = result.summary(), UNITS.get(result.units, result.units or "units")
+    placed, failed = len(result.rig.cameras), sum(bool(pair.error) for pair in result.pairs)
+    images = f"{placed} of {placed + len(result.left_out)} images"
+    placed_by = summary["cameras"]["details"].get("placed_by")
+    source = f", georeferenced by {SOURCES.get(placed_by, 'their RPC models')}" if placed_by else ""
+    yield "Cameras", f"{summary['cameras']['method']}; {images}{source}"
+    tally = summary["fusion"]["cells_by_count"]
+    confirmed = f"two or more agree on {1 - tally[0] / sum(tally):.0%} of the heights"
+    yield "Pairs", f"{len(result.pairs) - failed} matched, {failed} failed; {confirmed}"
+    for role in ("control", "check"):
+        if (rms := summary["checks"][f"{role}_rms"]) is not None:
+            yield f"{role.title()} points", f"the DEM is {rms:.2g} {units} RMS from them"
+    yield from _of_surface(result, summary)
+
+
+def _of_surface(result: "stereo.Reconstruction | stereo.Survey", summary: dict[str, Any]) -> Rows:
+    from relief_core.geodesy.crs import crs_name
+
+    dem, units = result.dem, UNITS.get(result.units, result.units or "units")
     place = f", in {crs_name(dem.crs)}" if dem.crs else ""
     yield "DEM", f"{dem.size[0]} x {dem.size[1]} cells of {dem.cell_size:g} {units}{place}"
     if dem.filled_cells:
@@ -243,7 +263,7 @@ def of_reconstruct(result: "stereo.Reconstruction") -> Rows:
     low, high = dem.height_range
     yield "Heights", f"{low:.5g} to {high:.5g} {units}, {summary['heights']}"
     parts = "matching {median_matching_sigma:.2g}, cameras {median_camera_sigma:.2g}"
-    level = parts.format(**surface)
+    level = parts.format(**summary["surface"])
     yield "Median sigma", f"{dem.median_sigma:.2g} {units} (on level ground: {level})"
     yield "Local sigma", f"{dem.median_local_sigma:.2g} {units}, for slopes and volumes"
     if result.warnings:

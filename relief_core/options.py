@@ -168,6 +168,12 @@ def takes(
     return decorate
 
 
+def same_as(options: type[Options], name: str) -> Any:
+    """A field that is declared as this one of another command is."""
+    own = next(each for each in fields(options) if each.name == name)
+    return field(default=own.default, metadata=own.metadata)
+
+
 def input_file(value: Any) -> Any:
     """A path that is read, or the object that would be read from it (an array, a rig)."""
     return output_path(value) if isinstance(value, str | os.PathLike) else value

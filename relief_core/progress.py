@@ -107,15 +107,16 @@ def step(name: str, total: int | None = None) -> Iterator[Step]:
 
 def warn(message: str, remedy: str = "") -> None:
     """Tell of a doubt about the result, and what the user can do about it."""
-    _tell(Notice(message, remedy))
+    tell(Notice(message, remedy))
 
 
 def note(message: str) -> None:
     """Tell of a finding or a choice that casts no doubt on the result."""
-    _tell(Notice(message, warning=False))
+    tell(Notice(message, warning=False))
 
 
-def _tell(notice: Notice) -> None:
+def tell(notice: Notice) -> None:
+    """Either of those, such as one that was kept from an earlier run."""
     log.log(logging.WARNING if notice.warning else logging.INFO, "%s", notice)
     for listener in _listeners.get():
         listener.noticed(notice)

@@ -19,3 +19,7 @@ from .sequences.result import Depth as Depth
 from .sequences.result import DepthFrame as DepthFrame
 from .sequences.run import depth as depth
 from .surface.dem import Dem as Dem
+from .surveys.checks import PointOnDem as PointOnDem
+from .surveys.result import Survey as Survey
+from .surveys.result import SurveyPair as SurveyPair
+from .surveys.run import survey as survey

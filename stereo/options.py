@@ -1,7 +1,7 @@
 """The options of `reconstruct` and of `view`."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -35,7 +35,6 @@ PRODUCTS = {
 }
 USUAL_PRODUCTS = "mesh,dem,sigma,ortho,cloud,report"
 OTHER_NAMES = {"ply": "mesh", "dem_sigma": "sigma", "dem-sigma": "sigma", "laz": "cloud"}
-OTHER_NAMES |= {file: product for product, file in PRODUCTS.items()}
 LONLAT = "lonlat:"
 
 
@@ -43,20 +42,24 @@ def _words(value: Any) -> list[Any]:
     return re.split(r"[\s,;]+", value.strip(" ,;")) if isinstance(value, str) else list(value)
 
 
-def product_names(value: Any) -> tuple[str, ...]:
+def product_names(value: Any, offered: Mapping[str, str] = PRODUCTS) -> tuple[str, ...]:
     """The products in a list, or in text with commas between them; `all` is every one."""
-    words = [OTHER_NAMES.get(str(word).lower(), word) for word in _words(value)]
-    chosen = set(map(OneOf((*PRODUCTS, "all")), words))
-    return tuple(product for product in PRODUCTS if chosen & {product, "all"})
+    names = OTHER_NAMES | {file: product for product, file in offered.items()}
+    words = [names.get(str(word).lower(), word) for word in _words(value)]
+    chosen = set(map(OneOf((*offered, "all")), words))
+    return tuple(product for product in offered if chosen & {product, "all"})
 
 
-def region(value: Any) -> str:
-    """An area as text: X,Y,WIDTH,HEIGHT in pixels, or lonlat:WEST,SOUTH,EAST,NORTH."""
-    prefix = LONLAT if str(value).lower().startswith(LONLAT) else ""
+def region(value: Any, prefixes: Sequence[str] = (LONLAT,)) -> str:
+    """An area as text: X,Y,WIDTH,HEIGHT in pixels, or a prefix and WEST,SOUTH,EAST,NORTH."""
+    prefix = next((each for each in prefixes if str(value).lower().startswith(each)), "")
     numbers = [number(word) for word in _words(value[len(prefix) :] if prefix else value)]
     if len(numbers) != 4:
-        raise ValueError(f"give X,Y,WIDTH,HEIGHT in pixels, or {LONLAT}WEST,SOUTH,EAST,NORTH.")
-    if not (-90 <= numbers[1] < numbers[3] <= 90 if prefix else min(numbers[2:]) >= 1):
+        others = " or ".join(f"{each}WEST,SOUTH,EAST,NORTH" for each in prefixes)
+        raise ValueError(f"give X,Y,WIDTH,HEIGHT in pixels, or {others}.")
+    west, south, east, north = numbers
+    sound = -90 <= south < north <= 90 if prefix == LONLAT else west < east and south < north
+    if not (sound if prefix else min(numbers[2:]) >= 1):
         raise ValueError("that area is empty.")
     return prefix + ",".join(f"{each:.12g}" for each in numbers)
 

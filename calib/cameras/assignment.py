@@ -4,6 +4,7 @@ import operator
 import os
 import re
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
@@ -35,7 +36,7 @@ def rig_for_pair(rig: Rig, left: Image, right: Image, name: str = "the rig") -> 
         pair = rig.with_poses([None]).selected([0, 0])
     else:
         pair = _in_one_world(rig.selected(_chosen(rig, left, right, name)), name)
-    return _at_sizes_of(pair, (left, right), name)
+    return at_sizes_of(pair, (left, right), name)
 
 
 def camera_for_image(
@@ -61,10 +62,30 @@ def camera_for_image(
                 if flag
                 else "To choose another, name it after the image.",
             )
-    return _at_sizes_of(rig.selected(found[:1]), (image,), name)
+    return at_sizes_of(rig.selected(found[:1]), (image,), name)
 
 
-def _at_sizes_of(rig: Rig, images: Sequence[Image], name: str) -> Rig:
+def cameras_named_after(rig: Rig, images: Sequence[Image]) -> dict[int, int]:
+    """For each image that has a camera of its own in the rig, that camera."""
+
+    def stem(name: str) -> str:
+        return re.sub(r"\.[a-z]\w{1,3}$", "", _plain([PureWindowsPath(name).name])[0])
+
+    cameras, repeats = defaultdict(list), Counter(stem(image.name) for image in images)
+    for index, camera in enumerate(rig.cameras):
+        cameras[stem(camera.name)].append(index)
+    found = {}
+    for index, image in enumerate(images):
+        own = cameras[stem(image.name)]
+        if own and len(own) * repeats[stem(image.name)] > 1:  # the folders must tell
+            own = _named_after(rig, image)
+        if len(own) == 1:
+            found[index] = own[0]
+    uses = Counter(found.values())
+    return {image: camera for image, camera in found.items() if uses[camera] == 1}
+
+
+def at_sizes_of(rig: Rig, images: Sequence[Image], name: str) -> Rig:
     for camera, image in zip(rig.cameras, images, strict=True):
         if image.size == camera.size:
             continue

@@ -101,6 +101,15 @@ def triangulate(left: Rays, right: Rays) -> Intersection:
     return Intersection(left.origins + near + across / 2, np.linalg.norm(across, axis=1))
 
 
+def ground_sample(camera: Camera, pixels: Array, points: Array) -> Array:
+    """The ground sample distance (GSD) at the points that these pixels show, across the ray."""
+    sides = []
+    for step in np.eye(2):
+        rays = camera.rays(pixels + step)
+        sides.append(np.linalg.norm(np.cross(points - rays.origins, rays.directions), axis=1))
+    return np.sqrt(sides[0] * sides[1])
+
+
 def pixel_grid(size: Size, count: int) -> Array:
     """`count` x `count` pixels spread evenly over an image, to its edges, row by row."""
     axes = (np.linspace(0, side - 1, count) for side in size)

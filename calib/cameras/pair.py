@@ -5,7 +5,8 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 
 from calib.cameras.earth import cartesian, height_datum_of
-from calib.cameras.frame import Camera, FrameCamera, triangulate
+from calib.cameras.frame import Camera, FrameCamera, ground_sample, triangulate
+from calib.cameras.pose import Pose
 from calib.cameras.rig import Rig
 from calib.cameras.rpc import RpcCamera
 from relief_core.arrays import Array
@@ -36,6 +37,8 @@ class CameraPair:
     frame: TopocentricFrame | None = None
     height_datum: str | None = None
     """As `relief_core.geodesy.vertical` has them."""
+    dem_from_world: Pose | None = None
+    """The frame of the DEM, if the pair must share it with others."""
 
     def to_map(self, points: Array) -> Array:
         return self.frame.to_map(points) if self.frame else points
@@ -69,11 +72,7 @@ class CameraPair:
 
     def gsd(self, left: Array, points: Array) -> Array:
         """The left image's ground sample distance at the points that these pixels show."""
-        sides = []
-        for step in np.eye(2):
-            rays = self.left.rays(left + step)
-            sides.append(np.linalg.norm(np.cross(points - rays.origins, rays.directions), axis=1))
-        return np.sqrt(sides[0] * sides[1])
+        return ground_sample(self.left, left, points)
 
     def point_covariance(self, left: Array, right: Array) -> Array:
         """N x 3 x 3: J C J', with C the cameras' covariance and J the points' derivative by them.

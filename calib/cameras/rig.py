@@ -79,6 +79,13 @@ class Rig:
             return replace(self, cameras=cameras, covariance=self.block.joint(indexes), block=None)
         return self._remade(cameras, np.concatenate([self.span(index) for index in indexes]))
 
+    def part(self, indexes: Sequence[int]) -> "Rig":
+        """Like `selected`, for any number of cameras: a block's covariance stays sparse."""
+        if not self.block:
+            return self.selected(indexes)
+        block = replace(self.block, members=self.block.members[list(indexes)])
+        return replace(self, cameras=tuple(self.cameras[n] for n in indexes), block=block)
+
     def with_poses(self, poses: Sequence[Pose | None]) -> "Rig":
         """The same lenses, with their error, at other poses whose error is not known."""
         cameras = [replace(c, pose=pose) for c, pose in zip(self.cameras, poses, strict=True)]

@@ -52,6 +52,14 @@ class Known:
     """Whether control has placed the block that the RPC models were corrected in."""
 
 
+def known_map(crs: Any, earth: str | None, geoid: PathLike | None) -> Known:
+    """With no cameras yet."""
+    crs = wanted = None if crs is None else parse_crs(crs)
+    if crs and geoid is not None and is_geoid(datum_of(crs)):
+        crs = without_datum(crs)  # that is the datum which the geoid leads to, not the one given
+    return Known(None, crs, earth=earth, result_crs=wanted, geoid=geoid)
+
+
 def known_rig(
     left: Image,
     right: Image,
@@ -61,10 +69,7 @@ def known_rig(
     geoid: PathLike | None = None,
 ) -> Known:
     """The arguments are as the user gave them. Any poses stay in the rig's own frame."""
-    crs = wanted = None if crs is None else parse_crs(crs)
-    if crs and geoid is not None and is_geoid(datum_of(crs)):
-        crs = without_datum(crs)  # that is the datum which the geoid leads to, not the one given
-    known = Known(None, crs, earth=earth, result_crs=wanted, geoid=geoid)
+    known = known_map(crs, earth, geoid)
     if rig is None:
         return known
     whole = read_rig(rig, image_sizes=[left.size, right.size])
@@ -85,7 +90,7 @@ def known_cameras(
     """Like `known_rig`, with what a table of `poses` holds, on the map. With neither that nor a
     rig of frame cameras, RPCs are sought."""
     if poses is None and (block := satellite_rig_in(rig)):
-        known = known_rig(left, right, None, crs, earth, geoid)
+        known = known_map(crs, earth, geoid)
         cameras = _corrected(left, right, block, known.crs, _name(rig))
         controlled = block.provenance.get("placed_by") == "control"
         return replace(known, cameras=cameras, controlled=controlled)
@@ -102,14 +107,20 @@ def known_cameras(
             f"Both cameras stand at the same place in {poses or _name(rig)}, so they see no depth. "
             "Check the positions."
         )
-    pair = on_earth(on_the_map(given, known.crs), earth)
-    if not given.crs or not pair.crs or pair.earth == CURVED or same_crs(given.crs, pair.crs):
-        return replace(known, cameras=pair)
-    if not is_survey_grid(given.crs, first):  # no adjustment takes degrees for a Cartesian frame
-        return replace(known, cameras=replace(pair, earth=pair.earth or CURVED))
+    return with_rig_on_map(known, given)
+
+
+def with_rig_on_map(known: Known, given: Rig) -> Known:
+    """With a posed rig as its cameras, on the map and the Earth that are wanted."""
+    rig = on_earth(on_the_map(given, known.crs), known.earth)
+    if not given.crs or not rig.crs or rig.earth == CURVED or same_crs(given.crs, rig.crs):
+        return replace(known, cameras=rig)
+    # No adjustment takes degrees for a Cartesian frame.
+    if not is_survey_grid(given.crs, given.cameras[0].camera_from_world.position):
+        return replace(known, cameras=replace(rig, earth=rig.earth or CURVED))
     with progress.listening(progress.Listener(), alone=True):
-        original = replace(on_the_map(given, None), earth=pair.earth)
-    return replace(known, cameras=pair, original=original)
+        original = replace(on_the_map(given, None), earth=rig.earth)
+    return replace(known, cameras=rig, original=original)
 
 
 def _with_table(known: Known, path: PathLike, images: tuple[Image, Image]) -> Known:

@@ -130,11 +130,17 @@ def each_page(image: Image, memory: int) -> Iterator[Image]:
         yield opened
 
 
+def display_range(image: Image) -> tuple[float, float]:
+    """The values that are shown as black and as white."""
+    if image.dtype == np.uint8 or not image.sample.size:
+        return 0.0, 255.0
+    low, high = np.percentile(image.sample[:, image.rgb_bands], [0.1, 99.9]).tolist()
+    return low, high
+
+
 def colour(image: Image) -> Source:
     """Red, green and blue from 0 to 255, for display. Deeper images are stretched to fit."""
-    low, high = 0.0, 255.0
-    if image.dtype != np.uint8 and image.sample.size:
-        low, high = np.percentile(image.sample[:, image.rgb_bands], [0.1, 99.9]).tolist()
+    low, high = display_range(image)
 
     def compute(window: Window) -> Array:
         pixels = image.read(window)

@@ -4,7 +4,7 @@ import numpy as np
 
 from calib.cameras.pair import CameraPair, FramePair, SatellitePair
 from calib.cameras.pose import Pose, looking_at
-from calib.cameras.rig import UNSCALED
+from calib.cameras.rig import CURVED, FLAT, UNSCALED, Rig
 from calib.control.geoid import Heights
 from relief_core.arrays import unit
 from relief_core.geodesy.vertical import in_words
@@ -14,19 +14,30 @@ MOST_TILT = np.radians(65)
 
 
 def dem_frame(cameras: CameraPair) -> Pose:
-    """dem_from_world. It is the identity on a map, and for cameras that look down on XY.
+    """dem_from_world. It is the identity on a map."""
+    if cameras.dem_from_world:
+        return cameras.dem_from_world
+    return frame_facing(cameras.rig) if isinstance(cameras, FramePair) else Pose.identity()
 
-    Otherwise the frame has its origin at the left camera, x to the right of its picture, y up
+
+def frame_facing(rig: Rig) -> Pose:
+    """The identity on a map, and for cameras that look down on XY.
+
+    Otherwise the frame has its origin at the first camera, x to the right of its picture, y up
     it, and z towards the cameras.
     """
-    if cameras.crs or not isinstance(cameras, FramePair):
+    first, *_ = poses = [camera.camera_from_world for camera in rig.cameras]
+    forward = unit(np.sum([pose.rotation[2] for pose in poses], axis=0))
+    if rig.crs or -forward[2] > np.cos(MOST_TILT):
         return Pose.identity()
-    left, right = (camera.camera_from_world for camera in cameras.rig.cameras)
-    forward = unit(left.rotation[2] + right.rotation[2])
-    if -forward[2] > np.cos(MOST_TILT):
-        return Pose.identity()
-    facing = looking_at(left.position, left.position + forward, -left.rotation[1])
-    return Pose(np.diag([1.0, -1.0, -1.0]) @ facing.rotation, left.position)
+    facing = looking_at(first.position, first.position + forward, -first.rotation[1])
+    return Pose(np.diag([1.0, -1.0, -1.0]) @ facing.rotation, first.position)
+
+
+def earth_of(cameras: CameraPair) -> str | None:
+    if not cameras.crs:
+        return None
+    return FLAT if isinstance(cameras, FramePair) and not cameras.frame else CURVED
 
 
 def height_words(cameras: CameraPair, heights: Heights | None) -> str:

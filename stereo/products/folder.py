@@ -30,9 +30,11 @@ Written = dict[str, dict[str, Any]]
 """What is known of each file that was written, by its name."""
 
 
-def check_folder(folder: Path, inputs: Sequence[Path], overwrite: bool) -> None:
+def check_folder(
+    folder: Path, inputs: Sequence[Path], overwrite: bool, owned: Sequence[str] = OWNED
+) -> None:
     """Refuse, before any work, a folder that cannot take the result."""
-    for path in (folder / name for name in OWNED):
+    for path in (folder / name for name in owned):
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
             raise ReliefError(f"{path} is an input, and would be replaced. Write elsewhere.")
         check_output(path, overwrite)

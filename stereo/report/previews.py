@@ -11,7 +11,9 @@ from relief_core.raster.sources import grey, read_all, reduced, sampled
 from relief_core.threads import in_parallel
 from stereo.inputs.pictures import Picture
 from stereo.rectification.pair import rectified_small
+from stereo.report.maps import on_white
 from stereo.result import Reconstruction
+from stereo.surface.dem import Dem
 
 PHOTOGRAPH_SIDE, MAP_SIDE = 1000, 1200
 
@@ -34,16 +36,34 @@ class Previews:
     right: Photograph
     anaglyph: Array
     disparity: Array
+
+
+@dataclass(frozen=True, eq=False)
+class DemPreview:
+    """Every `stride`-th cell, from the DEM's own corner."""
+
     heights: Array
     local_sigma: Array
     ortho: Array
+    """8-bit, and white where there is none."""
     filled: Array
+    stride: int
     cell_size: float
-    """Of the last four, which start at the DEM's own corner."""
+
+
+def dem_preview(dem: Dem) -> DemPreview:
+    stride = math.ceil(max(dem.size) / MAP_SIDE)
+    layers = [dem.sources[name] for name in ("heights", "local_sigma", "ortho")]
+    heights, sigma, ortho = in_parallel(lambda s: sampled(s, stride), layers, "Reducing the maps")
+    filled = sampled(dem.sources["filled"], stride) if dem.filled_cells else 0 * heights
+    colours = on_white(_bytes(ortho), np.isfinite(ortho[..., 0]))
+    return DemPreview(
+        heights[..., 0], sigma[..., 0], colours, filled[..., 0] > 0, stride, dem.cell_size * stride
+    )
 
 
 def make_previews(result: Reconstruction) -> Previews:
-    evidence, dem = result._evidence, result.dem
+    evidence = result._evidence
     pictures = evidence.left, evidence.right
     factor = math.ceil(max(*pictures[0].area.size, *pictures[1].area.size) / PHOTOGRAPH_SIDE)
 
@@ -58,25 +78,9 @@ def make_previews(result: Reconstruction) -> Previews:
         return Photograph(_bytes(before), shown, _bytes(rectified), ties)
 
     left, right = in_parallel(photograph, (0, 1), "Reducing the pair")
-    stride = math.ceil(max(dem.size) / MAP_SIDE)
-    layers = [(dem.sources[name], stride) for name in ("heights", "local_sigma", "ortho")]
-    layers.append((evidence.disparity.values, factor))
-    heights, sigma, ortho, disparity = in_parallel(
-        lambda layer: sampled(*layer), layers, "Reducing the maps"
-    )
-    filled = sampled(dem.sources["filled"], stride) if dem.filled_cells else 0 * heights
+    disparity = sampled(evidence.disparity.values, factor)[..., 0]
     shift = round(float(np.nanmedian(disparity)) / factor)
-    return Previews(
-        left,
-        right,
-        _anaglyph(left.rectified, right.rectified, shift),
-        disparity[..., 0],
-        heights[..., 0],
-        sigma[..., 0],
-        _bytes(ortho),
-        filled[..., 0] > 0,
-        dem.cell_size * stride,
-    )
+    return Previews(left, right, _anaglyph(left.rectified, right.rectified, shift), disparity)
 
 
 def _stretched(picture: Picture, factor: int) -> Array:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from affine import Affine
@@ -21,7 +21,7 @@ from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
 from stereo.surface.dem_kernel import draw
 from stereo.surface.point_kernels import JOINED
-from stereo.surface.points import BLOCK, PointGrid
+from stereo.surface.points import BLOCK, MatchedPoints, PointGrid
 
 ROUND_CELLS = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10)
 TILE = 512
@@ -92,12 +92,25 @@ class Dem:
         return cell_centres(self, *np.meshgrid(*map(np.arange, self.size)))
 
 
-def cell_centres(dem: Dem, columns: Array, rows: Array) -> tuple[Array, Array]:
+class Grid(Protocol):
+    """Where a DEM lies, without its rasters."""
+
+    @property
+    def transform(self) -> Affine: ...
+
+    @property
+    def cell_size(self) -> float: ...
+
+    @property
+    def height_range(self) -> tuple[float, float]: ...
+
+
+def cell_centres(dem: Grid, columns: Array, rows: Array) -> tuple[Array, Array]:
     west, north, cell = dem.transform.c, dem.transform.f, dem.cell_size
     return west + cell * (columns + 0.5), north - cell * (rows + 0.5)
 
 
-def cells_under(dem: Dem, points: Array) -> Array:
+def cells_under(dem: Grid, points: Array) -> Array:
     """The column and row of N points of the DEM's frame; a cell's centre has whole numbers."""
     return (points[:, :2] - (dem.transform.c, dem.transform.f)) * (1, -1) / dem.cell_size - 0.5
 
@@ -163,13 +176,21 @@ def check_cell_size(cell_size: float | None, gsd: float) -> None:
         )
 
 
-def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: int) -> Dem:
+def grid_dem(
+    grid: MatchedPoints,
+    crs: str | None,
+    cell_size: float | None,
+    memory: int,
+    within: Array | None = None,
+) -> Dem:
+    """The grid goes no further than it must to cover `within`: the least and greatest (x, y)."""
     check_cell_size(cell_size, grid.gsd)
     bounds = grid.bounds.reshape(-1, 3)[:, :2] + grid.origin[:2]
+    bounds = bounds if within is None else bounds.clip(*within)
     middle = np.ptp(np.percentile(grid.samples.points[:, :2], [1, 99], axis=0), axis=0)
     affordable = math.sqrt(middle.prod() / (CELLS_PER_PIXEL * math.prod(grid.size)))
-    cell = cell_size or _round_up(max(grid.gsd, affordable))
-    west, north, size = _grid(np.array([np.nanmin(bounds, 0), np.nanmax(bounds, 0)]), cell)
+    cell = cell_size or round_up(max(grid.gsd, affordable))
+    west, north, size = grid_over(np.array([np.nanmin(bounds, 0), np.nanmax(bounds, 0)]), cell)
     nodes = min(max(round(cell / max(grid.gsd, affordable)), 1), MOST_NODES)
     layers = Layers.empty(size, memory)
     corner = west - grid.origin[0], north - grid.origin[1]
@@ -190,12 +211,12 @@ def grid_dem(grid: PointGrid, crs: str | None, cell_size: float | None, memory: 
     return layers.dem(Affine(cell, 0, west, 0, -cell, north), crs, figures)
 
 
-def _round_up(length: float) -> float:
+def round_up(length: float) -> float:
     power = math.floor(math.log10(length))
     return float(f"{next(c for c in ROUND_CELLS if c * 10.0**power > 0.97 * length)}e{power}")
 
 
-def _grid(box: Array, cell: float) -> tuple[float, float, Size]:
+def grid_over(box: Array, cell: float) -> tuple[float, float, Size]:
     """The grid's west and north edges, which are whole cells from zero, and its size."""
     first, last = np.floor(box / cell)
     width, height = last - first + 1
@@ -218,7 +239,7 @@ def _drawn(grid: PointGrid, west: float, north: float, spacing: float, size: Siz
         for start, end in edges.reshape(-1, 2).tolist():
             run = Window(start * BLOCK, int(row) * BLOCK, (end - start) * BLOCK + 1, BLOCK + 1)
             run = run.clipped(grid.size)
-            points, colours = grid.points.read_raw(run), grid.colours.read_raw(run)
+            points, colours = grid.points.read(run), grid.colours.read_raw(run)
             draw(points, colours, JOINED, west + spacing / 2, north - spacing / 2, spacing, drawn)
     return drawn
 

@@ -14,7 +14,7 @@ from stereo.matching.fill import fill_all
 from stereo.matching.pyramid import pyramid
 from stereo.rectification.pair import RectifiedPair
 from stereo.surface.dem import Dem, cells_under
-from stereo.surface.points import TILE, PointGrid, points_from
+from stereo.surface.points import TILE, MatchedPoints, points_from
 
 
 def filled_disparity(disparity: Disparity, left: Source, memory: int) -> Disparity:
@@ -36,10 +36,10 @@ def guessed_points(
     cameras: CameraPair,
     pair: RectifiedPair,
     filled: Disparity,
-    measured: PointGrid,
+    measured: MatchedPoints,
     dem: Dem,
     memory: int,
-) -> PointGrid:
+) -> MatchedPoints:
     """The points of `filled`, less the guesses beyond the DEM's outline or its heights."""
     low, high = dem.height_range
 

@@ -13,7 +13,7 @@ from relief_core import progress
 from relief_core.arrays import Array, Size
 from relief_core.errors import ReliefError
 from relief_core.options import Span
-from relief_core.raster.sources import Store
+from relief_core.raster.sources import Source, Store
 from relief_core.raster.windows import Window, tile_windows
 from relief_core.threads import in_parallel, threads_within
 from stereo.inputs.datum import dem_frame
@@ -31,10 +31,10 @@ BLOCK = 64
 
 @dataclass(frozen=True, eq=False)
 class PointGrid:
-    """A point for each matched pixel of the left view, in the DEM's frame about `origin`."""
+    """Points on a grid, of pixels or of a DEM's cells, in the DEM's frame about `origin`."""
 
-    points: Store
-    """x, y, z, the height's shared and its local sigma; NaN where there is no point."""
+    points: Source
+    """x, y, z and, if matched, the height's shared and local sigma; NaN where there is no point."""
     colours: Store
     """Red, green, blue, and the flags of `point_kernels`."""
     bounds: Array
@@ -44,17 +44,13 @@ class PointGrid:
     """How many of that count were not measured."""
     origin: Array
     dem_from_world: Pose
-    samples: SampleGrid
+    gsd: float
+    """The median ground sample distance."""
     geoid: Geoid | None
 
     @property
     def size(self) -> Size:
         return self.points.size
-
-    @property
-    def gsd(self) -> float:
-        """The median ground sample distance."""
-        return float(np.median(self.samples.gsd))
 
     def in_world(self, points: Array) -> Array:
         world_from_dem = self.dem_from_world.inverse()
@@ -65,11 +61,18 @@ class PointGrid:
     def tiles(self) -> Iterator[tuple[Array, Array]]:
         """The points, in the world, and their `colours`, a tile at a time."""
         for tile in tile_windows(self.size, TILE):
-            points = self.points.read_raw(tile).reshape(-1, 5)
+            points = self.points.read(tile).reshape(-1, self.points.bands)
             known = np.flatnonzero(np.isfinite(points[:, 0]))
             if known.size:
                 colours = self.colours.read_raw(tile).reshape(-1, 4).take(known, axis=0)
                 yield self.in_world(points.take(known, axis=0)[:, :3]), colours
+
+
+@dataclass(frozen=True, eq=False)
+class MatchedPoints(PointGrid):
+    """A point for each matched pixel of the left view."""
+
+    samples: SampleGrid
 
 
 def triangulate_points(
@@ -79,7 +82,7 @@ def triangulate_points(
     geoid: Geoid | None,
     heights: Span | None,
     memory: int,
-) -> PointGrid:
+) -> MatchedPoints:
     with progress.step("Triangulating"):
         samples = sample_grid(cameras, pair.views, disparity, dem_frame(cameras), geoid, heights)
         return points_from(cameras, pair, disparity, samples, geoid, memory)
@@ -93,7 +96,7 @@ def points_from(
     geoid: Geoid | None,
     memory: int,
     plausible: Callable[[Array], Array] | None = None,
-) -> PointGrid:
+) -> MatchedPoints:
     """`plausible` tells which of N interpolated points, in the DEM's frame, to keep."""
     left, right = pair.views
     points, colours = Store(left.size, 5, memory), Store(left.size, 4, memory, np.uint8)
@@ -134,13 +137,14 @@ def points_from(
             join_and_propagate(
                 raw, values, sigma, fields, step, samples.unexplained_px**2, found, flags
             )
-            colours.write(tile, _with_flags(pair.colour.read(tile), flags[:-1, :-1]))
-            _note_bounds(bounds, tile, found)
+            colours.write(tile, with_flags(pair.colour.read(tile), flags[:-1, :-1]))
+            note_bounds(bounds, tile, found)
         points.write(tile, found[:-1, :-1])
         known = np.isfinite(found[:-1, :-1, 0])
         return int(known.sum()), int((known & guessed[tile.within(window)]).sum())
 
-    origin = _round_origin(samples)
+    gsd = float(np.median(samples.gsd))
+    origin = round_origin(np.median(samples.points, axis=0), gsd)
     farthest, box = samples.extent.distance, samples.extent.box - origin
     reach = max(np.abs(box[:, :2]).max(), np.abs(samples.points - origin).max())
     series = cameras.frame.series(origin, reach) if cameras.frame else np.zeros((0, 3))
@@ -148,8 +152,8 @@ def points_from(
     count, interpolated = map(sum, zip(*in_parallel(work, tiles, "Points", threads), strict=True))
     if not count:
         raise ReliefError("No match gives a point. Check --heights, and the cameras' poses.")
-    return PointGrid(
-        points, colours, bounds, count, interpolated, origin, dem_from_world, samples, geoid
+    return MatchedPoints(
+        points, colours, bounds, count, interpolated, origin, dem_from_world, gsd, geoid, samples
     )
 
 
@@ -161,7 +165,7 @@ def _nodes(window: Window, step: int) -> Array:
     return np.stack(np.meshgrid(*axes), axis=2)
 
 
-def _with_flags(colours: Array, flags: Array) -> Array:
+def with_flags(colours: Array, flags: Array) -> Array:
     packed = np.empty((*flags.shape, 4), np.uint8)
     colours += 0.5
     packed[..., :3] = np.fmin(np.fmax(colours, 0, out=colours), 255, out=colours)
@@ -169,14 +173,14 @@ def _with_flags(colours: Array, flags: Array) -> Array:
     return packed
 
 
-def _note_bounds(bounds: Array, tile: Window, found: Array) -> None:
+def note_bounds(bounds: Array, tile: Window, found: Array) -> None:
     for block in tile_windows(tile.size, BLOCK):
         rows = found[block.y : block.y + BLOCK + 1, block.x : block.x + BLOCK + 1]
         at = (tile.y + block.y) // BLOCK, (tile.x + block.x) // BLOCK
         bounds[at] = [most.reduce(most.reduce(rows))[:3] for most in (np.fmin, np.fmax)]
 
 
-def _round_origin(samples: SampleGrid) -> Array:
+def round_origin(middle: Array, gsd: float) -> Array:
     """A round position amid the points, about which float32 holds them to far under a pixel."""
-    grain = 10.0 ** math.floor(math.log10(100 * np.median(samples.gsd)))
-    return np.round(np.median(samples.points, axis=0) / grain) * grain
+    grain = 10.0 ** math.floor(math.log10(100 * gsd))
+    return np.round(middle / grain) * grain

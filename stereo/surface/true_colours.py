@@ -16,14 +16,11 @@ from relief_core.arrays import Array
 from relief_core.geodesy.topocentric import TopocentricFrame
 from relief_core.raster.sources import Source, reduced, sampled, stacked
 from restore.resampling.resample import values_at
-from stereo.surface.dem import Dem, cell_centres, cells_under
+from stereo.surface.dem import Dem, Grid, cell_centres, cells_under
+from stereo.surface.occlusion import occluded
 
 # Exposures are compared on about this many cells.
 SAMPLES = 20_000
-# A line of sight is tested at every cell, and then in steps of this share of the way gone.
-STEP_SHARE = 0.06
-# It is blocked by what rises this many cells above it; less is the roughness of the surface.
-CLEARANCE = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +39,24 @@ class View:
     gain: Array | float = 1.0
     offset: Array | float = 0.0
 
+    def pixels(self, places: Array) -> Array:
+        """Those of `colours`."""
+        return self.camera.project(self._world(places)) - self.corner
+
     def colours_at(self, places: Array, cell_size: float) -> Array:
         """N x 3 means over about a cell; NaN where the image has none."""
+        return self.colours_of(self.pixels(places), cell_size)
+
+    def colours_of(self, pixels: Array, cell_size: float) -> Array:
         factor = max(int(cell_size / self.gsd), 1)
-        pixels = (self.camera.project(self._world(places)) - self.corner + 0.5) / factor - 0.5
-        found = values_at(reduced(self.colours, factor), pixels, "bilinear")
-        return np.clip(found * self.gain + self.offset, 0, 255)
+        found = values_at(reduced(self.colours, factor), (pixels + 0.5) / factor - 0.5, "bilinear")
+        return found * self.gain + self.offset
+
+    def hidden(self, places: Array, heights: Source, grid: Grid) -> Array:
+        """Whether `heights`, on that grid, hide each of these neighbouring places from it."""
+        ends = np.vstack([places, self.eye(places[0])])
+        in_cells = np.column_stack([cells_under(grid, ends), ends[:, 2] / grid.cell_size])
+        return occluded(in_cells[:-1], in_cells[-1], heights, grid.cell_size, grid.height_range[1])
 
     def eye(self, place: Array) -> Array:
         """Where the ray to one place starts. A satellite's serves the neighbouring places too."""
@@ -95,22 +104,6 @@ def seen_colours(places: Array, views: Sequence[View], dem: Dem, heights: Source
         found = view.colours_at(places[wanted], dem.cell_size)
         seen = np.isfinite(found.sum(axis=1))
         if len(shown := places[wanted[seen]]):
-            seen[seen] = ~_occluded(shown, view.eye(shown[0]), heights, dem)
-        colours[wanted[seen]], wanted = found[seen], wanted[~seen]
+            seen[seen] = ~view.hidden(shown, heights, dem)
+        colours[wanted[seen]], wanted = found[seen].clip(0, 255), wanted[~seen]
     return colours
-
-
-def _occluded(places: Array, eye: Array, heights: Source, dem: Dem) -> Array:
-    """Ray marching: whether the surface rises above the line from each place to `eye`."""
-    reach = np.maximum(np.hypot(*(eye - places)[:, :2].T) / dem.cell_size, 1e-9)
-    per_cell = (eye - places) / reach[:, None]
-    hidden, going, gone = np.zeros(len(places), bool), np.arange(len(places)), 1.0
-    while len(going) and gone < sum(dem.size):
-        at = places[going] + gone * per_cell[going]
-        surface = values_at(heights, cells_under(dem, at), "nearest")[:, 0]
-        before = gone < reach[going]
-        blocked = before & (surface > at[:, 2] + CLEARANCE * dem.cell_size)
-        hidden[going[blocked]] = True
-        going = going[before & ~blocked & (at[:, 2] < dem.height_range[1])]
-        gone += max(1, STEP_SHARE * gone)
-    return hidden

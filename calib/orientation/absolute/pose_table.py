@@ -35,10 +35,15 @@ def with_listed_poses(rig: Rig, listed: Positions, images: Sequence[str]) -> Rig
     if not listed.has_poses:
         raise no_poses(listed)
     rows = zip(listed.angles, listed.points, strict=True)
-    posed = rig.with_poses([Pose(rotation_from_opk(*opk), at) for opk, at in rows])
+    poses = [Pose(rotation_from_opk(*opk), at) for opk, at in rows]
+    if rig.block:  # one that holds the lenses' errors alone
+        cameras = (replace(c, pose=pose) for c, pose in zip(rig.cameras, poses, strict=True))
+        posed = replace(rig, cameras=tuple(cameras))
+    else:
+        posed = rig.with_poses(poses)
     crs, own_units = listed.crs, None if rig.units == UNSCALED else rig.units
     units = crs_units(crs) if crs else listed.units or own_units
-    bare = Rig(posed.cameras, units, crs, rig.rms_px, posed.covariance)
+    bare = Rig(posed.cameras, units, crs, rig.rms_px, posed.covariance, block=posed.block)
     return replace(with_earth_untold(bare) if crs else bare, height_datum=listed.height_datum)
 
 

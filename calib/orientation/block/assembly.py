@@ -43,6 +43,7 @@ def assembled(
         start.to_map(model.points[numbers]),
         bool(fit.control and fit.control.used.any()),
     )
+    lift = np.zeros(3)
     if start.frame and start.crs:
         rig, survey = on_the_earth(rig, start.frame), start.survey
         by_control = survey and fit.control and (fit.control.used & survey.has_height).any()
@@ -52,14 +53,17 @@ def assembled(
             start.crs, source.height_datum if source else None, middle, wanted_crs
         )
         if heights.geoid:  # a rig cannot bend with a geoid, so it is shifted as a whole
-            rise = -float(heights.geoid.heights(middle[None])[0])
-            rig, places = lifted(rig, rise), places + np.array([0, 0, rise])
+            lift[2] = -heights.geoid.heights(middle[None])[0]
+            rig, places = lifted(rig, float(lift[2])), places + lift
         rig = with_height_datum(rig, heights.datum, heights.crs)
     for notice in (
         (start.survey.assumed + start.marks.assumed) if start.survey and start.marks else ()
     ):
         progress.warn(notice.message, notice.remedy)
-    points = verdict.surveyed_points(start, fit, names)
+    points = tuple(
+        replace(each, surveyed=tuple((each.surveyed + lift).tolist()))
+        for each in verdict.surveyed_points(start, fit, names)
+    )
     positions = verdict.position_residuals(start, fit, names)
     caveats = [*_of_parts(start, names), *verdict.caveats(start, fit, calibrated)]
     for notice in caveats:

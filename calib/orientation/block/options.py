@@ -33,7 +33,9 @@ class BlockOptions(RasterOptions):
     )
     crs: str | int | PathLike | None = crs_option()
     mask: Any = option(
-        None, "A mask for every image of its size: 0 where they are left out.", input_file
+        None,
+        "A mask for every image of its size, or a folder with one for each: 0 where left out.",
+        input_file,
     )
     pre: str | Sequence[str] = pre_option("each image")
 

@@ -4,13 +4,14 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 from relief_core import limits, progress
 from relief_core.arrays import Size
 from relief_core.errors import ReliefError, UsageError
-from relief_core.frames.files import FrameReader, frames_among, listed
+from relief_core.frames.files import IMAGE_SUFFIXES, FrameReader, frames_among, listed
 from relief_core.raster.exif import CameraTags
 from relief_core.raster.images import Image, open_image
 from relief_core.raster.sources import Source, grey
@@ -78,22 +79,60 @@ def _names(items: Sequence[Any]) -> list[str]:
     return names
 
 
+def masks_of(photos: Sequence[Photo], given: Any, memory: int) -> list[Any]:
+    """Each image's mask, as a path or an array, or None.
+
+    One mask serves every image of its size. In a folder, that of a.jpg is a.jpg.png, as COLMAP
+    has it, or a_mask.png, as OpenDroneMap has, or a.png; in any format.
+    """
+    if given is None:
+        return [None] * len(photos)
+    if not (isinstance(given, Path) and given.is_dir()):
+        mask = open_image(given, memory, "the mask")
+        if all(photo.size != mask.size for photo in photos):
+            with_mask(photos[0], mask)  # which words the refusal
+        return [given if photo.size == mask.size else None for photo in photos]
+
+    def mask_in(folder: Path, name: Path, own: Path | None) -> Path | None:
+        stems = (stem.casefold() for stem in (name.name, f"{name.stem}_mask", name.stem))
+        found = (listing(folder).get(stem) for stem in stems)
+        return next((path for path in found if path and not (own and path.samefile(own))), None)
+
+    @cache
+    def listing(folder: Path) -> dict[str, Path]:
+        files = listed(folder) if folder.is_dir() else []
+        return {f.stem.casefold(): f for f in files if f.suffix.lower() in IMAGE_SUFFIXES}
+
+    masks = [mask_in((given / p.name).parent, Path(p.name), p.path) for p in photos]
+    if not any(masks):
+        first = Path(photos[0].name)
+        raise ReliefError(
+            f"{given} has a mask for none of the images. That of {first} is named {first}.png, "
+            f"{first.stem}_mask.png or {first.stem}.png."
+        )
+    for photo, path in zip(photos, masks, strict=True):
+        if path and (mask := open_image(path, memory)).size != photo.size:
+            with_mask(photo, mask)
+    return masks
+
+
+def masked(image: Image, mask: Any, memory: int) -> Image:
+    return image if mask is None else with_mask(image, open_image(mask, memory, "the mask"))
+
+
 @dataclass(frozen=True, eq=False)
 class Pixels:
     """Reads a block's images in grey, masked and after their stages."""
 
     photos: Sequence[Photo]
-    mask: Image | None
+    masks: Sequence[Any]
     stages: Sequence[str]
     memory: int
 
     @staticmethod
     def of(photos: Sequence[Photo], mask: Any, stages: Sequence[str], memory: int) -> "Pixels":
         checked(stages)
-        opened = None if mask is None else open_image(mask, memory, "the mask")
-        if opened and all(photo.size != opened.size for photo in photos):
-            with_mask(photos[0], opened)  # which words the refusal
-        return Pixels(photos, opened, stages, memory)
+        return Pixels(photos, masks_of(photos, mask, memory), stages, memory)
 
     def each(
         self, work: Callable[[int, Source], Outcome], indexes: Sequence[int], name: str
@@ -113,7 +152,7 @@ class Pixels:
                 return image
             try:
                 with on_one_thread():
-                    return work(index, self._prepared(image))
+                    return work(index, self._prepared(index, image))
             except ReliefError as error:
                 return error
 
@@ -123,7 +162,6 @@ class Pixels:
         )
         return in_parallel(done, map(opened, indexes), name, threads, len(indexes))
 
-    def _prepared(self, image: Image) -> Source:
-        if self.mask and self.mask.size == image.size:
-            image = with_mask(image, self.mask)
+    def _prepared(self, index: int, image: Image) -> Source:
+        image = masked(image, self.masks[index], self.memory)
         return grey(prepare_image(image, self.stages, self.memory))

@@ -37,6 +37,7 @@ class SurveyedPoint:
     name: str
     role: str
     surveyed: Vector
+    """In the rig's coordinates and datum."""
     residual: Vector
     """Where the images put it, minus `surveyed`; to the nearest place on its ray if it has one."""
     residual_px: float

@@ -34,7 +34,7 @@ def adjusted_block(
     with threadpool_limits(1):
         if options.rig is None and (models := rpc_models(photos)):
             block = adjust_satellites(photos, models, broken, options)
-            _tell_of(block.left_out)
+            tell_of(block.left_out)
             return block
         return _of_frames(options, photos, broken)
 
@@ -64,7 +64,7 @@ def _of_frames(options: BlockOptions, photos: list[Photo], broken: dict[str, str
         reason = f"It is in a separate part of {len(part.poses)} images, which no tie point "
         reasons |= dict.fromkeys(part.poses, reason + "joins to the rest and nothing places.")
     left_out = broken | {photos[image].name: reasons[image] for image in sorted(reasons)}
-    _tell_of(left_out)
+    tell_of(left_out)
     return assembled(start, fit, photos, lenses, left_out, crs)
 
 
@@ -88,7 +88,7 @@ def _stations(
     return stations
 
 
-def _tell_of(left_out: dict[str, str]) -> None:
+def tell_of(left_out: dict[str, str]) -> None:
     by_reason: dict[str, list[str]] = {}
     for name, reason in left_out.items():
         by_reason.setdefault(reason, []).append(name)

@@ -25,21 +25,14 @@ from relief_core.errors import ReliefError
 LEAST_PART = 3
 # Two images are of one part if they share this many tie points.
 LEAST_SHARED = 6
+UNMATCHED = "It matches no other image: it does not overlap them, or shows only water or sky."
 
 
 def tied_parts(
     pixels: Pixels, lenses: BlockLenses, places: Array
 ) -> tuple[list[Model], dict[int, str]]:
     """The parts, largest first; and for each image that is in none, why. `places` may be NaN."""
-    count, features, reasons = len(pixels.photos), {}, {}
-    found = pixels.each(lambda _, grey: features_of(grey), range(count), "Finding features")
-    for image, each in enumerate(found):
-        if isinstance(each, ReliefError):
-            reasons[image] = str(each)
-        elif len(each.points) < LEAST_MATCHES:
-            reasons[image] = "It has next to no features: it is blank, blurred or masked."
-        else:
-            features[image] = each
+    count, (features, reasons) = len(pixels.photos), found_features(pixels)
     links = linked(features, places) if len(features) > 1 else {}
     factors = [max(int(each.pixel), 1) for each in features.values()]
     grown = _grown(features, links, lenses, places) if links else []
@@ -62,9 +55,23 @@ def tied_parts(
             if image in joined
             else "Its matches with other images are too few, or too near together, to give a pose."
             if image in matched
-            else "It matches no other image: it does not overlap them, or shows only water or sky."
+            else UNMATCHED
         )
     return parts, reasons
+
+
+def found_features(pixels: Pixels) -> tuple[dict[int, ImageFeatures], dict[int, str]]:
+    """Those of each image that has any; and why the others have none."""
+    images, features, reasons = range(len(pixels.photos)), {}, {}
+    found = pixels.each(lambda _, grey: features_of(grey), images, "Finding features")
+    for image, each in enumerate(found):
+        if isinstance(each, ReliefError):
+            reasons[image] = str(each)
+        elif len(each.points) < LEAST_MATCHES:
+            reasons[image] = "It has next to no features: it is blank, blurred or masked."
+        else:
+            features[image] = each
+    return features, reasons
 
 
 def _firm_parts(model: Model) -> list[Model]:

@@ -11,7 +11,7 @@ import numpy as np
 from calib.cameras.rpc import Rpc, RpcCamera
 from calib.control.map_frame import world_crs
 from calib.formats.rpc import read_rpc
-from calib.orientation.block.photos import Photo, Pixels
+from calib.orientation.block.photos import Photo, Pixels, masked
 from calib.orientation.satellite.overlap import centre_of
 from relief_core import progress
 from relief_core.errors import ReliefError, UsageError
@@ -22,7 +22,6 @@ from relief_core.raster.rpc_files import side_names
 from relief_core.raster.sources import Source, cropped, from_array, grey, read_all
 from relief_core.raster.windows import Window
 from restore.framework.chain import prepare_image
-from restore.masking.masks import with_mask
 
 # The rig file holds the whole covariance, and with more images it passes a text file's limit.
 MOST_IMAGES = 500
@@ -94,8 +93,7 @@ class Scenes:
             return None
         try:
             image = FrameReader(pixels.memory).open(photo.given, photo.name)
-            if pixels.mask and pixels.mask.size == image.size:
-                image = with_mask(image, pixels.mask)
+            image = masked(image, pixels.masks[index], pixels.memory)
             part = with_pixels(image, cropped(image, area))
             return from_array(read_all(grey(prepare_image(part, pixels.stages, pixels.memory))))
         except ReliefError as error:

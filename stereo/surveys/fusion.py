@@ -1,0 +1,105 @@
+"""Fuses the pairs' DEMs over one region: at each cell, the weighted mean of those that agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from relief_core.arrays import Array
+from relief_core.raster.images import open_image
+from relief_core.raster.sources import Source
+from relief_core.raster.windows import Window
+from relief_core.threads import for_each, threads_within
+from stereo.inputs.areas import common_part
+from stereo.matching.speckles import surfaces
+from stereo.surveys.fusion_kernel import fuse
+from stereo.surveys.levelling import Bend
+
+FUSED = "fused.npy"
+TILE = 272
+# A pair's say fades within this many cells of its edges and holes, where it errs most, to this.
+FADE, LEAST_SAY = 10, 0.15
+# A region is worked with this margin, so that a small patch is seen whole.
+MARGIN = 32
+# A patch of fewer cells than this that no second pair bears out is dropped.
+LEAST_PATCH = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A pair's file of heights, with their shared and local sigma."""
+
+    path: Path
+    bend: Bend
+    height_per_pixel: float
+
+
+@dataclass(frozen=True, eq=False)
+class FusionJob:
+    """Writes FUSED: the height, sigma, local sigma and count of pairs of each cell of `region`."""
+
+    region: Window
+    layers: Sequence[Layer]
+    cell_size: float
+    reads: tuple[Path, ...] = ()
+
+    @property
+    def subject(self) -> str:
+        return f"the region at column {self.region.x}, row {self.region.y}"
+
+    def __call__(self, folder: Path, memory: int) -> dict[str, Any]:
+        sources = [open_image(layer.path, memory=1) for layer in self.layers]  # read in place
+        whole = self.region.grown(MARGIN)
+        fused = np.full((whole.height, whole.width, 5), np.nan, np.float32)
+
+        def work(tile: Window) -> None:
+            fused[tile.within(whole)] = fused_tile(tile, self.layers, sources, self.cell_size)
+
+        threads = threads_within(memory // 2, 60 * TILE**2 * len(sources))
+        for_each(work, whole.tiles(TILE), "Fusing", threads)
+        step = self.cell_size + float(np.median([each.height_per_pixel for each in self.layers]))
+        fused[_lone_patches(fused[..., 0], fused[..., 3], step), :4] = np.nan
+        own = fused[self.region.within(whole)]
+        np.save(folder / FUSED, own[..., :4])
+        known = np.isfinite(own[..., 0])
+        x, y, width, height = cv2.boundingRect(known.view(np.uint8))
+        return {
+            "window": Window(x, y, width, height).moved(*self.region[:2]),
+            "cells": known.sum(),
+            "histogram": np.bincount(own[known, 3].astype(int))[1:],
+            "contradicted": np.count_nonzero(~known & (own[..., 4] > 1)),
+        }
+
+
+def fused_tile(
+    tile: Window, layers: Sequence[Layer], sources: Sequence[Source], cell_size: float
+) -> Array:
+    """The bands of FUSED, and how many pairs gave a height, whether they agree or not."""
+    window, side = tile.grown(FADE), (2 * FADE + 1,) * 2
+    stack, scales = [], []
+    for layer, source in zip(layers, sources, strict=True):
+        if common_part(tile, layer.bend.window).empty:
+            continue
+        values = source.read(window.moved(*(-n for n in layer.bend.window[:2])))
+        if (known := np.isfinite(values[..., 0]))[tile.within(window)].any():
+            solid = cv2.blur(known.astype(np.float32), side)[tile.within(window)]
+            values, bend = values[tile.within(window)], layer.bend.over(tile).astype(np.float32)
+            values[..., 0] -= bend
+            stack.append(np.dstack([values, bend, (2 * solid - 1).clip(LEAST_SAY)]))
+            scales.append(layer.height_per_pixel)
+    out = np.full((tile.height, tile.width, 5), np.nan, np.float32)
+    if stack:
+        fuse(np.stack(stack, axis=2), np.array(scales), cell_size, out)
+    return out
+
+
+def _lone_patches(heights: Array, counts: Array, step: float) -> Array:
+    """Cells on small surfaces of which only one pair tells. A surface ends at a greater `step`."""
+    labels, known = surfaces(heights, step), np.isfinite(heights)
+    sizes, confirmed = (
+        np.bincount(labels[each], minlength=labels.size) for each in (known, counts > 1)
+    )
+    return known & ((sizes < LEAST_PATCH) & (confirmed == 0))[labels]

@@ -1,0 +1,61 @@
+"""Takes from each pair the smooth error that it does not share with its neighbours.
+
+What the cameras leave wrong lifts, tilts and bends each pair's surface by more than its noise. Left
+in, that would show as a step wherever a pair ends, and pairs would seem to contradict each other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from relief_core.arrays import Array
+from relief_core.raster.windows import Window
+from restore.filters.overlaps import agreeing_terms, blocks
+
+TERMS = 6
+# Each term is expected to be worth about this many pixels of disparity at the pair's edge.
+USUAL_TERM = 0.5
+# Neighbouring samples err together, so each counts as this much less sure than it says.
+DEPENDENCE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Bend:
+    """A quadratic surface over `window` of the survey's grid."""
+
+    window: Window
+    terms: Array
+
+    def over(self, window: Window) -> Array:
+        columns, rows = (np.arange(part.start, part.stop) for part in window.slices[::-1])
+        u, v = _relative(self.window, columns, rows[:, None])
+        a, b, c, d, e, f = self.terms
+        return a + u * (b + d * u) + v * (c + f * v) + e * u * v
+
+
+def bends(
+    windows: Sequence[Window], samples: Sequence[Array], heights_per_pixel: Sequence[float]
+) -> list[Bend]:
+    """What to subtract from each pair. `samples` are its rows of column, row, height and sigma.
+
+    The pairs' mean stays as it is: what they share, only control can remove.
+    """
+    rows, design = np.vstack(samples), []
+    for window, own in zip(windows, samples, strict=True):
+        u, v = _relative(window, own[:, 0], own[:, 1])
+        design.append(np.column_stack([np.ones(len(own)), u, v, u * u, u * v, v * v]))
+    owner = np.repeat(np.arange(len(samples)), list(map(len, samples)))
+    terms = agreeing_terms(
+        rows[:, 0].astype(np.int64) * 2**32 + rows[:, 1].astype(np.int64),
+        rows[:, 2:3],
+        DEPENDENCE * rows[:, 3].clip(0.02 * np.array(heights_per_pixel)[owner]),
+        blocks(owner, np.vstack(design), len(samples)),
+        USUAL_TERM * np.repeat(heights_per_pixel, TERMS),
+    )
+    return list(map(Bend, windows, terms.reshape(-1, TERMS)))
+
+
+def _relative(window: Window, columns: Array, rows: Array) -> tuple[Array, Array]:
+    """From -1 to 1 across the window."""
+    return 2 * (columns - window.x) / window.width - 1, 2 * (rows - window.y) / window.height - 1

@@ -1,0 +1,95 @@
+"""Prepares the images for the mosaic: how each is to be equalised, and where it is less welcome."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from calib.cameras.frame import FrameCamera, pixel_grid
+from calib.orientation.block.posed import PosedBlock
+from relief_core.arrays import Array, Size
+from restore.filters.exposure import NODES, Samples, equalised
+from restore.resampling.resample import sample
+from stereo.surveys.mosaic import Sight
+from stereo.surveys.plan import Plan
+from stereo.surveys.shots import Thumbnail
+
+# What a view costs: at the very edge of what it shows, which fades over this share of its side;
+# where it shows what the others do not; and if no pair could be matched with it.
+AT_EDGE, EDGE, DOUBTED, UNMATCHED = 1.0, 0.08, 1.5, 2.0
+# A sample is a mean over about this many pixels of a thumbnail, so that relief barely moves it.
+PATCH = 7
+# Samples darker or brighter than these shares of the range say nothing of the exposure.
+DARKEST, BRIGHTEST = 0.02, 0.98
+
+
+def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[int]) -> list[Sight]:
+    """Of each image that has a thumbnail."""
+    samples, shown, ends, lenses = [], [], [], _lenses(plan.block)
+    for image, path in thumbnails.items():
+        thumbnail, shot, footprint = Thumbnail.load(path), plan.shots[image], plan.footprints[image]
+        low, high = thumbnail.darkest, thumbnail.brightest
+        zero = 0.0 if low >= 0 else low - (high - low) / 10  # temperatures, say
+        x, y = ((footprint.pixels + 0.5 - shot.area[:2]) / shot.factor - 0.5).T
+        colours = sample(_blurred(thumbnail.pixels), x, y, "bilinear") - zero
+        share = colours / (high - zero or 1)
+        sound = ((share > DARKEST) & (share < BRIGHTEST)).all(axis=1)
+        pixels, size = footprint.pixels[sound], plan.block.photos[image].size
+        grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
+        at = (pixels + 0.5 - shot.area[:2]) / shot.area.size
+        radii = _radii(pixels, size), _radii(grid, size)
+        samples.append(Samples(footprint.nodes[sound], colours[sound], at, *radii, lenses[image]))
+        shown.append(np.isfinite(thumbnail.pixels[..., 0]))
+        ends.append((zero, low - zero, high - zero))
+    exposures = equalised(samples)
+    zeros, lows, highs = np.transpose(ends)
+    black, white = 0.0, 255.0
+    if any(plan.block.photos[image].dtype != np.uint8 for image in thumbnails):
+        gains = np.array([np.median(each.gains) for each in exposures])
+        black, white = np.percentile(lows * gains, 10), np.percentile(highs * gains, 90)
+    stretch, found = 255 / (white - black or 1), []
+    for image, exposure, valid, zero in zip(thumbnails, exposures, shown, zeros, strict=True):
+        costs = AT_EDGE * (1 - _inwards(valid) / EDGE).clip(0) + DOUBTED * exposure.doubt
+        footprint = plan.footprints[image]
+        found.append(
+            Sight(
+                plan.shots[image],
+                plan.block.cameras[image],
+                float(np.median(footprint.gsd)),
+                stretch * exposure.gains,
+                (float(zero), -stretch * float(black)),
+                costs + UNMATCHED * (image not in matched),
+                valid,
+                plan.window_around(footprint.nodes),
+            )
+        )
+    return found
+
+
+def _lenses(block: PosedBlock) -> list[int]:
+    """A number for each image's lens. A satellite's image has its own."""
+    keys = [c.lens if isinstance(c, FrameCamera) else n for n, c in enumerate(block.cameras)]
+    numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+    return [numbers[key] for key in keys]
+
+
+def _radii(pixels: Array, size: Size) -> Array:
+    half = np.subtract(size, 1) / 2
+    return np.linalg.norm(pixels - half, axis=-1) / np.linalg.norm(half)
+
+
+def _blurred(pixels: Array) -> Array:
+    known = np.isfinite(pixels)
+    sums, shares = (
+        cv2.blur(each, (PATCH, PATCH))
+        for each in (np.where(known, pixels, 0), known.astype(np.float32))
+    )
+    return np.where(known, sums / shares.clip(1e-6), np.nan)
+
+
+def _inwards(valid: Array) -> Array:
+    """At the nodes: the distance from the edge of what is valid, as a share of the side."""
+    distances = cv2.distanceTransform(np.pad(valid, 1).view(np.uint8), cv2.DIST_L2, 5)[1:-1, 1:-1]
+    x, y = pixel_grid(valid.shape[::-1], NODES).T
+    return (sample(distances, x, y, "bilinear") - 1).reshape(NODES, NODES) / max(valid.shape)
