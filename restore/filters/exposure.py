@@ -2,17 +2,19 @@
 
 A radiometric block adjustment, in logarithms. Image i shows place j, at a radius r from its centre:
 
-    log I(i, j) = log A(j) + gain(i) + v1 r² + v2 r⁴
+    log I(i, j) = log A(j) + gain(i) + v1 r² + v2 r⁴ + b(s)
 
-with v1 and v2 those of its lens, for each band. What then remains, smoothly over an image, is a
-hot spot or the shadow of a cloud, and is taken from it too.
+for each band, with v1 and v2 those of its lens. The ground looks brighter from some directions
+than from others, and b is a cubic in the line of sight s. What then remains, smoothly over an
+image, is a hot spot or the shadow of a cloud, and is taken from it too.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import hstack
+from numpy.polynomial.polynomial import polyvander2d
+from scipy.sparse import csr_array, hstack
 
 from relief_core.arrays import Array
 from restore.filters.overlaps import agreeing_terms, blocks
@@ -26,6 +28,8 @@ SMOOTH, PATCH = 0.07, 0.025
 # A sample that differs from the others by this much stands out: glare, a cloud, or a moving thing.
 STANDS_OUT = 0.25
 ROUNDS = 3
+# The direction of view does not matter if b varies by less than the first, and does from the second.
+LOPSIDED = (0.005, 0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,10 @@ class Samples:
     colours: Array
     at: Array
     """N x 2, from (0, 0) at the top left of the part that is used to (1, 1)."""
+    plan: Array
+    """N x 2: where the places lie."""
+    sights: Array
+    """N x 2: the level part of the unit direction from each to the camera."""
     radii: Array
     """From the centre of the whole image, where its corners have 1."""
     grid_radii: Array
@@ -56,23 +64,29 @@ class Exposure:
 def equalised(images: Sequence[Samples]) -> list[Exposure]:
     counts, lenses = [len(each.places) for each in images], np.array([e.lens for e in images])
     owner = np.repeat(np.arange(len(images)), counts)
-    places, radii, colours, at = (
+    places, radii, colours, at, plan, sights = (
         np.concatenate([getattr(each, name) for each in images])
-        for name in ("places", "radii", "colours", "at")
+        for name in ("places", "radii", "colours", "at", "plan", "sights")
     )
     logs, kinds = np.log(colours.astype(np.float64)), int(lenses.max()) + 1
-    gains = blocks(owner, np.ones((len(owner), 1)), len(images))
-    design = hstack([gains, blocks(lenses[owner], _powers(radii), kinds)], "csr")
-    priors = np.repeat([GAIN_SIGMA, VIGNETTING_SIGMA], [len(images), 2 * kinds])
+    gains, turned = blocks(owner, np.ones((len(owner), 1)), len(images)), _lopsided(sights)
+    design = hstack([gains, blocks(lenses[owner], _powers(radii), kinds), csr_array(turned)], "csr")
+    widths = [len(images), 2 * kinds, turned.shape[1]]
+    priors = np.repeat([GAIN_SIGMA, VIGNETTING_SIGMA, VIGNETTING_SIGMA], widths)
     terms = agreeing_terms(places, logs, np.full(len(logs), SAMPLE_SIGMA), design, priors)
-    vignetting = terms[len(images) :].reshape(kinds, 2, -1)
-    fields = [
-        terms[index] + _powers(each.grid_radii) @ vignetting[each.lens]
-        for index, each in enumerate(images)
-    ]
+    own_gains, vignetting, by_sight = np.split(terms, np.cumsum(widths)[:-1])
     logs -= design @ terms
-    place = np.unique(places, return_inverse=True)[1]
+    rest = turned @ by_sight
+    if len(logs):
+        rest += _false_trend(plan, own_gains[owner], logs, float(rest.mean(axis=1).std()))
     rows = np.split(np.arange(len(owner)), np.cumsum(counts)[:-1])
+    fields = [
+        gain
+        + _powers(each.grid_radii) @ vignetting.reshape(kinds, 2, -1)[each.lens]
+        + _cubic(at[own], rest[own])
+        for gain, each, own in zip(own_gains, images, rows, strict=True)
+    ]
+    place = np.unique(places, return_inverse=True)[1]
     # An image counts for little at its edge, so that the others' mean has no step there.
     central = np.prod(4 * at * (1 - at), axis=1).clip(1e-3)
     errors = logs.mean(axis=1) - _medians(place, logs.mean(axis=1))[place]
@@ -95,6 +109,39 @@ def equalised(images: Sequence[Samples]) -> list[Exposure]:
 
 def _powers(radii: Array) -> Array:
     return np.stack([radii**2, radii**4], axis=-1)
+
+
+def _lopsided(sights: Array) -> Array:
+    """The terms of a cubic that neither a gain nor the vignetting can stand in for."""
+    x, y = sights.T
+    return np.column_stack([x * x - y * y, 2 * x * y, x**3, x * x * y, x * y * y, y**3])
+
+
+def _false_trend(plan: Array, gains: Array, corrected: Array, lopsided: float) -> Array:
+    """At each sample, the slope of brightness across the block that the gains have made.
+
+    If every image is brighter on its side away from the sun, the overlaps fit gains that drift
+    just as well, and the mosaic would burn out at one end. The drift is given back as far as it
+    puts a slope into the mosaic, and only if the direction of view shows in other terms too.
+    """
+    plane = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[0]
+    drift, slope = -plane.T @ gains, plane.T @ corrected
+    shares = np.sum(drift * slope, axis=0) / np.maximum(np.sum(drift**2, axis=0), 1e-12)
+    import os
+
+    if os.environ.get("DBG"):
+        print("lopsided", lopsided, shares, drift.T / len(plan) ** 0.5, slope.T / len(plan) ** 0.5)
+    return plane @ drift * shares.clip(0, 1) * np.interp(lopsided, LOPSIDED, (0, 1))
+
+
+def _cubic(at: Array, values: Array) -> Array:
+    """On the grid, of smooth values at scattered places. It goes no further than they do."""
+    if not len(at):
+        return np.zeros(1)
+    nodes = np.stack(np.meshgrid(*[np.linspace(0, 1, NODES)] * 2))
+    design, grid = (polyvander2d(*(2 * each - 1), (3, 3)) for each in (at.T, nodes))
+    fitted = grid @ np.linalg.lstsq(design, values, rcond=1e-3)[0]
+    return np.asarray(fitted.clip(values.min(axis=0), values.max(axis=0)))
 
 
 def _medians(groups: Array, values: Array) -> Array:

@@ -36,17 +36,18 @@ DRIFT = 0.5
 STEP_SHARE = 0.7
 
 
-def filled_dem(dem: Dem, views: Sequence[View], memory: int) -> Dem:
+def filled_dem(dem: Dem, views: Sequence[View], memory: int, holes: Source | None = None) -> Dem:
     """A filled cell at a distance d from the measured ones has the variance
 
         sigma² = rim² + (DRIFT d)² + (STEP_SHARE step)²
 
     in both its sigmas. That sigma on the rim is interpolated like the height, and step², the
     square of the rim's height above the fill, from the whole rim. The colour is from the first of
-    `views` that sees the cell, or else from the ground around.
+    `views` that sees the cell, or else from the ground around. `holes` is 1 at the cells to
+    fill, if they are not just those inside the outline.
     """
     measured = dem.sources["heights"]
-    holes = holes_within_outline(measured, memory)
+    holes = holes or holes_within_outline(measured, memory)
     ground = harmonic(_ground_on_rim(dem, holes, memory), holes, memory)
     steps = harmonic(_steps_on_rim(measured, holes, ground, memory), holes, memory)
     distances = _distances(dem, holes, memory)

@@ -105,7 +105,7 @@ def mosaic(
             if pair.done or pair.record.get("final"):
                 thumbnails.setdefault(image, pair.folder / name)
     matched = {image for pair in pairs if pair.done for image in pair.images}
-    signature = digest(surface.signature, list(thumbnails))
+    signature = digest(surface.signature, list(thumbnails), ground.filled_cells)
     with progress.step("Equalising"), threadpool_limits(1):
         sights = [
             replace(sight, window=sight.window.moved(-surface.window.x, -surface.window.y))

@@ -26,6 +26,9 @@ FADE, LEAST_SAY = 10, 0.15
 MARGIN = 32
 # A patch of fewer cells than this that no second pair bears out is dropped.
 LEAST_PATCH = 400
+# A brink is this many cells wide. A hole beside it is an occlusion if, within the second figure's
+# cells, the surface falls by the third's steps: each a cell and a pixel of disparity.
+BRINK, ACROSS, DROP = 3, 24, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class FusionJob:
         threads = threads_within(memory // 2, 60 * TILE**2 * len(sources))
         for_each(work, whole.tiles(TILE), "Fusing", threads)
         step = self.cell_size + float(np.median([each.height_per_pixel for each in self.layers]))
+        fused[_lone_at_brinks(fused[..., 0], fused[..., 3], step), :4] = np.nan
         fused[_lone_patches(fused[..., 0], fused[..., 3], step), :4] = np.nan
         own = fused[self.region.within(whole)]
         np.save(folder / FUSED, own[..., :4])
@@ -94,6 +98,20 @@ def fused_tile(
     if stack:
         fuse(np.stack(stack, axis=2), np.array(scales), cell_size, out)
     return out
+
+
+def _lone_at_brinks(heights: Array, counts: Array, step: float) -> Array:
+    """Cells of which only one pair tells, at the top of a step or above an occlusion. There a
+    match carries the nearer surface out over the farther."""
+    known, disc = (
+        np.isfinite(heights),
+        cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * BRINK + 1,) * 2),
+    )
+    raised = np.where(known, heights, np.inf)
+    on_step = heights > cv2.erode(raised, disc) + BRINK * step
+    by_hole = cv2.dilate((~known).view(np.uint8), disc) > 0
+    below = cv2.erode(raised, np.ones((2 * ACROSS + 1,) * 2, np.uint8))
+    return (counts == 1) & (on_step | (by_hole & (heights > below + DROP * step)))
 
 
 def _lone_patches(heights: Array, counts: Array, step: float) -> Array:

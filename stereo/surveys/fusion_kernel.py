@@ -11,12 +11,13 @@ HEIGHT, SHARED, LOCAL, BEND, SAY = range(5)
 # Two heights agree within so many of their sigmas, but always within the first of these many
 # pixels of disparity, and never beyond the second: a wide sigma must not average a roof and a road.
 SIGMAS, LEAST_PX, MOST_PX = 3.0, 0.5, 1.5
-# A height with a sigma of this many pixels has half a vote.
-HALF_VOTE_PX = 0.5
+# A height with a sigma of this many pixels has half a vote. Sound ground beside a step has a wide
+# sigma too, so that must count for little.
+HALF_VOTE_PX = 3.0
 # The winners need this many times the votes of those that contradict them.
 MAJORITY = 1.5
 # Pairs share images, and stumble on the same texture, so their local errors correlate by this.
-CORRELATION = 0.5
+CORRELATION = 0.3
 
 
 @inlined
@@ -34,9 +35,9 @@ def fuse(stack: Array, scales: Array, cell_size: float, out: Array) -> None:
     With weights w = say / local², which sum to 1 over the n that agree, and r = CORRELATION:
 
         local²  = (1 - r) Σ (w local)² + r (Σ w local)², or Σ w (z - mean)² / (n - 1) if greater
-        shared² = (Σ w shared)² + Σ w bend² / n
+        shared² = (Σ w shared)², or Σ w bend² / n if greater
 
-    So the error that the pairs share is not averaged away, and it grows by what they differed.
+    So the error that the pairs share is not averaged away, nor is it less than they show.
     """
     present, votes = np.empty(len(scales), np.int64), np.empty(len(scales))
     for y in range(stack.shape[0]):
@@ -69,10 +70,12 @@ def fuse(stack: Array, scales: Array, cell_size: float, out: Array) -> None:
                     apart, together = apart + (weight * local) ** 2, together + weight * local
                     shared += weight * cell[k, SHARED]
                     bent += weight * cell[k, BEND] ** 2
+            if n == 1 and count > 1:  # one word against another
+                continue
             mean = first / weights
             stated = ((1 - CORRELATION) * apart + CORRELATION * together**2) / weights**2
             variance = max(stated, (second / weights - mean * mean) / max(n - 1, 1))
             out[y, x, 0] = cell[best, HEIGHT] + mean
-            out[y, x, 1] = math.sqrt(variance + (shared / weights) ** 2 + bent / weights / n)
+            out[y, x, 1] = math.sqrt(variance + max((shared / weights) ** 2, bent / weights / n))
             out[y, x, 2] = math.sqrt(variance)
             out[y, x, 3] = n

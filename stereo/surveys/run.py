@@ -24,6 +24,7 @@ from stereo.surface.model import Surface
 from stereo.surveys.assembly import fused, mosaic
 from stereo.surveys.cameras import RIG_REPORT, survey_cameras
 from stereo.surveys.checks import points_on
+from stereo.surveys.ground import spanned
 from stereo.surveys.matching import matched_pairs
 from stereo.surveys.options import COUNT, SURVEY_PRODUCTS, SurveyOptions
 from stereo.surveys.plan import planned
@@ -64,9 +65,9 @@ def survey(options: SurveyOptions) -> Survey:
         dem = surface.dem
         if options.fill or output is None or not set(options.products) <= {"dem", "sigma", "count"}:
             with progress.step("Filling"):
-                ground = filled_dem(dem, [], memory)
+                dem = filled_dem(dem, [], memory) if options.fill else dem
+                ground = spanned(dem, memory)
             colours = mosaic(plan, pairs, surface, ground, space)
-            dem = ground if options.fill else dem
             dem = replace(dem, sources=dem.sources | {"ortho": colours})
         evidence = SurveyEvidence(options, journal, cameras, plan, pairs, surface)
         points = points_on(dem, site, cameras.points)

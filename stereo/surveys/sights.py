@@ -39,7 +39,9 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
         grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
         at = (pixels + 0.5 - shot.area[:2]) / shot.area.size
         radii = _radii(pixels, size), _radii(grid, size)
-        samples.append(Samples(footprint.nodes[sound], colours[sound], at, *radii, lenses[image]))
+        nodes, sights = footprint.nodes[sound], footprint.sights[sound, :2]
+        where = at, plan.lattice.plan(nodes), sights
+        samples.append(Samples(nodes, colours[sound], *where, *radii, lenses[image]))
         shown.append(np.isfinite(thumbnail.pixels[..., 0]))
         ends.append((zero, low - zero, high - zero))
     exposures = equalised(samples)
