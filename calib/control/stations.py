@@ -18,6 +18,9 @@ from relief_core.raster.images import Image
 
 # Images whose barometers have the same zero, to this many metres, are of one flight.
 SAME_ZERO = 3.0
+# Over a whole flight a barometer drifts, and reads differently at speed and in the turns. Trusted
+# as far as between two neighbours, it would bend the block.
+FLIGHT_BAROMETER_SIGMA = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +87,7 @@ def read_stations(
         steady = np.abs(zeros - np.nanmedian(zeros)) < SAME_ZERO * metre
         if steady.mean() > 0.5:
             points[steady, 2] = above[steady] + zeros[steady].mean()
-            own[steady, 1] = gps.BAROMETER_SIGMA
+            own[steady, 1] = FLIGHT_BAROMETER_SIGMA
     return Stations(
         points,
         own[:, [0, 0, 1]] * metre,

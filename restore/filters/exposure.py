@@ -24,7 +24,7 @@ SAMPLE_SIGMA, GAIN_SIGMA, VIGNETTING_SIGMA = 0.05, 1.0, 0.5
 # An image's corrections are kept on a grid of this many nodes a side.
 NODES = 25
 # What remains is smoothed over this share of a side, and so are the places that stand out.
-SMOOTH, PATCH = 0.07, 0.025
+SMOOTH, PATCH = 0.07, 0.05
 # A sample that differs from the others by this much stands out: glare, a cloud, or a moving thing.
 STANDS_OUT = 0.25
 ROUNDS = 3
@@ -101,8 +101,9 @@ def equalised(images: Sequence[Samples]) -> list[Exposure]:
             field += (smooth := _smoothed(at[own], rest[own], trust[own], SMOOTH))
             column, row = np.rint(at[own].clip(0, 1) * (NODES - 1)).astype(int).T
             logs[own] -= smooth[row, column]
+    # Scattered samples stand out wherever there are trees, and a steep view is still best there.
     return [
-        Exposure(np.exp(-field).astype(np.float32), doubt[..., 0].astype(np.float32))
+        Exposure(np.exp(-field).astype(np.float32), (4 * doubt[..., 0] - 2).clip(0, 1))
         for field, doubt in zip(fields, doubts, strict=True)
     ]
 
@@ -127,10 +128,6 @@ def _false_trend(plan: Array, gains: Array, corrected: Array, lopsided: float) -
     plane = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[0]
     drift, slope = -plane.T @ gains, plane.T @ corrected
     shares = np.sum(drift * slope, axis=0) / np.maximum(np.sum(drift**2, axis=0), 1e-12)
-    import os
-
-    if os.environ.get("DBG"):
-        print("lopsided", lopsided, shares, drift.T / len(plan) ** 0.5, slope.T / len(plan) ** 0.5)
     return plane @ drift * shares.clip(0, 1) * np.interp(lopsided, LOPSIDED, (0, 1))
 
 

@@ -19,9 +19,11 @@ from stereo.surveys.fusion_kernel import fuse
 from stereo.surveys.levelling import Bend
 
 FUSED = "fused.npy"
-TILE = 272
+TILE = 364
 # A pair's say fades within this many cells of its edges and holes, where it errs most, to this.
 FADE, LEAST_SAY = 10, 0.15
+# Its weight in the mean fades over this many too, to next to nothing, so that no seam shows.
+FEATHER = 40
 # A region is worked with this margin, so that a small patch is seen whole.
 MARGIN = 32
 # A patch of fewer cells than this that no second pair bears out is dropped.
@@ -61,7 +63,7 @@ class FusionJob:
         def work(tile: Window) -> None:
             fused[tile.within(whole)] = fused_tile(tile, self.layers, sources, self.cell_size)
 
-        threads = threads_within(memory // 2, 60 * TILE**2 * len(sources))
+        threads = threads_within(memory // 2, 70 * TILE**2 * len(sources))
         for_each(work, whole.tiles(TILE), "Fusing", threads)
         step = self.cell_size + float(np.median([each.height_per_pixel for each in self.layers]))
         fused[_lone_at_brinks(fused[..., 0], fused[..., 3], step), :4] = np.nan
@@ -82,17 +84,21 @@ def fused_tile(
     tile: Window, layers: Sequence[Layer], sources: Sequence[Source], cell_size: float
 ) -> Array:
     """The bands of FUSED, and how many pairs gave a height, whether they agree or not."""
-    window, side = tile.grown(FADE), (2 * FADE + 1,) * 2
+    window = tile.grown(FEATHER)
     stack, scales = [], []
     for layer, source in zip(layers, sources, strict=True):
         if common_part(tile, layer.bend.window).empty:
             continue
         values = source.read(window.moved(*(-n for n in layer.bend.window[:2])))
         if (known := np.isfinite(values[..., 0]))[tile.within(window)].any():
-            solid = cv2.blur(known.astype(np.float32), side)[tile.within(window)]
+            near, far = (
+                2 * cv2.blur(known.astype(np.float32), (2 * n + 1,) * 2)[tile.within(window)] - 1
+                for n in (FADE, FEATHER)
+            )
+            say = near.clip(LEAST_SAY)
             values, bend = values[tile.within(window)], layer.bend.over(tile).astype(np.float32)
             values[..., 0] -= bend
-            stack.append(np.dstack([values, bend, (2 * solid - 1).clip(LEAST_SAY)]))
+            stack.append(np.dstack([values, bend, say, say * far.clip(0.02)]))
             scales.append(layer.height_per_pixel)
     out = np.full((tile.height, tile.width, 5), np.nan, np.float32)
     if stack:

@@ -7,7 +7,7 @@ import numpy as np
 from relief_core.arrays import Array
 from relief_core.jit import inlined, kernel
 
-HEIGHT, SHARED, LOCAL, BEND, SAY = range(5)
+HEIGHT, SHARED, LOCAL, BEND, SAY, WEIGHT = range(6)
 # Two heights agree within so many of their sigmas, but always within the first of these many
 # pixels of disparity, and never beyond the second: a wide sigma must not average a roof and a road.
 SIGMAS, LEAST_PX, MOST_PX = 3.0, 0.5, 1.5
@@ -32,7 +32,7 @@ def _agree(cell: Array, scales: Array, cell_size: float, j: int, k: int) -> bool
 def fuse(stack: Array, scales: Array, cell_size: float, out: Array) -> None:
     """`stack` is rows x columns x pairs x bands, and `scales` each pair's height per pixel.
 
-    With weights w = say / local², which sum to 1 over the n that agree, and r = CORRELATION:
+    With weights w = weight / local², which sum to 1 over the n that agree, and r = CORRELATION:
 
         local²  = (1 - r) Σ (w local)² + r (Σ w local)², or Σ w (z - mean)² / (n - 1) if greater
         shared² = (Σ w shared)², or Σ w bend² / n if greater
@@ -63,7 +63,7 @@ def fuse(stack: Array, scales: Array, cell_size: float, out: Array) -> None:
             for k in present[:count]:
                 if _agree(cell, scales, cell_size, k, best):
                     local = max(cell[k, LOCAL], 1e-3 * scales[k])
-                    weight = cell[k, SAY] / (local * local)
+                    weight = cell[k, WEIGHT] / (local * local)
                     z = float(cell[k, HEIGHT]) - float(cell[best, HEIGHT])
                     n, weights = n + 1, weights + weight
                     first, second = first + weight * z, second + weight * z * z
