@@ -7,7 +7,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import calib
-from calib.control.gps import BAROMETER_SIGMA, DRONE_SIGMA, SHARED_SIGMA
+from calib.control.gps import DRONE_SIGMA, SHARED_SIGMA
+from calib.control.stations import FLIGHT_BAROMETER_SIGMA
 from calib.control.ties import PICKED_SIGMA
 from calib.orientation.block.bundle import cleaned
 from calib.orientation.block.model import Model
@@ -49,7 +50,7 @@ def remeasured(flown, random):
             )
             for point, error in zip(flown.points, surveyed, strict=True)
         ]
-        above = random.normal(true[:, 2] - flown.terrain.centre[2], BAROMETER_SIGMA)
+        above = random.normal(true[:, 2] - flown.terrain.centre[2], FLIGHT_BAROMETER_SIGMA)
         yield replace(flown, fixes=fixes, above_take_off=above, points=points)
 
 
