@@ -5,17 +5,12 @@ Run with `python -m benchmarks.batch [PAIRS]`, on Linux, which can pin a process
 
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import psutil
-
-from benchmarks.harness import RELIEF, run, table
+from benchmarks.harness import RELIEF, run, run_tree, table
 from sample_data.pairs import aerial_pair
 
 SIZE = (200, 150)
@@ -48,21 +43,11 @@ def make_jobs(folder: Path, pairs: int) -> Path:
 def measure(jobs: Path, output: Path, cores: list[int]) -> Throughput:
     """Run the batch on these cores alone, from which it sizes its workers itself."""
     words = [*RELIEF, "batch", jobs, "-o", output, "--set", f"products={PRODUCTS}", "--quiet"]
-    before, start, samples = os.times(), time.perf_counter(), []
-    process = psutil.Popen(words, preexec_fn=lambda: os.sched_setaffinity(0, cores))
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            held = sum(each.memory_info().rss for each in [process, *process.children()])
-            samples.append((len(list(output.glob("[0-9]*"))), held))
-        with suppress(psutil.TimeoutExpired):
-            process.wait(0.25)
-    seconds, after = time.perf_counter() - start, os.times()
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, words)
+    whole, samples = run_tree(words, cores, lambda: len(list(output.glob("[0-9]*"))))
     total = samples[-1][0]
     early = max(held for begun, held in samples if begun <= 0.2 * total)
     late = max(held for begun, held in samples if begun >= 0.8 * total)
-    return Throughput(seconds, sum(after[2:4]) - sum(before[2:4]), early, late)
+    return Throughput(whole.seconds, whole.cpu_seconds, early, late)
 
 
 def one_by_one(folder: Path, count: int) -> float:

@@ -5,9 +5,12 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+import psutil
 
 from relief_core.threads import cores
 
@@ -46,6 +49,26 @@ def run(*command: object, repeats: int = 1) -> Run:
         peak_bytes = int(peak) * (1 if sys.platform == "darwin" else 1024)
         runs.append(Run(seconds, float(cpu), peak_bytes, stdout))
     return min(runs, key=lambda each: each.seconds)
+
+
+def run_tree(
+    command: Sequence[object], cores: Sequence[int], label: Callable[[], int] = int
+) -> tuple[Run, list[tuple[int, int]]]:
+    """A process and its workers, on these cores alone, which needs Linux. The peak is that of all
+    together. Also gives that memory, four times a second, each with the `label` of the moment."""
+    words, samples = list(map(str, command)), []
+    before, start = os.times(), time.perf_counter()
+    process = psutil.Popen(words, preexec_fn=lambda: os.sched_setaffinity(0, cores))
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            held = sum(each.memory_info().rss for each in [process, *process.children()])
+            samples.append((label(), held))
+        with suppress(psutil.TimeoutExpired):
+            process.wait(0.25)
+    seconds, cpu = time.perf_counter() - start, sum(os.times()[2:4]) - sum(before[2:4])
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, words)
+    return Run(seconds, cpu, max(held for _, held in samples), ""), samples
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -9,13 +9,18 @@ import stereo
 from cli.command import Rows
 
 
-def of_demo(result: "sample_data.Demo") -> Rows:
-    errors = " and ".join(f"{error:+.3%}" for error in result.focal_errors)
-    yield "Lenses", f"calibrated from a corner target; focal lengths out by {errors}"
-    yield from of_reconstruct(result.reconstruction)
+def of_demo(result: "sample_data.Demo | sample_data.SurveyDemo") -> Rows:
+    if isinstance(result, sample_data.SurveyDemo):
+        output = result.survey.output
+        yield from of_survey(result.survey)
+    else:
+        output = result.reconstruction.output
+        errors = " and ".join(f"{error:+.3%}" for error in result.focal_errors)
+        yield "Lenses", f"calibrated from a corner target; focal lengths out by {errors}"
+        yield from of_reconstruct(result.reconstruction)
     heights = f"bias {result.bias:+.3f} m, NMAD {result.nmad:.3f} m, RMSE {result.rmse:.3f} m"
     yield "Error against truth", f"{heights}; {result.within_sigma:.0%} within 1.96 sigma"
-    yield "Next", f"open {result.reconstruction.output}/report.html in a browser"
+    yield "Next", f"open {output}/report.html in a browser"
 
 
 def of_target(result: "calib.PrintedTarget") -> Rows:

@@ -13,15 +13,15 @@ from calib.cameras.frame import FrameCamera
 from calib.cameras.lens import Lens
 from calib.cameras.pose import looking_at
 from relief_core import progress
-from relief_core.arrays import Array, nmad
+from relief_core.arrays import Array
 from relief_core.options import takes
-from relief_core.output import atomic_file, atomic_files, check_output, plain
-from relief_core.raster.geotiff import write_raster
-from relief_core.raster.sources import from_array
+from relief_core.output import atomic_files, check_output, plain
 from relief_core.tables.writer import fixed, write_table
 from relief_core.threads import meanwhile
 from sample_data.options import DemoOptions
 from sample_data.pairs import CRS, AerialPair, aerial_pair
+from sample_data.scores import TRUTH, height_errors, write_truth
+from sample_data.survey_demo import SurveyDemo, survey_demo
 from sample_data.targets import CheckeredCorner, photograph_corner
 
 LENSES = (
@@ -59,11 +59,13 @@ class Demo:
 
 
 @takes(DemoOptions)
-def demo(options: DemoOptions) -> Demo:
+def demo(options: DemoOptions) -> Demo | SurveyDemo:
     """Render, calibrate and reconstruct. The inputs stay in `output`/input, to try commands on."""
     output, overwrite = Path(options.output), options.overwrite
+    if options.survey:
+        return survey_demo(output, overwrite)
     given = output / "input"
-    for name in ("summary.json", "truth.tif", "calibration.json", "lenses.json"):
+    for name in ("summary.json", TRUTH, "calibration.json", "lenses.json"):
         check_output(output / name, overwrite)
     with (
         progress.step("Rendering the target"),
@@ -90,21 +92,10 @@ def demo(options: DemoOptions) -> Demo:
         output=output,
         overwrite=overwrite,
     )
-    dem = result.dem
-    truth = pair.terrain.heights(*dem.centres())
-    with atomic_file(output / "truth.tif", overwrite) as file:
-        write_raster(file, from_array(truth), transform=dem.transform, crs=dem.crs)
-    known = np.isfinite(dem.heights)
-    errors = (dem.heights - truth)[known]
-    return Demo(
-        calibration,
-        result,
-        tuple(c.lens.fx / true.fx - 1 for c, true in zip(lenses.cameras, LENSES, strict=True)),
-        float(errors.mean()),
-        nmad(errors),
-        float(np.sqrt(np.mean(errors**2))),
-        float(np.mean(np.abs(errors) < 1.96 * dem.sigma[known])),
-    )
+    truth = pair.terrain.heights(*result.dem.centres())
+    write_truth(result.dem, truth, output, overwrite)
+    focals = tuple(c.lens.fx / true.fx - 1 for c, true in zip(lenses.cameras, LENSES, strict=True))
+    return Demo(calibration, result, focals, **height_errors(result.dem, truth))
 
 
 def _render_targets(folder: Path) -> None:

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from relief_core.options import OutputOptions, option, output_path
+from relief_core.options import OutputOptions, option, output_path, switch
 from relief_core.output import PathLike
 
 
@@ -12,3 +12,4 @@ class DemoOptions(OutputOptions):
 
     _: KW_ONLY
     output: PathLike = option("relief-demo", "The folder to write to.", output_path, metavar="DIR")
+    survey: bool = option(False, "Survey a flight of eight photographs instead.", switch)

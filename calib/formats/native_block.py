@@ -31,7 +31,7 @@ def block_from(
         counts, responses, links, blocks = (_array(entry[key], kind) for key, kind in TYPES.items())
         responses, links = responses.reshape(counts.sum(), -1), links.reshape(-1, 2)
         blocks = blocks.reshape(len(links), 6, 6)
-        sound = counts.min() > 6 and links.min() >= 0 and links.max() < len(counts)
+        sound = counts.min() > 6 and ((links >= 0) & (links < len(counts))).all()
         if not (sound and np.isfinite(responses.sum() + blocks.sum())):
             raise ValueError
     except (KeyError, TypeError, ValueError):

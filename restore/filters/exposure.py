@@ -28,7 +28,7 @@ SMOOTH, PATCH = 0.07, 0.05
 # A sample that differs from the others by this much stands out: glare, a cloud, or a moving thing.
 STANDS_OUT = 0.25
 ROUNDS = 3
-# The direction of view does not matter if b varies by less than the first, and does from the second.
+# The direction of view begins to matter where b varies by the first, and fully at the second.
 LOPSIDED = (0.005, 0.01)
 
 
@@ -78,7 +78,7 @@ def equalised(images: Sequence[Samples]) -> list[Exposure]:
     logs -= design @ terms
     rest = turned @ by_sight
     if len(logs):
-        rest += _false_trend(plan, own_gains[owner], logs, float(rest.mean(axis=1).std()))
+        rest += _false_trend(plan, owner, own_gains, logs, float(rest.mean(axis=1).std()))
     rows = np.split(np.arange(len(owner)), np.cumsum(counts)[:-1])
     fields = [
         gain
@@ -118,17 +118,24 @@ def _lopsided(sights: Array) -> Array:
     return np.column_stack([x * x - y * y, 2 * x * y, x**3, x * x * y, x * y * y, y**3])
 
 
-def _false_trend(plan: Array, gains: Array, corrected: Array, lopsided: float) -> Array:
+def _false_trend(
+    plan: Array, owner: Array, gains: Array, corrected: Array, lopsided: float
+) -> Array:
     """At each sample, the slope of brightness across the block that the gains have made.
 
     If every image is brighter on its side away from the sun, the overlaps fit gains that drift
     just as well, and the mosaic would burn out at one end. The drift is given back as far as it
     puts a slope into the mosaic, and only if the direction of view shows in other terms too.
     """
-    plane = np.linalg.svd(plan - plan.mean(axis=0), full_matrices=False)[0]
-    drift, slope = -plane.T @ gains, plane.T @ corrected
-    shares = np.sum(drift * slope, axis=0) / np.maximum(np.sum(drift**2, axis=0), 1e-12)
-    return plane @ drift * shares.clip(0, 1) * np.interp(lopsided, LOPSIDED, (0, 1))
+    plan = plan - plan.mean(axis=0)
+    centres = np.column_stack([np.bincount(owner, axis)[owner] for axis in plan.T])
+    centres /= np.bincount(owner)[owner, None]
+    spread = plan.T @ plan
+    # Across a single strip the centres tell no drift, so a little of the spread damps it.
+    drift = -np.linalg.lstsq(centres.T @ centres + 0.02 * spread, centres.T @ gains[owner])[0]
+    along, whole = (np.sum(drift * each, axis=0) for each in (plan.T @ corrected, spread @ drift))
+    shares = (along / whole.clip(1e-12)).clip(0, 1)
+    return plan @ drift * shares * np.interp(lopsided, LOPSIDED, (0, 1))
 
 
 def _cubic(at: Array, values: Array) -> Array:
@@ -136,7 +143,7 @@ def _cubic(at: Array, values: Array) -> Array:
     if not len(at):
         return np.zeros(1)
     nodes = np.stack(np.meshgrid(*[np.linspace(0, 1, NODES)] * 2))
-    design, grid = (polyvander2d(*(2 * each - 1), (3, 3)) for each in (at.T, nodes))
+    design, grid = (polyvander2d(2 * x - 1, 2 * y - 1, (3, 3)) for x, y in (at.T, nodes))
     fitted = grid @ np.linalg.lstsq(design, values, rcond=1e-3)[0]
     return np.asarray(fitted.clip(values.min(axis=0), values.max(axis=0)))
 

@@ -41,7 +41,8 @@ def spanned(dem: Dem, memory: int) -> Dem:
         return layers.write(tile, values)
 
     figures = list(in_parallel(reduce, tile_windows(layers.heights.size, TILE), "Reducing"))
-    coarse = layers.dem(dem.transform * Affine.scale(FACTOR), None, figures)
+    cell, west, north = FACTOR * dem.cell_size, dem.transform.c, dem.transform.f
+    coarse = layers.dem(Affine(cell, 0, west, 0, -cell, north), None, figures)
     around = np.vstack(corners)[:, None] + [(-0.5, -0.5), (-0.5, 0.5), (0.5, -0.5), (0.5, 0.5)]
     sides = ConvexHull(np.unique(around.reshape(-1, 2), axis=0)).equations
 
