@@ -98,11 +98,10 @@ def growth(folder: Path) -> None:
         (len(cores), *surveyed([photos], folder / "out", cores))
         for photos, cores in ((small, CORES), (large, CORES), (large, CORES[:1]))
     ]
-    rows = [
-        [len(told["inputs"]["images"]), workers, len(told["pairs"]), run.seconds]
-        + [run.seconds / runs[0][1].seconds, run.peak_bytes / 1e9]
-        for workers, run, told in runs
-    ]
+    rows = []
+    for workers, run, told in runs:
+        counts = len(told["inputs"]["images"]), workers, len(told["pairs"])
+        rows.append([*counts, run.seconds, run.seconds / runs[0][1].seconds, run.peak_bytes / 1e9])
     header = ["images", "cores and workers", "pairs", "seconds", "over the first", "GB in all"]
     table("Rendered flights of 960 x 720, from photographs to every product", header, rows)
 

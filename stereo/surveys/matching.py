@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from calib.orientation.block.pairs import Pair
 from calib.orientation.block.verdict import some
 from relief_core import progress
@@ -60,11 +62,16 @@ def matched_pairs(plan: Plan, space: Workspace, signature: str) -> list[TriedPai
         failed |= {pair.images for pair in plan.candidates if bad & set(pair.images)}
         pairs += tried(chosen_pairs(*choice, matched, failed), "Matching other pairs")
     space.keep = any(not pair.done and not pair.record.get("final") for pair in pairs)
-    _tell(pairs, space.keep)
+    nodes = {pair.images: pair.nodes for pair in plan.candidates}
+    wanted, covered = (
+        len(np.unique(np.concatenate([[], *(nodes[pair.images] for pair in among)])))
+        for among in (pairs, [pair for pair in pairs if pair.done])
+    )
+    _tell(pairs, 1 - covered / wanted, space.keep)
     return pairs
 
 
-def _tell(pairs: Sequence[TriedPair], mendable: bool) -> None:
+def _tell(pairs: Sequence[TriedPair], lost: float, mendable: bool) -> None:
     failed, done = [p for p in pairs if not p.done], [p for p in pairs if p.done]
     # A crash, or a full disk, says more than a pair that does not match.
     failed.sort(key=lambda pair: bool(pair.record.get("final")))
@@ -74,10 +81,9 @@ def _tell(pairs: Sequence[TriedPair], mendable: bool) -> None:
     if failed:
         again = " Run again with --overwrite to try them once more; the others are kept."
         progress.warn(
-            f"{len(failed)} of the {len(pairs)} pairs failed: "
+            f"{len(failed)} of the {len(pairs)} pairs failed, at a loss of {lost:.0%} of the ground: "
             f"{some([' with '.join(pair.names) for pair in failed])}. {cause}",
-            "Ground that no other pair covers has no height; the report lists each cause."
-            + again * mendable,
+            "The report lists each cause." + again * mendable,
         )
     if len(warned := [pair for pair in done if pair.warnings]) >= WIDESPREAD * len(done):
         first = warned[0].warnings[0]
