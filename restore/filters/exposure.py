@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander2d
+from scipy.ndimage import maximum_filter
 from scipy.sparse import csr_array, hstack
 
 from relief_core.arrays import Array
@@ -38,6 +39,8 @@ class Samples:
 
     places: Array
     colours: Array
+    sound: Array
+    """False for those that are too dark or too bright to tell of the exposure."""
     at: Array
     """N x 2, from (0, 0) at the top left of the part that is used to (1, 1)."""
     plan: Array
@@ -62,50 +65,67 @@ class Exposure:
 
 
 def equalised(images: Sequence[Samples]) -> list[Exposure]:
-    counts, lenses = [len(each.places) for each in images], np.array([e.lens for e in images])
+    counts = [len(each.places) for each in images]
     owner = np.repeat(np.arange(len(images)), counts)
-    places, radii, colours, at, plan, sights = (
-        np.concatenate([getattr(each, name) for each in images])
-        for name in ("places", "radii", "colours", "at", "plan", "sights")
-    )
-    logs, kinds = np.log(colours.astype(np.float64)), int(lenses.max()) + 1
-    gains, turned = blocks(owner, np.ones((len(owner), 1)), len(images)), _lopsided(sights)
-    design = hstack([gains, blocks(lenses[owner], _powers(radii), kinds), csr_array(turned)], "csr")
-    widths = [len(images), 2 * kinds, turned.shape[1]]
-    priors = np.repeat([GAIN_SIGMA, VIGNETTING_SIGMA, VIGNETTING_SIGMA], widths)
-    terms = agreeing_terms(places, logs, np.full(len(logs), SAMPLE_SIGMA), design, priors)
-    own_gains, vignetting, by_sight = np.split(terms, np.cumsum(widths)[:-1])
-    logs -= design @ terms
-    rest = turned @ by_sight
-    if len(logs):
-        rest += _false_trend(plan, owner, own_gains, logs, float(rest.mean(axis=1).std()))
     rows = np.split(np.arange(len(owner)), np.cumsum(counts)[:-1])
-    fields = [
-        gain
-        + _powers(each.grid_radii) @ vignetting.reshape(kinds, 2, -1)[each.lens]
-        + _cubic(at[own], rest[own])
-        for gain, each, own in zip(own_gains, images, rows, strict=True)
-    ]
-    place = np.unique(places, return_inverse=True)[1]
-    # An image counts for little at its edge, so that the others' mean has no step there.
-    central = np.prod(4 * at * (1 - at), axis=1).clip(1e-3)
-    errors = logs.mean(axis=1) - _medians(place, logs.mean(axis=1))[place]
-    outlying = np.where(np.bincount(place)[place] > 2, np.abs(errors) > STANDS_OUT, False)
-    doubts = [_smoothed(at[own], outlying[own, None], 1 + 0 * central[own], PATCH) for own in rows]
-    trust = 1 / (1 + (errors / STANDS_OUT) ** 4)
+    fields, logs = _modelled(images, owner, rows)
+    places, at, sound = (_joined(images, name) for name in ("places", "at", "sound"))
+    place, grey = np.unique(places, return_inverse=True)[1], logs.mean(axis=1)
+    errors = grey - _medians(place, grey)[place]
+    outlying = (np.bincount(place)[place] > 2) & (np.abs(errors) > STANDS_OUT)
+    trust = np.where(sound, 1 / (1 + (errors / STANDS_OUT) ** 4), 1e-6)
+    # An image counts for little at its edge, so that the mean of them all has no step there.
+    weights = trust * np.prod(4 * at * (1 - at), axis=1).clip(1e-3)
     for _ in range(ROUNDS):
-        weights = central * trust
         means = np.column_stack([np.bincount(place, weights * band) for band in logs.T])
         rest = logs - (means / np.bincount(place, weights)[:, None])[place]
         for field, own in zip(fields, rows, strict=True):
             field += (smooth := _smoothed(at[own], rest[own], trust[own], SMOOTH))
             column, row = np.rint(at[own].clip(0, 1) * (NODES - 1)).astype(int).T
             logs[own] -= smooth[row, column]
-    # Scattered samples stand out wherever there are trees, and a steep view is still best there.
     return [
-        Exposure(np.exp(-field).astype(np.float32), (4 * doubt[..., 0] - 2).clip(0, 1))
-        for field, doubt in zip(fields, doubts, strict=True)
+        Exposure(np.exp(-field).astype(np.float32), _doubt(at[own], outlying[own]))
+        for field, own in zip(fields, rows, strict=True)
     ]
+
+
+def _joined(images: Sequence[Samples], name: str) -> Array:
+    return np.concatenate([getattr(each, name) for each in images])
+
+
+def _modelled(
+    images: Sequence[Samples], owner: Array, rows: Sequence[Array]
+) -> tuple[list[Array], Array]:
+    """The model's terms but log A, on each image's grid; and the samples' logarithms less those."""
+    logs, sound = np.log(_joined(images, "colours").astype(np.float64)), _joined(images, "sound")
+    lenses, turned = np.array([each.lens for each in images]), _lopsided(_joined(images, "sights"))
+    parts = [
+        blocks(owner, np.ones((len(owner), 1)), len(images)),
+        blocks(lenses[owner], _powers(_joined(images, "radii")), lenses.max() + 1),
+        csr_array(turned),
+    ]
+    design, widths = hstack(parts, "csr"), [part.shape[1] for part in parts]
+    priors = np.repeat([GAIN_SIGMA, VIGNETTING_SIGMA, VIGNETTING_SIGMA], widths)
+    fitted = _joined(images, "places")[sound], logs[sound], np.full(sound.sum(), SAMPLE_SIGMA)
+    terms = agreeing_terms(*fitted, design[np.flatnonzero(sound)], priors)
+    gains, vignetting, by_sight = np.split(terms, np.cumsum(widths)[:-1])
+    logs, rest = logs - design @ terms, turned @ by_sight
+    if len(logs):
+        lopsided = float(rest.mean(axis=1).std())
+        rest += _false_trend(_joined(images, "plan"), owner, gains, logs, lopsided)
+    fields = [
+        gain
+        + _powers(each.grid_radii) @ vignetting[2 * each.lens : 2 * each.lens + 2]
+        + _cubic(each.at, rest[own])
+        for gain, each, own in zip(gains, images, rows, strict=True)
+    ]
+    return fields, logs
+
+
+def _doubt(at: Array, outlying: Array) -> Array:
+    """Only broad patches count, with their rims: scattered samples stand out at any tree."""
+    share = _smoothed(at, outlying[:, None], np.ones(len(at)), PATCH)[..., 0]
+    return np.asarray(maximum_filter((4 * share - 2).clip(0, 1), 5))
 
 
 def _powers(radii: Array) -> Array:

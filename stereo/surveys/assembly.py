@@ -20,7 +20,7 @@ from stereo.inputs.areas import common_part
 from stereo.surface.dem import Dem, Figures, Layers
 from stereo.surface.multigrid import harmonic
 from stereo.surveys.fusion import FUSED, MARGIN, FusionJob, Layer
-from stereo.surveys.levelling import Bend, bends
+from stereo.surveys.levelling import Bend, bends, sigma_factor
 from stereo.surveys.matching import TriedPair
 from stereo.surveys.mosaic import COLOURS, MosaicJob
 from stereo.surveys.pairs import HEIGHTS, SAMPLES, THUMBNAILS
@@ -46,6 +46,7 @@ class Fused:
     contradicted: int
     """Cells that have no height although two or more pairs gave one."""
     bends: Sequence[Bend]
+    sigma_factor: float
     signature: str
 
 
@@ -54,8 +55,13 @@ def fused(plan: Plan, pairs: Sequence[TriedPair], space: Workspace) -> Fused:
     windows = [Window(*pair.record["window"]) for pair in pairs]
     scales = [pair.record["height_per_pixel"] for pair in pairs]
     with progress.step("Levelling the pairs"), threadpool_limits(1):
-        found = bends(windows, [np.load(pair.folder / SAMPLES) for pair in pairs], scales)
-    layers = list(map(Layer, (pair.folder / HEIGHTS for pair in pairs), found, scales))
+        samples = [np.load(pair.folder / SAMPLES) for pair in pairs]
+        found = bends(windows, samples, scales)
+        factor = sigma_factor(found, samples)
+    layers = [
+        Layer(pair.folder / HEIGHTS, bend, scale, factor)
+        for pair, bend, scale in zip(pairs, found, scales, strict=True)
+    ]
     signature = digest([pair.folder.name for pair in pairs])
     jobs = {
         f"fusion-{region.x}-{region.y}-{signature}": FusionJob(
@@ -92,7 +98,9 @@ def fused(plan: Plan, pairs: Sequence[TriedPair], space: Workspace) -> Fused:
     dem = stores.dem(plan.grid.part(window).transform, plan.site.crs, figures)
     contradicted = sum(each["contradicted"] for each in records.values())
     tallies = zip_longest(*(each["histogram"] for each in records.values()), fillvalue=0)
-    return Fused(dem, window, counts, list(map(sum, tallies)), contradicted, found, signature)
+    return Fused(
+        dem, window, counts, list(map(sum, tallies)), contradicted, found, factor, signature
+    )
 
 
 def mosaic(

@@ -40,6 +40,8 @@ class Layer:
     path: Path
     bend: Bend
     height_per_pixel: float
+    sigma_factor: float = 1.0
+    """What its local sigma is to be multiplied by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,7 @@ def fused_tile(
             say = near.clip(LEAST_SAY)
             values, bend = values[tile.within(window)], layer.bend.over(tile).astype(np.float32)
             values[..., 0] -= bend
+            values[..., 2] *= layer.sigma_factor
             stack.append(np.dstack([values, bend, say, say * far.clip(0.02)]))
             scales.append(layer.height_per_pixel)
     out = np.full((tile.height, tile.width, 5), np.nan, np.float32)

@@ -12,12 +12,16 @@ import numpy as np
 from relief_core.arrays import Array
 from relief_core.raster.windows import Window
 from restore.filters.overlaps import agreeing_terms, blocks
+from stereo.surveys.fusion_kernel import CORRELATION
 
 TERMS = 6
 # Each term is expected to be worth about this many pixels of disparity at the pair's edge.
 USUAL_TERM = 0.5
 # Neighbouring samples err together, so each counts as this much less sure than it says.
 DEPENDENCE = 3.0
+# It takes so many places that two pairs share to judge their sigmas. What all pairs get wrong alike
+# does not show there, and gross errors are dropped by the vote, so the factor has bounds.
+LEAST_DIFFERENCES, FACTORS = 200, (0.6, 3.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,10 @@ class Bend:
 
     def over(self, window: Window) -> Array:
         columns, rows = (np.arange(part.start, part.stop) for part in window.slices[::-1])
-        u, v = _relative(self.window, columns, rows[:, None])
+        return self.at(columns, rows[:, None])
+
+    def at(self, columns: Array, rows: Array) -> Array:
+        u, v = _relative(self.window, columns, rows)
         a, b, c, d, e, f = self.terms
         return a + u * (b + d * u) + v * (c + f * v) + e * u * v
 
@@ -54,6 +61,24 @@ def bends(
         USUAL_TERM * np.repeat(heights_per_pixel, TERMS),
     )
     return list(map(Bend, windows, terms.reshape(-1, TERMS)))
+
+
+def sigma_factor(found: Sequence[Bend], samples: Sequence[Array]) -> float:
+    """By how much the pairs' local sigmas are out, as their differences show once they are level:
+    the root of the a posteriori variance factor. It is read off the tail, which the sigma is for.
+    """
+    rows = np.vstack(samples)
+    rows[:, 2] -= np.concatenate(
+        [b.at(s[:, 0], s[:, 1]) for b, s in zip(found, samples, strict=True)]
+    )
+    rows = rows[np.lexsort(rows.T[:2])]
+    twice = (rows[1:, :2] == rows[:-1, :2]).all(axis=1)
+    if twice.sum() < LEAST_DIFFERENCES:
+        return 1.0
+    first, second = rows[1:][twice], rows[:-1][twice]
+    stated = np.hypot(first[:, 3], second[:, 3]) * np.sqrt(1 - CORRELATION)
+    ratios = np.abs(first[:, 2] - second[:, 2]) / stated.clip(1e-12)
+    return float(np.clip(np.percentile(ratios, 90) / 1.645, *FACTORS))
 
 
 def _relative(window: Window, columns: Array, rows: Array) -> tuple[Array, Array]:

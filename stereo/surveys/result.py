@@ -115,7 +115,11 @@ class Survey(SurfaceResult):
             "pairs": [
                 _pair(pair, bends[pair].terms[0] if pair.done else None) for pair in evidence.pairs
             ],
-            "fusion": {"cells_by_count": fused.histogram, "contradicted_cells": fused.contradicted},
+            "fusion": {
+                "cells_by_count": fused.histogram,
+                "contradicted_cells": fused.contradicted,
+                "sigma_factor": fused.sigma_factor,
+            },
             "checks": {"points": self.points}
             | {f"{role}_rms": rms_of(self.points, role) for role in ("control", "check")},
         }

@@ -33,15 +33,18 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
         zero = 0.0 if low >= 0 else low - (high - low) / 10  # temperatures, say
         x, y = ((footprint.pixels + 0.5 - shot.area[:2]) / shot.factor - 0.5).T
         colours = sample(_blurred(thumbnail.pixels), x, y, "bilinear") - zero
-        share = colours / (high - zero or 1)
-        sound = ((share > DARKEST) & (share < BRIGHTEST)).all(axis=1)
-        pixels, size = footprint.pixels[sound], plan.block.photos[image].size
+        known = np.isfinite(colours[:, 0])
+        share, pixels = colours[known] / (high - zero or 1), footprint.pixels[known]
+        sound, size = (
+            ((share > DARKEST) & (share < BRIGHTEST)).all(axis=1),
+            plan.block.photos[image].size,
+        )
         grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
-        at = (pixels + 0.5 - shot.area[:2]) / shot.area.size
+        at, nodes = (pixels + 0.5 - shot.area[:2]) / shot.area.size, footprint.nodes[known]
+        where = at, plan.lattice.plan(nodes), footprint.sights[known, :2]
         radii = _radii(pixels, size), _radii(grid, size)
-        nodes, sights = footprint.nodes[sound], footprint.sights[sound, :2]
-        where = at, plan.lattice.plan(nodes), sights
-        samples.append(Samples(nodes, colours[sound], *where, *radii, lenses[image]))
+        colours = share.clip(DARKEST) * (high - zero or 1)
+        samples.append(Samples(nodes, colours, sound, *where, *radii, lenses[image]))
         shown.append(np.isfinite(thumbnail.pixels[..., 0]))
         ends.append((zero, low - zero, high - zero))
     exposures = equalised(samples)

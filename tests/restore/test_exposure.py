@@ -19,7 +19,9 @@ def corrected(light):
         places = plan @ (1, 100)
         colours = albedo[places] * light(n, own) * random.normal(1, 0.01, (len(AT), 1))
         radii = (np.linalg.norm(each, axis=-1) / 2**0.5 for each in (own, GRID))
-        images.append(Samples(places, colours, AT, plan, -0.5 * own, *radii, 0))
+        images.append(
+            Samples(places, colours, np.ones(len(AT), bool), AT, plan, -0.5 * own, *radii, 0)
+        )
     exposures, inner = equalised(images), (slice(2, -2),) * 2
     for n, each in enumerate(exposures):
         factors.append(

@@ -7,7 +7,7 @@ from relief_core.raster.geotiff import write_raster
 from relief_core.raster.sources import from_array
 from relief_core.raster.windows import Window
 from stereo.surveys.fusion import FUSED, FusionJob, Layer
-from stereo.surveys.levelling import bends
+from stereo.surveys.levelling import bends, sigma_factor
 
 WHOLE, CELL, PIXEL, NOISE = Window(0, 0, 300, 200), 0.1, 0.5, 0.05
 ROWS, COLUMNS = np.mgrid[:200, :300]
@@ -27,7 +27,8 @@ def fused(tmp_path):
             rows = np.dstack([COLUMNS, ROWS, heights, bands[..., 2]])[::8, ::8].reshape(-1, 4)
             samples.append(rows[np.isfinite(rows[:, 2])])
         found = bends([WHOLE] * len(paths), samples, [PIXEL] * len(paths))
-        layers = [Layer(path, bend, PIXEL) for path, bend in zip(paths, found, strict=True)]
+        factor = sigma_factor(found, samples)
+        layers = [Layer(path, bend, PIXEL, factor) for path, bend in zip(paths, found, strict=True)]
         FusionJob(region, layers, CELL)(tmp_path, 10**9)
         return np.moveaxis(np.load(tmp_path / FUSED), 2, 0)
 
@@ -41,9 +42,14 @@ def noisy(count, sigma=NOISE):
 def test_local_error_averages_out_and_the_shared_one_does_not(fused):
     heights, sigma, local, counts = fused(*noisy(4))
     assert np.std(heights - GROUND) == pytest.approx(NOISE / 2, rel=0.1)
-    assert NOISE / 2 < np.median(local) < 0.8 * NOISE
+    assert NOISE / 2 < np.median(local) < 0.9 * NOISE
     assert np.sqrt(sigma**2 - local**2) == pytest.approx(0.3, abs=0.003)
     assert (counts == 4).mean() > 0.99
+
+
+def test_pairs_that_differ_by_more_than_they_state_get_a_wider_sigma(fused):
+    heights, _, local, _ = fused(*noisy(3), local=NOISE / 2.5)
+    assert 0.95 < np.mean(np.abs(heights - GROUND) < 1.96 * local) < 0.999
 
 
 def test_the_surer_pair_counts_for_more(fused):

@@ -16,6 +16,7 @@ import stereo
 from calib.cameras.frame import Rays
 from relief_core.arrays import nmad
 from sample_data.flights import flight
+from stereo.surface.dem import cells_under
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +104,7 @@ def test_the_count_is_that_of_the_pairs_behind_each_height(village):
         counts = file.read(1)
         assert file.transform == village.dem.transform
     assert np.array_equal(counts > 0, np.isfinite(village.dem.heights))
-    assert np.array_equal(counts, village.result.counts) and 3 <= counts.max() <= 10
+    assert np.array_equal(counts, village.result.counts) and 3 <= np.median(counts[counts > 0]) <= 6
     local = village.dem.local_sigma
     assert np.median(local[counts >= 4]) < 0.7 * np.median(local[counts == 1])
 
@@ -126,7 +127,7 @@ def test_check_points_are_measured_on_the_finished_dem(village):
     points = [p for p in village.result.points if p.role == "check" and np.isfinite(p.error)]
     assert len(points) >= 2
     for point in points:
-        column, row = map(int, ~village.dem.transform * point.surveyed[:2])
+        column, row = np.rint(cells_under(village.dem, np.array([point.surveyed]))[0]).astype(int)
         assert point.error == pytest.approx(village.errors[row, column], abs=0.02)
     rms = np.sqrt(np.mean([point.error**2 for point in points]))
     assert summary["checks"]["check_rms"] == pytest.approx(rms)
