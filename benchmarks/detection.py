@@ -41,13 +41,13 @@ def _ours(target: Target, image: Array) -> Boards:
     ]
 
 
-def _opencv_chessboard(image: Array) -> Boards:
+def opencv_chessboard(image: Array) -> Boards:
     corners = cv2.findChessboardCorners(image, (9, 6))[1]
     corners = cv2.cornerSubPix(image, corners, (5, 5), (-1, -1), (3, 50, 0.001))
     return [(np.indices((9, 6)).T.reshape(-1, 2), corners.reshape(-1, 2))]
 
 
-def _opencv_charuco(target: Charuco, image: Array) -> Boards:
+def opencv_charuco(target: Charuco, image: Array) -> Boards:
     quads, ids, _ = cv2.aruco.ArucoDetector(target.codes).detectMarkers(image)
     boards = []
     for face in target.faces:
@@ -114,12 +114,12 @@ def boards() -> None:
     )
     sharp = [folder / f"charuco/cam1/cal{n}.jpg" for n in (1, 4, 7, 10, 19)]
     sets = {
-        "chessboard, left": (chessboard, folder.glob("chessboard/left*.jpg"), _opencv_chessboard),
-        "charuco, cam1": (flat, sharp, partial(_opencv_charuco, flat)),
+        "chessboard, left": (chessboard, folder.glob("chessboard/left*.jpg"), opencv_chessboard),
+        "charuco, cam1": (flat, sharp, partial(opencv_charuco, flat)),
         "charuco_cube, cam0": (
             cube,
             folder.glob("charuco_cube/cam0/*.jpg"),
-            partial(_opencv_charuco, cube),
+            partial(opencv_charuco, cube),
         ),
         "circles, 2 to 5": (circles, folder.glob("circles/circles[2-5].png"), _opencv_circles),
         "aprilgrid, EuRoC": (aprilgrid, [folder / "aprilgrid/EuRoC.png"], _opencv_aprilgrid),
