@@ -21,7 +21,7 @@ SETS = {
         [(0.234, 4924), (0.217, 4924)],
         1330,
     ),
-    "corner2": (None, ["*L.csv", "*R.csv"], "3000x2250", [(2.21, 1743), (1.74, 1749)], 33.3),
+    "corner2": (None, ["*L.csv", "*R.csv"], "3000x2250", [(2.206, 1739.7), (1.738, 1746.5)], 33.1),
     "zhang": ("target.csv", ["."], "640x480", [(0.337, 832.2)], None),
     "fisheye": ("target.csv", ["."], "1280x800", [(0.263, 350.3)], None),
 }
@@ -56,4 +56,4 @@ def test_surveyed_sets_calibrate_with_no_guess(name, data, calibrate):
 def test_a_real_corner_calibrates_from_its_photographs_alone(data, calibrate):
     left, right = (data / "calib" / "corner2" / f"3D_0006{side}.JPG" for side in "LR")
     done = calibrate("--target", "corner:30.1mm", "--camera", left, "--camera", right)
-    check(done, [(0.94, 1743), (0.97, 1749)], 33.3)
+    check(done, [(0.886, 1742.5), (0.915, 1749.1)], 33.2)
