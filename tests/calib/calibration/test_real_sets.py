@@ -1,40 +1,28 @@
-"""Real measurements, against figures that OpenCV and the sets' authors give."""
+"""Real measurements, against OpenCV's fits of the same."""
 
 import json
 
 import pytest
 
-# target, cameras, size, and for each camera its RMS and focal length; then the baseline
+# target, cameras, size
 SETS = {
-    "heikkila": ("target.csv", ["view.csv"], "768x576", [(0.072, 1037.4)], None),
-    "cern": (
-        "target.csv",
-        ["043_*", "671_*"],
-        "2000x1333",
-        [(0.026, 2095.9), (0.028, 2092.3)],
-        591.3,
-    ),
-    "wuhan": (
-        "GCP.txt",
-        ["left.txt", "right.txt"],
-        "4272x2848",
-        [(0.234, 4924), (0.217, 4924)],
-        1330,
-    ),
-    "corner2": (None, ["*L.csv", "*R.csv"], "3000x2250", [(2.206, 1739.7), (1.738, 1746.5)], 33.1),
-    "zhang": ("target.csv", ["."], "640x480", [(0.337, 832.2)], None),
-    "fisheye": ("target.csv", ["."], "1280x800", [(0.263, 350.3)], None),
+    "heikkila": ("target.csv", ["view.csv"], "768x576"),
+    "cern": ("target.csv", ["043_*", "671_*"], "2000x1333"),
+    "wuhan": ("GCP.txt", ["left.txt", "right.txt"], "4272x2848"),
+    "corner2, as listed": (None, ["*L.csv", "*R.csv"], "3000x2250"),
+    "zhang": ("target.csv", ["."], "640x480"),
+    "fisheye": ("target.csv", ["."], "1280x800"),
 }
 
 
-def check(done, expected, base):
+def check(done, fit):
     assert done.exit_code == 0, done.stderr
     summary = json.loads(done.stdout)
-    for camera, (rms, focal) in zip(summary["cameras"], expected, strict=True):
-        assert camera["rms_px"] < 1.05 * rms
-        assert camera["fx"] == pytest.approx(focal, rel=0.005)
-    if base:
-        assert summary["cameras"][1]["baseline"] == pytest.approx(base, rel=0.01)
+    for ours, theirs in zip(summary["cameras"], fit["cameras"], strict=True):
+        assert ours["rms_px"] < 1.05 * theirs["rms_px"]
+        assert ours["fx"] == pytest.approx(theirs["fx"], rel=0.005)
+    if len(fit["cameras"]) > 1:
+        assert summary["cameras"][1]["baseline"] == pytest.approx(fit["baseline"], rel=0.01)
     return summary
 
 
@@ -45,15 +33,15 @@ def calibrate(relief, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_surveyed_sets_calibrate_with_no_guess(name, data, calibrate):
-    (target, cameras, size, expected, base), folder = SETS[name], data / "calib" / name
+def test_surveyed_sets_calibrate_with_no_guess(name, data, calibrate, opencv_fits):
+    (target, cameras, size), folder = SETS[name], data / "calib" / name.partition(",")[0]
     words = [word for camera in cameras for word in ("--camera", folder / camera)]
     words += ["--target", folder / target] if target else []
-    summary = check(calibrate(*words, "--size", size), expected, base)
-    assert summary["left_handed"] == (name in ("wuhan", "corner2"))
+    summary = check(calibrate(*words, "--size", size), opencv_fits[name])
+    assert summary["left_handed"] == (folder.name in ("wuhan", "corner2"))
 
 
-def test_a_real_corner_calibrates_from_its_photographs_alone(data, calibrate):
+def test_a_real_corner_calibrates_from_its_photographs_alone(data, calibrate, opencv_fits):
     left, right = (data / "calib" / "corner2" / f"3D_0006{side}.JPG" for side in "LR")
     done = calibrate("--target", "corner:30.1mm", "--camera", left, "--camera", right)
-    check(done, [(0.886, 1742.5), (0.915, 1749.1)], 33.2)
+    check(done, opencv_fits["corner2"])

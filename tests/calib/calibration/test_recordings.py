@@ -73,7 +73,7 @@ def test_frames_named_by_time_are_paired_by_it_and_the_rest_listed(stills, tmp_p
     assert "150000.png" in result.warnings[0].message and "050017.png" in result.warnings[0].message
 
 
-def test_the_recorded_video_gives_its_baseline(data):
+def test_the_recorded_video_gives_its_baseline(data, opencv_fits):
     video = data.parent / "faults/side_by_side/frames.avi"
     result = calib.calibrate(target="chessboard:9x6:25mm", camera=[video], split="side-by-side")
-    assert baseline(result) == pytest.approx(83.2, abs=0.3)
+    assert baseline(result) == pytest.approx(opencv_fits["chessboard"]["baseline"], abs=0.3)

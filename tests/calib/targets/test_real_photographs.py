@@ -50,17 +50,19 @@ def calibration_rms(detections, size):
     return cv2.calibrateCamera(points, pixels, size, None, None)[0]
 
 
-def test_chessboard_corners_fit_better_than_the_catalogue_s(data):
+def test_chessboard_corners_fit_better_than_opencvs(data, opencv_fits):
     target = parse_target("chessboard:9x6:25mm")
     files = sorted((data / "calib" / "chessboard").glob("left*.jpg"))
-    assert calibration_rms([target.detect(open_image(f)) for f in files], (640, 480)) < 0.195
+    theirs = opencv_fits["chessboard"]["cameras"][0]["rms_px"]
+    assert calibration_rms([target.detect(open_image(f)) for f in files], (640, 480)) < theirs
 
 
-def test_the_described_cube_is_found_as_a_rigid_right_handed_solid(data):
+def test_the_described_cube_is_found_as_a_rigid_right_handed_solid(data, opencv_fits):
     target = parse_target(Path(__file__).with_name("charuco_cube.yaml"))
     found = target.detect(open_image(data / "calib" / "charuco_cube" / "cam0" / "8.jpg"))
     assert len(set(found.faces)) == 3
-    lens = np.array([[5169, 0, 960], [0, 5169, 540], [0, 0, 1.0]])
+    focal = opencv_fits["charuco_cube"]["cameras"][0]["fx"]
+    lens = np.array([[focal, 0, 960], [0, focal, 540], [0, 0, 1.0]])
     pose = cv2.solvePnP(found.points, found.pixels, lens, None, flags=cv2.SOLVEPNP_SQPNP)[1:]
     residuals = cv2.projectPoints(found.points, *pose, lens, None)[0][:, 0] - found.pixels
     assert np.sqrt((residuals**2).sum(axis=1).mean()) < 6  # a square is about 80 pixels
