@@ -175,6 +175,12 @@ def test_links_lead_somewhere_and_no_command_escapes_the_test(page):
     assert not [text for text in blocks(page, "") if text.startswith("relief ")]
 
 
+@pytest.mark.parametrize("index", ["README.md", "docs/README.md"])
+def test_the_index_leads_to_every_page(index):
+    linked = set(re.findall(r"\]\((?:docs/)?([\w-]+\.md)", (ROOT / index).read_text()))
+    assert {page.name for page in PAGES} - linked <= {"README.md"}
+
+
 def test_the_architecture_names_files_that_exist_and_every_folder():
     text = (ROOT / "docs/architecture.md").read_text()
     paths = re.findall(r"`(\w+/[\w/.]*)`", text)
