@@ -81,8 +81,8 @@ def _tell(pairs: Sequence[TriedPair], lost: float, mendable: bool) -> None:
     if failed:
         again = " Run again with --overwrite to try them once more; the others are kept."
         progress.warn(
-            f"{len(failed)} of the {len(pairs)} pairs failed, at a loss of {lost:.0%} of the ground: "
-            f"{some([' with '.join(pair.names) for pair in failed])}. {cause}",
+            f"{len(failed)} of the {len(pairs)} pairs failed, at a loss of {lost:.0%} of the "
+            f"ground: {some([' with '.join(pair.names) for pair in failed])}. {cause}",
             "The report lists each cause." + again * mendable,
         )
     if len(warned := [pair for pair in done if pair.warnings]) >= WIDESPREAD * len(done):
