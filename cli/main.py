@@ -2,6 +2,7 @@
 
 import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -100,7 +101,9 @@ COMMANDS = (
         BatchOptions,
         lambda: stereo.batch,
         rows.of_batch,
-        status=lambda result: int(bool(result.failed)),
+        status=lambda result: int(
+            bool(result.failed or (result.counts["pending"] and not result.dry_run))
+        ),
     ),
     Command("view", ViewOptions, lambda: stereo.view, lambda _: (), required=()),
 )
@@ -135,12 +138,19 @@ for _command in COMMANDS:
     add_command(app, _command)
 
 
+def _words() -> list[str]:
+    """Left to find them itself, Typer on Windows expands "left/*.png" to many, quotes or none."""
+    if sys.platform == "win32":  # whose shells leave ~ to the program
+        return [os.path.expanduser(word) for word in sys.argv[1:]]  # noqa: PTH111
+    return sys.argv[1:]
+
+
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names in any script, on any console
     # A run makes few cycles, and searching the libraries' objects for them slows every import.
     gc.set_threshold(200_000)
     try:
-        app(prog_name="relief")
+        app(_words(), prog_name="relief")
     finally:
         gc.freeze()  # nor need they be searched on the way out

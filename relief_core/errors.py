@@ -12,6 +12,10 @@ class UsageError(ReliefError):
     """A wrong call: an unknown name, or a value of the wrong form or out of range."""
 
 
+class HeldOpenError(ReliefError):
+    """A file that may not be replaced, as on Windows while another program has it open."""
+
+
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name most like `word`, or else lists them all."""
     names = list(known)

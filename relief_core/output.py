@@ -5,33 +5,31 @@ import errno
 import json
 import math
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from relief_core.errors import ReliefError
+from relief_core.errors import HeldOpenError, ReliefError
+from relief_core.staging import PARTIAL, staging_in, swap, sweep
 
 PathLike = str | os.PathLike[str]
 
-PARTIAL = ".relief-partial-"
-"""How the name of a folder of unfinished output starts."""
-
 
 def check_output(path: PathLike, overwrite: bool) -> None:
-    """Refuse, before any work is done, an output file that could not be written after it."""
+    """Refuse, before any work is done, an output file that could not be written after it.
+
+    What a killed run left in its folder is first put right.
+    """
     target = Path(path)
     with _writing(target):
-        if target.is_dir():
-            raise ReliefError(f"{target} is a folder. Give the name of a file to write.")
-        if target.exists() and not target.is_file():
-            raise ReliefError(f"{target} is not an ordinary file. Choose another output.")
-        if target.exists() and not overwrite:
-            raise ReliefError(f"{target} already exists. Add --overwrite, or choose another name.")
         standing = next(folder for folder in target.absolute().parents if folder.exists())
-        Path(tempfile.mkdtemp(prefix=PARTIAL, dir=standing)).rmdir()
+        sweep(standing)
+        _check_name(target, overwrite)
+        trial = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=standing))
+        with suppress(FileNotFoundError):  # another run has swept it away
+            trial.rmdir()
 
 
 @contextmanager
@@ -48,31 +46,32 @@ def atomic_files(folder: PathLike, owned: Sequence[str], overwrite: bool) -> Ite
 
     `owned` lists every name that this kind of output may have. Old files of those names go,
     whether or not they are written again, and no other file is touched. The last name goes
-    first and comes last, so it marks a complete set.
+    first and comes last, so it marks a complete set. If the move fails the old files come back,
+    and if it is killed the next `check_output` or `sweep` in the folder brings them back.
     """
     target = Path(folder)
     for name in owned:
         check_output(target / name, overwrite)
     missing = [each for each in (target, *target.parents) if not each.exists()]
-    staging = None
     try:
         with _writing(target / owned[0] if len(owned) == 1 else target):
             target.mkdir(parents=True, exist_ok=True)
-            staging = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=target))
-            yield staging
-            _move_in(staging, target, owned, overwrite)
+            with staging_in(target) as staging:
+                yield staging
+                _move_in(staging, target, owned, overwrite)
     finally:
-        if staging:
-            shutil.rmtree(staging, ignore_errors=True)
         for made in missing:
             with suppress(OSError):
                 made.rmdir()  # succeeds only if nothing arrived
 
 
-def sweep(folder: Path) -> None:
-    """Remove what a killed process left half written. The caller holds the folder's lock."""
-    for partial in folder.glob(f"{PARTIAL}*"):
-        shutil.rmtree(partial, ignore_errors=True)
+def _check_name(target: Path, overwrite: bool) -> None:
+    if target.is_dir():
+        raise ReliefError(f"{target} is a folder. Give the name of a file to write.")
+    if target.exists() and not target.is_file():
+        raise ReliefError(f"{target} is not an ordinary file. Choose another output.")
+    if target.exists() and not overwrite:
+        raise ReliefError(f"{target} already exists. Add --overwrite, or choose another name.")
 
 
 def _move_in(staging: Path, target: Path, owned: Sequence[str], overwrite: bool) -> None:
@@ -80,13 +79,17 @@ def _move_in(staging: Path, target: Path, owned: Sequence[str], overwrite: bool)
     for name in written:
         with (staging / name).open("r+b") as file:
             os.fsync(file.fileno())  # some file systems own up to a full disk only now
+    sweep(target)  # another run may have finished, or been killed, meanwhile
     for name in owned:
-        check_output(target / name, overwrite)  # another run may have finished meanwhile
-    if len(owned) > 1:
-        for name in reversed(owned):
-            (target / name).unlink(missing_ok=True)
-    for name in written:
-        (staging / name).replace(target / name)
+        _check_name(target / name, overwrite)
+    try:
+        swap(staging, owned, written)
+    except PermissionError as error:
+        name = Path(error.filename).name if error.filename else owned[-1]
+        raise HeldOpenError(
+            f"Cannot replace {target / name}: {error.strerror}. If another program has it open, "
+            "close it there and run again."
+        ) from error
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 import os
 import re
+import shutil
+import threading
 from pathlib import Path
 
 import pytest
@@ -84,3 +86,41 @@ def cog_levels():
         return len(levels)
 
     return check
+
+
+@pytest.fixture
+def kills(tmp_path_factory):
+    """Does `work`, and gives a copy of `folder` as a kill would leave it at each step, and after.
+
+    A step is a call that makes, renames or deletes. The copy is taken just before it, and holds no
+    lock, as a killed process holds none.
+    """
+
+    def copies(folder, work):
+        store, found, states, busy = tmp_path_factory.mktemp("kills"), [], [], threading.Lock()
+
+        def copy():
+            state = sorted((str(path), path.lstat().st_ino) for path in folder.rglob("*"))
+            if state not in states[-1:]:
+                states.append(state)
+                found.append(shutil.copytree(folder, store / str(len(found)), symlinks=True))
+
+        def watched(function):
+            def step(*args, **kwargs):
+                if busy.acquire(blocking=False):
+                    try:
+                        copy()
+                    finally:
+                        busy.release()
+                return function(*args, **kwargs)
+
+            return step
+
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("mkdir", "rmdir", "rename", "replace", "unlink"):
+                patch.setattr(os, name, watched(getattr(os, name)))
+            work()
+        copy()
+        return found
+
+    return copies

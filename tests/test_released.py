@@ -94,13 +94,17 @@ def test_a_users_own_modules_are_not_taken_for_reliefs(tmp_path):
         "made = stereo.reconstruct(left, right, rig=rig, mesher='poisson', output='out')\n"
         "assert not made.warnings, made.warnings"
     )
-    subprocess.run([sys.executable, tmp_path / "script.py"], cwd=tmp_path / "work", check=True)
+    subprocess.run(
+        [sys.executable, tmp_path / "script.py"], cwd=tmp_path / "work", check=True, timeout=600
+    )
     assert "Surface report" in (tmp_path / "work/out/report.html").read_text(encoding="utf-8")
 
 
 def test_help_imports_no_heavy_library():
     code = "import sys, cli.main as m\ntry: m.main()\nfinally: print(*sys.modules, file=sys.stderr)"
-    run = subprocess.run([sys.executable, "-c", code, "--help"], capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-c", code, "--help"], capture_output=True, text=True, timeout=300
+    )
     assert run.returncode == 0
     assert "reconstruct" in run.stdout
     heavy = {"numpy", "scipy", "cv2", "numba", "open3d", "rasterio", "pyproj", "matplotlib"}

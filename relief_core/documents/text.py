@@ -12,6 +12,7 @@ from pathlib import Path, PureWindowsPath
 from relief_core import limits, progress
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
+from relief_core.staging import sweep
 
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -42,6 +43,8 @@ def reading(path: PathLike) -> Iterator[Path]:
         raise ReliefError(f"Expected the path of a file, not a {type(path).__name__}.")
     file = Path(path)
     try:
+        if not file.exists():
+            sweep(file.parent)  # a run that was killed while replacing it has put it aside
         if file.is_dir():
             raise ReliefError(f"{file} is a folder. Give a file.")
         if not file.exists():

@@ -7,7 +7,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from relief_core.errors import ReliefError
-from relief_core.output import sweep
+from relief_core.staging import sweep
 
 
 @contextmanager

@@ -34,6 +34,8 @@ def worker_count(bytes_each: int) -> int:
 
 def run_locally(tasks: Sequence[Task], workers: int) -> Generator[tuple[Task, Record], None, None]:
     """Each task with its record, as it ends. Closing the generator ends every worker."""
+    if not tasks:
+        return
     workers = min(workers, len(tasks))
     supervisors = [Supervisor(max(1, cores() // workers)) for _ in range(workers)]
     unclaimed, own = list(supervisors), threading.local()
@@ -60,6 +62,7 @@ THREAD_SETTINGS = (
 MOST_GROWTH_BYTES = 500_000_000
 # Imports take seconds, or minutes from a slow shared disk.
 LONGEST_START_SECONDS = 600
+CANNOT_START = "A worker process could not start."
 
 
 class Supervisor:
@@ -85,7 +88,7 @@ class Supervisor:
         status = self._discard()
         if self._closed:
             return {"status": "pending"}
-        cause = _cause(task, status, late) if process else "A worker process could not start."
+        cause = _cause(task, status, late) if process else CANNOT_START
         return task.abandon(cause, time.perf_counter() - start)
 
     def close(self) -> None:

@@ -15,7 +15,8 @@ from filelock import Timeout
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.jobs.task import Record, failed
-from relief_core.output import plain, sweep
+from relief_core.output import plain
+from relief_core.staging import sweep
 from stereo.batches import folder as stored
 from stereo.batches.commands import COMMANDS
 from stereo.batches.folder import LOG, PREVIOUS, THUMBNAIL, job_lock, read_record
@@ -46,8 +47,11 @@ class JobTask:
 
     def obstacle(self) -> str | None:
         root = Path(self.folder).parent
-        unseen = f"does not see {root}. It must be on a shared disk, at the same path."
-        return None if (root / stored.STATE / stored.MARK).exists() else unseen
+        for path in (stored.run_mark(root, self.run), *map(Path, self.inputs)):
+            if not os.path.exists(path):  # noqa: PTH110
+                unseen = path if str(path) in self.inputs else root
+                return f"does not see {unseen}. It must be on a shared disk, at the same path."
+        return None if os.access(root, os.W_OK) else f"may not write in {root}."
 
     def prepare(self) -> None:
         COMMANDS[self.job.command].function()
@@ -77,6 +81,7 @@ class JobTask:
             if record.get("run") == self.run:
                 if record["status"] != "running":
                     return record
+                _put_aside(folder, record)
                 _withdraw(folder, record)
                 stored.write_record(folder, record | failure)
                 with (folder / LOG).open("a", encoding="utf-8", errors="replace") as log:
@@ -119,10 +124,29 @@ def attempt(task: JobTask) -> Record:
     record["seconds"] = round(time.perf_counter() - start, 3)
     say(f"Failed: {record['error']}" if "error" in record else f"Done in {record['seconds']} s")
     if record["status"] == "done":
-        _forget(folder, record.pop("replaces"))
         del record["others"]
+        if not record["replaces"]:
+            del record["replaces"]
     stored.write_record(folder, record)
+    _forget(folder, record)
     return record
+
+
+def tidy(folder: Path) -> None:
+    """Put right what a killed attempt left, whether or not the job is to be done again."""
+    if folder.is_symlink() or not folder.is_dir():
+        return
+    sweep(folder)
+    if _is_halfway(read_record(folder)):
+        # If the lock is taken, a cluster is still at the job, and will see to it.
+        with suppress(OSError, ReliefError), job_lock(folder).acquire(blocking=False):
+            if _is_halfway(record := read_record(folder)):
+                (_forget if record.get("status") == "done" else _put_aside)(folder, record)
+
+
+def _is_halfway(record: Record) -> bool:
+    """Whether the old result was being put aside, or being deleted."""
+    return bool(record.get("replaces" if record.get("status") == "done" else "files"))
 
 
 def _begin(task: JobTask, folder: Path) -> Record:
@@ -138,6 +162,12 @@ def _begin(task: JobTask, folder: Path) -> Record:
     record["replaces"] = old.get("replaces", {}) | outdated
     record["others"] = sorted(_listing(folder).keys() - outdated.keys())
     stored.write_record(folder, record)
+    _put_aside(folder, record)
+    return record
+
+
+def _put_aside(folder: Path, record: Record) -> None:
+    outdated = stored.recorded_files(record)
     (folder / THUMBNAIL).unlink(missing_ok=True)
     for name in outdated.keys() & _listing(folder).keys():
         (folder / PREVIOUS).mkdir(exist_ok=True)
@@ -145,7 +175,6 @@ def _begin(task: JobTask, folder: Path) -> Record:
     record["files"] = {}
     if outdated:
         stored.write_record(folder, record)
-    return record
 
 
 def _work(task: JobTask, folder: Path) -> Record:
@@ -182,13 +211,16 @@ def _withdraw(folder: Path, record: Record) -> None:
             (folder / name).unlink()
 
 
-def _forget(folder: Path, replaced: dict[str, int]) -> None:
-    """Delete the old result, but not a file of it that someone has worked on since."""
-    old = {"files": replaced}
+def _forget(folder: Path, record: Record) -> None:
+    """Delete the old result of a job that is done, but no file that someone has worked on since."""
+    if record["status"] != "done" or "replaces" not in record:
+        return
+    old = {"files": record.pop("replaces")}
     for name in stored.recorded_files(old).keys() - stored.altered_outputs(folder / PREVIOUS, old):
         (folder / PREVIOUS / name).unlink()
     with suppress(OSError):
         (folder / PREVIOUS).rmdir()
+    stored.write_record(folder, record)
 
 
 def _cause(error: Exception, task: JobTask) -> str:

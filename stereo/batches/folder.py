@@ -6,12 +6,12 @@ attempt writes, and the first thing that the next attempt takes back.
 
 import json
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock
 
-from relief_core.errors import ReliefError
+from relief_core.errors import HeldOpenError, ReliefError
 from relief_core.jobs.claim import claim
 from relief_core.jobs.task import Record
 from relief_core.output import atomic_file, check_output, json_text
@@ -19,6 +19,7 @@ from relief_core.output import atomic_file, check_output, json_text
 BATCH_FORMAT, JOB_FORMAT, VERSION = "relief-batch", "relief-job", 1
 STATE, MARK = ".relief-batch", "batch.json"
 INDEX, RESULTS = "index.html", "results.csv"
+STAND_IN = ".relief-new"
 RECORD, LOG, THUMBNAIL, PREVIOUS = "job.json", "job.log", "thumbnail.jpg", "previous"
 OWN_NAMES = (INDEX, RESULTS, RECORD, LOG, THUMBNAIL)
 
@@ -41,16 +42,43 @@ def claimed(root: Path) -> Iterator[None]:
         yield
 
 
+def run_mark(root: Path, run: str) -> Path:
+    """Shows a cluster's worker that it sees this very folder, and not one of its own disk."""
+    return root / STATE / f"run-{run}"
+
+
+@contextmanager
+def marked(root: Path, run: str) -> Iterator[None]:
+    for stale in (root / STATE).glob(run_mark(root, "*").name):
+        stale.unlink()
+    run_mark(root, run).touch()
+    try:
+        yield
+    finally:
+        run_mark(root, run).unlink(missing_ok=True)
+
+
 def job_lock(folder: Path) -> BaseFileLock:
     """Held by whoever writes in a job's folder. On a cluster that may outlive the run."""
     return FileLock(folder.parent / STATE / "locks" / folder.name)
 
 
-def publish(root: Path, name: str, write: Callable[[Path], None]) -> None:
-    """Replace one of the batch's own files, leaving nothing in sight if the run is killed."""
-    with atomic_file(root / STATE / name, overwrite=True) as file:
-        write(file)
-        file.replace(root / name)
+def publish(root: Path, name: str, write: Callable[[Path], None]) -> Path | None:
+    """Replace one of the batch's own files, and say where it went.
+
+    While another program holds it open, it goes to a stand-in; nowhere if that is held too.
+    """
+    own = root / name
+    stand_in = own.with_stem(own.stem + STAND_IN)
+    for path in (own, stand_in):
+        with suppress(HeldOpenError):
+            with atomic_file(path, overwrite=True) as file:
+                write(file)
+            if path == own:
+                with suppress(OSError):
+                    stand_in.unlink()
+            return path
+    return None
 
 
 def read_record(folder: Path) -> Record:

@@ -17,11 +17,11 @@ from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
 from relief_core.jobs.task import Record, Task, failed
 from relief_core.options import takes
-from relief_core.output import PARTIAL
 from relief_core.raster.stereo_files import stereo_pictures
 from relief_core.report.page import write_page
+from relief_core.staging import PARTIAL
 from stereo.batches import folder as stored
-from stereo.batches.attempt import JobTask
+from stereo.batches.attempt import JobTask, tidy
 from stereo.batches.inputs import Inputs
 from stereo.batches.job_files import JobFile, read_jobs, sequence_entries, settings_of
 from stereo.batches.jobs import Job, checked_jobs
@@ -49,7 +49,7 @@ def batch(options: BatchOptions) -> Batch:
         if options.dry_run:
             run.foresee(groups)
         else:
-            with stored.claimed(root):
+            with stored.claimed(root), stored.marked(root, run.id):
                 run.carry_out(groups)
         if doubtful := sum(bool(job.warnings) for job in run.results.values()):
             progress.warn(f"{doubtful} of the jobs gave warnings.", f"See {root / stored.INDEX}.")
@@ -109,7 +109,14 @@ class _BatchRun:
                 for group in groups:
                     self._do(group, step)
             finally:
-                self._report()
+                published = self._report()
+        for name, path in published.items():
+            if path != self.root / name:
+                progress.warn(
+                    f"{self.root / name} is out of date, as another program holds it open."
+                    + (f" The new one is {path.name}." if path else ""),
+                    "Close it and run the same command again; finished jobs are kept.",
+                )
 
     def _pending(self, group: list[Job], inputs: Inputs) -> list[Job]:
         for job in group:
@@ -118,6 +125,8 @@ class _BatchRun:
 
     def _do(self, group: list[Job], step: progress.Step) -> None:
         inputs = Inputs()
+        for job in group:
+            tidy(self.root / job.name)
         pending = {job.name: job for job in self._pending(group, inputs)}
         step.advance(len(group) - len(pending))
         if not pending:
@@ -150,11 +159,16 @@ class _BatchRun:
         if result.status == "failed":
             progress.warn(f'Job "{result.name}" failed: {result.error}')
 
-    def _report(self) -> None:
+    def _report(self) -> dict[str, Path | None]:
+        """Bring the table and the page up to date, and say where each went."""
         outcome = self.outcome()
-        stored.publish(self.root, stored.RESULTS, partial(write_results, outcome))
-        stored.publish(self.root, stored.INDEX, partial(write_page, html=render(outcome)))
+        writers = {
+            stored.RESULTS: partial(write_results, outcome),
+            stored.INDEX: partial(write_page, html=render(outcome)),
+        }
+        published = {name: stored.publish(self.root, name, each) for name, each in writers.items()}
         self.reported = time.perf_counter()
+        return published
 
 
 def waves(jobs: Sequence[Job], root: Path) -> list[list[Job]]:
@@ -177,9 +191,9 @@ def waves(jobs: Sequence[Job], root: Path) -> list[list[Job]]:
         sorter.prepare()
     except CycleError as error:
         raise UsageError(f"These jobs wait for each other: {', '.join(error.args[1])}.") from None
-    found = []
-    while ready := set(sorter.get_ready()):
-        found.append([job for job in jobs if job.name in ready])
+    found, places = [], {job.name: place for place, job in enumerate(jobs)}
+    while ready := sorter.get_ready():
+        found.append([jobs[place] for place in sorted(places[name] for name in ready)])
         sorter.done(*ready)
     return found
 

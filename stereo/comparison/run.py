@@ -18,6 +18,7 @@ from relief_core.output import atomic_files, attributes, check_output, json_text
 from relief_core.progress import Notice
 from relief_core.raster.geotiff import write_raster
 from relief_core.raster.sources import Computed, Source, read_all
+from relief_core.staging import sweep
 from stereo.comparison.alignment import aligned
 from stereo.comparison.common_grid import CommonGrid
 from stereo.comparison.differences import Differences, subtract
@@ -108,6 +109,7 @@ def compare(options: CompareOptions) -> Comparison:
 
 
 def _check_folder(folder: Path, overwrite: bool) -> None:
+    sweep(folder)
     if (folder / "summary.json").exists() and (folder / "dem.tif").exists():
         raise ReliefError(
             f"{folder} holds a reconstruction, whose summary.json would be lost. "

@@ -18,11 +18,12 @@ from relief_core.frames.files import FrameReader
 from relief_core.frames.sequence import StereoFrame, StereoSequence, stereo_sequence
 from relief_core.jobs.claim import claim
 from relief_core.options import takes
-from relief_core.output import atomic_files, check_output, json_text, sweep
+from relief_core.output import atomic_files, check_output, json_text
 from relief_core.progress import Notice
 from relief_core.raster.images import open_image
 from relief_core.raster.pairs import open_pair
 from relief_core.raster.sources import read_all
+from relief_core.staging import sweep
 from relief_core.threads import in_parallel, on_one_thread, threads_within
 from restore.masking.masks import ImagePair
 from stereo.sequences import stored
@@ -55,9 +56,9 @@ def depth(options: DepthOptions) -> Depth:
         assert cameras
         run.settings = stored.settings_digest(options, cameras.rig)
         if folder:
+            sweep(folder)
             run.check_folder(folder, frames)
             stack.enter_context(claim(folder, STATE, "run"))
-            sweep(folder)
         outcomes = tuple(run.outcomes(frames, math.prod(cameras.left.size)))
         if all(each.error for each in outcomes):
             lead = f"None of the {len(frames)} frames gives a depth map. " * (len(frames) > 1)

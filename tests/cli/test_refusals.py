@@ -105,7 +105,7 @@ def test_a_disk_that_fills_leaves_the_earlier_result_as_it_was(folder, tmp_path,
         "import resource as r, cli.main as c; r.setrlimit(r.RLIMIT_FSIZE, (50000, 50000)); c.main()"
     )
     run = subprocess.run(
-        [sys.executable, "-B", "-c", limited, *words], capture_output=True, text=True
+        [sys.executable, "-B", "-c", limited, *words], capture_output=True, text=True, timeout=600
     )
     assert run.returncode == 1
     assert f"Cannot write {tmp_path}" in run.stderr

@@ -75,5 +75,7 @@ for datum in ("ellipsoid", datum_of("{EGM08}")):
     print(wanted_heights("{ZONE}", datum, place, "{EGM96}").geoid.heights(place[None])[0])
 """
     settings = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": str(tmp_path)}
-    run = subprocess.run([sys.executable, "-c", code], env=settings, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-c", code], env=settings, capture_output=True, text=True, timeout=300
+    )
     assert [float(n) for n in run.stdout.split()] == pytest.approx([47, 0.75]), run.stderr

@@ -121,6 +121,5 @@ def test_the_table_in_the_docs_is_current():
 
 def test_the_options_load_no_heavy_library():
     code = "import sys, cli.main; sys.exit('numpy' in sys.modules)"
-    assert (
-        subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3]).returncode == 0
-    )
+    run = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[3], timeout=300)
+    assert run.returncode == 0

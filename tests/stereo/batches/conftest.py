@@ -1,10 +1,14 @@
 """Cheap jobs, for tests whose point is the batch and not the work."""
 
 import json
+import os
+import re
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import Future
 from contextlib import suppress
 
 import numpy as np
@@ -13,17 +17,77 @@ import pytest
 from PIL import Image
 
 import restore
+import stereo
+from stereo.batches.folder import claimed, job_lock
 
 # Long enough for any loaded machine; it is waited out only when a test fails.
 PATIENCE_SECONDS = 300
 
 
-class Project:
+class Processes:
+    """Starts Python modules, waits for things with a limit, and ends what it started."""
+
+    patience = PATIENCE_SECONDS
+
+    def __init__(self, folder):
+        self.folder, self.started = folder, []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.started:
+            self.end(process)
+
+    @staticmethod
+    def end(process):
+        if process.poll() is None:
+            process.kill()
+        process.communicate(timeout=PATIENCE_SECONDS)
+
+    def start(self, *words, settings=None, cwd=None):
+        with (self.folder / "printed.txt").open("a") as log:
+            command = [sys.executable, "-m", *map(str, words)]
+            # A script's background job ignores SIGINT, and its children would inherit that.
+            before = signal.signal(signal.SIGINT, signal.default_int_handler)
+            try:
+                env = os.environ | (settings or {})
+                self.started.append(
+                    psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT, env=env, cwd=cwd)
+                )
+            finally:
+                signal.signal(signal.SIGINT, before)
+        return self.started[-1]
+
+    @staticmethod
+    def until(condition):
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not (value := condition()):
+            assert time.monotonic() < deadline, "it never happened"
+            time.sleep(0.01)
+        return value
+
+    @staticmethod
+    def gone(process):
+        with suppress(psutil.NoSuchProcess):
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    @staticmethod
+    def workers_of(process):
+        found = []
+        for child in process.children(recursive=True):
+            with suppress(psutil.Error):
+                found += [child] * ("relief_core.jobs.worker" in child.cmdline())
+        return found
+
+
+class Project(Processes):
     """A folder of small images, a job file that restores each, and processes started on it."""
 
     def __init__(self, folder):
-        self.folder, self.jobs, self.out = folder, folder / "jobs.csv", folder / "out"
-        self.started = []
+        super().__init__(folder)
+        self.jobs, self.out = folder / "jobs.csv", folder / "out"
 
     def make(self, count):
         self.names = [f"j{n}" for n in range(count)]
@@ -61,45 +125,43 @@ class Project:
         assert self.done() == self.names
         assert all(map(self.is_right, self.names))
 
-    def start(self, *words):
-        with (self.folder / "printed.txt").open("a") as log:
-            command = [sys.executable, "-m", *map(str, words)]
-            # A script's background job ignores SIGINT, and its children would inherit that.
-            before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    def meanwhile(self, output=None, **options):
+        """The future of a batch, on a thread that nothing waits for if the test fails."""
+        future = Future()
+
+        def run():
             try:
-                self.started.append(psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT))
-            finally:
-                signal.signal(signal.SIGINT, before)
-        return self.started[-1]
+                future.set_result(stereo.batch(self.jobs, output=output or self.out, **options))
+            except Exception as error:
+                future.set_exception(error)
 
-    @staticmethod
-    def until(condition):
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while not (value := condition()):
-            assert time.monotonic() < deadline, "it never happened"
-            time.sleep(0.01)
-        return value
+        threading.Thread(target=run, daemon=True).start()
+        return future
 
-    @staticmethod
-    def gone(process):
-        with suppress(psutil.NoSuchProcess):
-            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-        return True
+    def blocking(self, name):
+        """A job is made to hang by holding its lock."""
+        with claimed(self.out):
+            return job_lock(self.out / name).acquire(timeout=PATIENCE_SECONDS)
 
-    @staticmethod
-    def workers_of(process):
-        found = []
-        for child in process.children(recursive=True):
-            with suppress(psutil.Error):
-                found += [child] * ("relief_core.jobs.worker" in child.cmdline())
-        return found
+    def worker_stuck_at(self, name, running):
+        log = self.out / name / "job.log"
+
+        def waiting():
+            assert not running.done(), running.result(0)
+            return log.exists() and re.search(r"Process (\d+) .* waits", log.read_text())
+
+        worker = psutil.Process(int(self.until(waiting)[1]))
+        assert worker in self.workers_of(psutil.Process())
+        return worker
 
 
 @pytest.fixture
 def project(tmp_path):
-    made = Project(tmp_path)
-    yield made
-    for process in made.started:
-        if process.poll() is None:
-            process.kill()
-        process.communicate()
+    with Project(tmp_path) as made:
+        yield made
+
+
+@pytest.fixture(scope="module")
+def module_processes(tmp_path_factory):
+    with Processes(tmp_path_factory.mktemp("processes")) as made:
+        yield made

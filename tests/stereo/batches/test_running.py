@@ -144,3 +144,39 @@ def test_the_folder_of_a_newer_relief_is_refused(project):
 def test_workers_are_sized_from_cores_and_memory(monkeypatch):
     monkeypatch.setenv("RELIEF_THREADS", "5")
     assert (local.worker_count(1), local.worker_count(10**15)) == (5, 1)
+
+
+@pytest.mark.parametrize(
+    "held", [["results.csv"], ["results.csv", "results.relief-new.csv", "index.html"]]
+)
+def test_a_table_that_a_spreadsheet_holds_open_ends_no_batch(project, monkeypatch, relief, held):
+    words = ("batch", project.make(1).jobs, "-o", project.out, "--workers", 1)
+    with claimed(project.out):
+        (project.out / "results.csv").write_text("as it was opened")
+
+    def as_on_windows(source, target, replace=os.replace):
+        if os.path.basename(target) in held:  # noqa: PTH119
+            raise PermissionError(13, "Access is denied", os.fspath(source))
+        replace(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", as_on_windows)
+        run = relief(*words)
+    assert run.exit_code == 0 and project.done() == ["j0"]
+    assert " ".join(run.stderr.split()).count("results.csv is out of date") == 1
+    assert (project.out / "results.csv").read_text() == "as it was opened"
+    if "index.html" in held:
+        assert "All jobs are done" in (project.out / "index.relief-new.html").read_text("utf-8")
+    else:
+        assert "j0,restore,done" in (project.out / "results.relief-new.csv").read_text()
+    assert relief(*words).exit_code == 0
+    assert "j0,restore,done" in (project.out / "results.csv").read_text()
+    project.assert_complete()
+
+
+def test_a_job_that_is_left_pending_is_no_success(project, monkeypatch, relief):
+    words = ("batch", project.make(1).jobs, "-o", project.out)
+    assert relief(*words, "--dry-run").exit_code == 0
+    monkeypatch.setattr(local.Supervisor, "run", lambda *_: {"status": "pending"})
+    run = relief(*words)
+    assert run.exit_code == 1 and "0 of 1 jobs" in run.stdout
