@@ -134,13 +134,14 @@ class Options:
         return [each for each in named if isinstance(each, Path)]
 
     @classmethod
-    def declared(cls) -> list[Option]:
+    @functools.cache  # a batch asks for each of its jobs
+    def declared(cls) -> tuple[Option, ...]:
         found = []
         for own in fields(cls):
             each: Option = own.metadata["option"]
             flag = own.name.upper() if each.positional else "--" + own.name.replace("_", "-")
             found.append(replace(each, name=own.name, flag=each.flag or flag))
-        return sorted(found, key=lambda each: each.name in LISTED_LAST)
+        return tuple(sorted(found, key=lambda each: each.name in LISTED_LAST))
 
 
 Arguments = ParamSpec("Arguments")

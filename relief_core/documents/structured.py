@@ -7,18 +7,14 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from relief_core import limits
+from relief_core.documents.sizes import check_document, check_text
 from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError
 from relief_core.output import PathLike
 
-# Far more than any rig or job file holds; it stops YAML aliases that multiply without end.
-MOST_VALUES = 2_000_000
-# The other parsers are slow. Each gets through this much in a few seconds.
-MOST_CHARACTERS = {"JSON": limits.TEXT_BYTES, "TOML": 16_000_000, "XML": 8_000_000}
-MOST_CHARACTERS["YAML"] = 4_000_000
-MOST_YAML_VALUES = 150_000
 _STRING_OR_SLIP = re.compile(
     r'("(?:[^"\\]++|\\.)*+"?)|(?://|#)[^\n]*+|/\*.*?(?:\*/|\Z)|,(?=(?:\s|//[^\n]*+)*+[\]}])', re.S
 )
@@ -49,13 +45,9 @@ def parse_document(text: str, syntax: str, name: str) -> Any:
     XML gives what the root holds: a mapping by tag, a list where a tag repeats, or else text.
     """
     try:
-        if len(text) > MOST_CHARACTERS[syntax]:
-            raise ValueError(f"it is over the limit of {MOST_CHARACTERS[syntax]:,} characters")
-        most = MOST_YAML_VALUES if syntax == "YAML" else MOST_VALUES
-        if max(text.count(","), text.count("\n") // 2) > most:
-            raise ValueError(f"it holds more than the limit of {most:,} values")
+        check_text(text, syntax)
         document = _PARSERS[syntax](text)
-        _check_size(document)
+        check_document(document)
     except RecursionError as error:
         raise ReliefError(f"{name} nests deeper than the limit of {limits.NESTING}.") from error
     except ValueError as error:
@@ -98,7 +90,6 @@ def _yaml(text: str) -> Any:
     documents = [each for each in load_all(text) if each is not None]
     if len(documents) > 1:  # OpenCV starts a new document each time it appends to a file
         for each in documents:
-            _check_size(each)
             if not isinstance(each, dict):
                 raise ValueError("it holds several documents")
         return _unrepeated(pair for each in documents for pair in each.items())
@@ -106,38 +97,29 @@ def _yaml(text: str) -> Any:
 
 
 def _xml(text: str) -> Any:
-    from defusedxml import ElementTree
+    from defusedxml import ElementTree as Guarded
 
-    def content(element: Any, depth: int) -> Any:
-        if depth > limits.NESTING:
-            raise RecursionError
+    def content(element: Any) -> Any:
         if not len(element):
-            return re.sub(r'\A"(.*)"\Z', r"\1", (element.text or "").strip(), flags=re.S)
+            inner = (element.text or "").strip()
+            return inner[1:-1] if len(inner) > 1 and inner[0] == inner[-1] == '"' else inner
         by_tag: dict[str, list[Any]] = {}
         for child in element:
-            by_tag.setdefault(child.tag.rpartition("}")[2], []).append(content(child, depth + 1))
+            by_tag.setdefault(child.tag.rpartition("}")[2], []).append(content(child))
         return {tag: found if len(found) > 1 else found[0] for tag, found in by_tag.items()}
 
+    # Only a document type can declare entities, and the parser that refuses them is slow.
+    parse = Guarded.fromstring if "<!DOCTYPE" in text else ElementTree.fromstring
     try:
-        return content(ElementTree.fromstring(re.sub(r"\A\s*<\?xml[^>]*>", "", text)), 0)
-    except ElementTree.ParseError as error:
+        root = parse(re.sub(r"\A\s*<\?xml[^>]*>", "", text))
+    except (ElementTree.ParseError, Guarded.ParseError) as error:
         raise ValueError(str(error)) from error
-
-
-def _check_size(document: Any) -> None:
-    counted: dict[tuple[int, int], int] = {}  # an alias is walked once, and counts every time
-
-    def count(value: Any, depth: int) -> int:
-        if depth > limits.NESTING:
-            raise RecursionError
-        if (id(value), depth) not in counted:
-            items = value.values() if isinstance(value, dict) else value
-            inner = (count(i, depth + 1) for i in items if isinstance(i, dict | list | tuple))
-            counted[id(value), depth] = len(value) + sum(inner)
-        return counted[id(value), depth]
-
-    if isinstance(document, dict | list) and count(document, 0) > MOST_VALUES:
-        raise ValueError(f"it holds more than the limit of {MOST_VALUES:,} values")
+    level = [root]
+    for _ in range(limits.NESTING):
+        level = [child for element in filter(len, level) for child in element]
+    if level:
+        raise RecursionError
+    return content(root)
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {

@@ -62,6 +62,17 @@ def frames_among(files: Sequence[Path]) -> list[Path]:
     return images or [frame for path in files if is_video(path) for frame in _video_frames(path)]
 
 
+def frame_count(given: Path) -> int:
+    """How many frames it stands for, in a tenth of the time that putting them in order takes."""
+    text = os.path.expanduser(given)  # noqa: PTH111
+    if os.path.isfile(text):  # noqa: PTH113
+        is_image = text.lower().endswith(IMAGE_SUFFIXES)
+        return 1 if is_image or not is_video(Path(text)) else len(frame_times(Path(text)))
+    pattern = f"{glob.escape(text)}/*" if os.path.isdir(text) else text  # noqa: PTH112
+    names = glob.iglob(pattern, recursive=True)  # noqa: PTH207
+    return sum(name.lower().endswith(IMAGE_SUFFIXES) for name in names)
+
+
 def _video_frames(video: Path) -> list[Path]:
     count, stated = len(frame_times(video)), stated_frames(video)
     if stated - count > max(COUNT_SLACK, COUNT_SLACK_SHARE * stated):

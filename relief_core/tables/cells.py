@@ -20,6 +20,7 @@ ROWS_TO_REFUSE_BY = 5_000
 LINES_IN_A_CELL = 20
 # A spreadsheet's #REF! or #N/A at the start of a row is a damaged value, not a comment.
 _COMMENT = re.compile(r"""\s*"?(?!#[A-Z/0]{2,8}[!?]|#N/A|#NV\b|#{3,}[,;\t]+[-\d])(#+|//|%)""")
+_FILLED = re.compile(r"""[\s,;|"]*+(?!#|%|//).""")
 _LABEL = re.compile(r"(?i)\s*(columns?|fields|format|header)\s*[:=]")
 _WORD = re.compile(
     r""""([^"]*)"(?!\S)|'([^']*)'(?!\S)|(?<=\s)#\s.*|(\S+(?:[ ][(\[][^)\]]{1,12}[)\]](?!\S))?)"""
@@ -67,20 +68,21 @@ def read_rows(
     `check_start` is shown the first rows of a long file, and may refuse it before all is split.
     """
     text = read_text(path)
-    if text.count("\n") > most_rows + 1:
-        raise ReliefError(f"{path} has more rows than the limit of {most_rows:,}.")
+    if text.count("\n") > limits.TABLE_LINES:
+        raise ReliefError(f"{path} has more lines than the limit of {limits.TABLE_LINES:,}.")
     lines = text.split("\n")
+    if len(lines) > most_rows + 1 and sum(map(bool, map(_FILLED.match, lines))) > most_rows + 1:
+        raise ReliefError(f"{path} has more rows than the limit of {most_rows:,}.")
     if max(map(len, lines)) > limits.LINE_CHARACTERS:
         raise ReliefError(
             f"{path} has a line longer than the limit of {limits.LINE_CHARACTERS:,} characters."
         )
     head = [line for line in lines[: 10 * LINES_TO_JUDGE_BY] if line.strip()][:LINES_TO_JUDGE_BY]
     too_wide = ReliefError(f"{path} has more columns than the limit of {limits.TABLE_COLUMNS:,}.")
-    for line in (line for line in lines if len(line) > limits.TABLE_COLUMNS):
-        if max(len(line.split()), *map(line.count, "\t;,|")) > 2 * limits.TABLE_COLUMNS:
-            raise too_wide
     short = [line[:CHARACTERS_TO_JUDGE_BY] for line in head]
     separator = _separator({each: list(_rows(short, each)) for each in SEPARATORS}, headers_in)
+    if any(_is_too_wide(line, separator) for line in lines if len(line) > limits.TABLE_COLUMNS):
+        raise too_wide
     rows: list[Row] = []
     for row in _rows(lines, separator):
         if len(row.cells) > limits.TABLE_COLUMNS:
@@ -89,6 +91,13 @@ def read_rows(
         if check_start and len(rows) == ROWS_TO_REFUSE_BY:
             check_start(rows, separator)
     return rows, separator
+
+
+def _is_too_wide(line: str, separator: str) -> bool:
+    """Few lines need splitting to tell, so a long file is refused before it is read."""
+    gaps = len(line.split()) - 1 if separator == " " else line.rstrip(separator).count(separator)
+    most = limits.TABLE_COLUMNS
+    return gaps >= most and any(len(row.cells) > most for row in _rows([line], separator))
 
 
 def _separator(splits: dict[str, list[Row]], headers_in: Callable[[list[str]], int]) -> str:

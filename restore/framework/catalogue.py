@@ -26,9 +26,10 @@ class Stage:
     function: Callable[..., Any]
 
 
-def stage_names() -> list[str]:
+@cache
+def stage_names() -> tuple[str, ...]:
     modules = pkgutil.iter_modules(restore.stages.__path__)
-    return sorted(module.name.replace("_", "-") for module in modules)
+    return tuple(sorted(module.name.replace("_", "-") for module in modules))
 
 
 @cache

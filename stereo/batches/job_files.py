@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from relief_core import limits, progress
-from relief_core.documents.structured import read_document
+from relief_core.documents.sizes import skeleton
+from relief_core.documents.structured import parse_document, syntax_of
+from relief_core.documents.text import read_text
 from relief_core.errors import ReliefError, UsageError, nearest
 from relief_core.frames.files import IMAGE_SUFFIXES
 from relief_core.frames.sequence import StereoFrame
@@ -76,8 +78,18 @@ def read_jobs(jobs: Any) -> JobFile:
         return _from_document({"jobs": jobs}, "the list of jobs", Path.cwd())
     folder = jobs.absolute().parent
     if jobs.suffix.lower() in DOCUMENT_SUFFIXES:
-        return _from_document(read_document(jobs), str(jobs), folder)
+        text = read_text(jobs)
+        if (syntax := syntax_of(jobs, text)) == "TOML":
+            check_count(_jobs_in_toml(text), str(jobs))
+        return _from_document(parse_document(text, syntax, str(jobs)), str(jobs), folder)
     return JobFile(_from_table(jobs, folder))
+
+
+def _jobs_in_toml(text: str) -> int:
+    """By their headings, or else as a list of inline tables; in a tenth of the time of parsing."""
+    bare = skeleton(text[: limits.CHARACTERS["TOML"]], "TOML")
+    headings = re.findall(rb"(?im)^\[(?:\[jobs?\]|jobs?\.[^.\]\n]++)\]", bare)
+    return len(headings or re.findall(rb'[\[,]["\n]*+\{', bare))
 
 
 def settings_of(values: Mapping[str, Any], where: str, folder: Path) -> list[Setting]:
@@ -159,7 +171,6 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
         return len(set(map(_recognised, cells)) - {""})
 
     rows, separator = read_rows(path, known_in, limits.JOBS)
-    check_count(len(rows) - 1, str(path))
     candidates = [row for row in rows[:LINES_TO_JUDGE_BY] if known_in(row.cells) > 1]
     candidates = candidates or [row for row in rows[:1] if row.cells == ["image"]]
     header = max(candidates, key=lambda row: (not row.comment, known_in(row.cells)), default=None)
@@ -176,6 +187,7 @@ def _from_table(path: Path, folder: Path) -> list[Entry]:
     data = data_rows(str(path), [row for row in rows if row.line > start], is_job, named=True)
     headings = header.cells if header else _usual_headings(path, data)
     data = [row for row in data if row.cells != headings and re.search(r"\w", "".join(row.cells))]
+    check_count(len(data), str(path))
     keys = [h and _key_of(h, f'{path}, row {start}, column "{h}"') for h in headings]
     units = [
         heading_parts(h)[1] if k != spelling(h) else None

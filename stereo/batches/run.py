@@ -12,6 +12,7 @@ from typing import Any, cast
 
 from relief_core import progress
 from relief_core.errors import UsageError
+from relief_core.frames.files import frame_count
 from relief_core.frames.sequence import stereo_sequence
 from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
@@ -23,7 +24,7 @@ from relief_core.staging import PARTIAL
 from stereo.batches import folder as stored
 from stereo.batches.attempt import JobTask, tidy
 from stereo.batches.inputs import Inputs
-from stereo.batches.job_files import JobFile, read_jobs, sequence_entries, settings_of
+from stereo.batches.job_files import JobFile, check_count, read_jobs, sequence_entries, settings_of
 from stereo.batches.jobs import Job, checked_jobs
 from stereo.batches.options import BatchOptions
 from stereo.batches.result import Batch, JobResult, render, result_of, write_results
@@ -64,6 +65,7 @@ def _jobs(options: BatchOptions) -> tuple[list[Job], list[Path]]:
         if entries:
             raise UsageError("With --left and --right, a job file can give only [defaults].")
         right = None if options.right is None else Path(options.right)
+        check_count(min(map(frame_count, filter(None, (Path(options.left), right)))), "--left")
         sequence = stereo_sequence(Path(options.left), right)
         if not (right or options.split or stereo_pictures(sequence.frames[0].left)):
             raise UsageError("--left and --right go together. Give both, or --split.")

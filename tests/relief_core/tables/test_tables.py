@@ -155,6 +155,15 @@ def test_a_table_past_a_limit_is_refused(table, piece, times):
         table(piece * times)
 
 
+def test_a_table_just_inside_the_limits_is_read(table):
+    spare = limits.TABLE_COLUMNS - 4
+    header = "id,x,y,z" + "".join(f",c{n}" for n in range(spare)) + "," * 15_000
+    row = "a,1,2,3," + "word " * 19_000 + ",0" * (spare - 1)
+    assert table(f"{header}\n{row}\n").numbers("x", "y", "z").tolist() == [[1, 2, 3]]
+    with pytest.raises(ReliefError, match="more columns than the limit"):
+        table(f"{header}\n{row},0\n")
+
+
 def test_a_long_table_is_read_whole(table):
     read = table("id,x,y,z\n" + "".join(f"{n},{n},2,3\n" for n in range(12_000)))
     assert read.numbers("x")[:, 0].tolist() == list(range(12_000))

@@ -201,3 +201,35 @@ def test_a_mark_before_three_digits_is_settled_or_doubted(jobs, cells, expected,
         (job,) = jobs(f"left;right;cell_size;max_faces;baseline\na.png;b.png;{cells}")
     assert job.signature["options"] == {"left": "a.png", "right": "b.png"} | expected
     assert bool(journal.warnings) == doubted
+
+
+JOBS_AS = {
+    "j.csv": ("# of May\n\nname,left,right\n,,\n", "j{},l.png,r.png\n\n", ""),
+    "j.toml": ("# [[job]]\n", '[[job]]\nname = "j{}"\nleft = "l.png"\nright = "[{{.png"\n', ""),
+    "named.toml": ("[defaults]\n", '[ job.j{} ]\nleft = "l.png"\nright = "r.png"\n', ""),
+    "inline.toml": ("job = [\n", '{{name = "j{}", left = "l.png", right = "r.png"}}, # a\n', "]"),
+    "j.yaml": ("jobs:\n", "- {{name: j{}, left: l.png, right: r.png}}\n", ""),
+}
+
+
+@pytest.mark.parametrize("name", JOBS_AS)
+def test_the_limit_of_jobs_is_exact_and_toml_is_refused_unread(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(limits, "JOBS", 3)
+    head, job, tail = JOBS_AS[name]
+    (tmp_path / name).write_text(head + "".join(map(job.format, range(3))) + tail)
+    assert len(read_jobs(tmp_path / name).entries) == 3
+    (tmp_path / name).write_text(head + "".join(map(job.format, range(4))) + tail)
+    monkeypatch.delattr("tomllib.loads")
+    with pytest.raises(ReliefError, match="limit of 3"):
+        read_jobs(tmp_path / name)
+
+
+def test_too_long_a_sequence_is_refused_before_it_is_paired(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "JOBS", 2)
+    touch(tmp_path, "a/1.png", "a/2.png", "a/notes.txt", "b/1.png", "b/2.png", "b/3.png")
+    sides = {"left": tmp_path / "a", "right": tmp_path / "b/*.png"}
+    assert len(stereo.batch(**sides, output=tmp_path / "out", dry_run=True).jobs) == 2
+    touch(tmp_path, "a/3.png")
+    monkeypatch.delattr("stereo.batches.run.stereo_sequence")
+    with pytest.raises(UsageError, match="limit of 2"):
+        stereo.batch(**sides, output=tmp_path / "out", dry_run=True)
