@@ -10,6 +10,7 @@ A swap is renames alone, and deletes nothing. So one that fails, or is killed, c
 and so can the taking back.
 """
 
+import errno
 import json
 import os
 import shutil
@@ -85,7 +86,7 @@ def sweep(folder: Path) -> None:
 def _locked_folder(folder: Path) -> tuple[Path, "BaseFileLock | None"]:
     for _ in range(TRIES):  # another run may sweep it away in the instant before it is locked
         partial = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=folder))
-        with suppress(TimeoutError, FileNotFoundError):
+        with suppress(OSError):
             lock = _lock_of(partial)
             if lock is None or (partial / LOCK).exists():
                 return partial, lock
@@ -95,15 +96,17 @@ def _locked_folder(folder: Path) -> tuple[Path, "BaseFileLock | None"]:
 
 
 def _lock_of(partial: Path) -> "BaseFileLock | None":
-    """The lock, held; None on a disk that has no locks. TimeoutError if another holds it."""
+    """The lock, held; None on a disk that has no locks. An OSError if another run has it."""
     from filelock import FileLock
 
     lock = FileLock(partial / LOCK, thread_local=False)
     try:
         lock.acquire(timeout=0)
-    except (TimeoutError, FileNotFoundError):
-        raise
-    except (OSError, NotImplementedError):
+    except NotImplementedError:
+        return None
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP):
+            raise
         return None
     return lock
 

@@ -12,6 +12,7 @@ from calib.calibration import picking
 from calib.calibration.inputs import TABLE_SUFFIXES, CameraInput, Shot
 from calib.calibration.observations import ObservedView
 from calib.calibration.options import CalibrateOptions
+from calib.targets.photo import check_size
 from calib.targets.target import Detection, Target, TargetNotFound
 from relief_core import progress
 from relief_core.arrays import Array, Size
@@ -74,6 +75,8 @@ def _detected(
 
     def look(job: tuple[Image | ReliefError, ObservedView]) -> ObservedView:
         image, observed = job
+        if isinstance(image, Image):
+            check_size(*image.size)  # before seconds go into its picture
         try:
             if isinstance(image, ReliefError):
                 raise image

@@ -20,6 +20,14 @@ SMOOTHING_PER_SQUARE = 1 / 50
 SMOOTHING_PX = (0.7, 3.0)
 
 
+def check_size(width: int, height: int) -> None:
+    if width * height > MOST_PIXELS:
+        raise ReliefError(
+            f"A photograph of {width} x {height} is too large to search for a target; "
+            f"the limit is {MOST_PIXELS // 10**6} megapixels."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Photo:
     """`smoothing` is the sigma in pixels of the blur that has been added to it."""
@@ -30,11 +38,7 @@ class Photo:
     @staticmethod
     def read(image: Source) -> "Photo":
         width, height = image.size
-        if width * height > MOST_PIXELS:
-            raise ReliefError(
-                f"A photograph of {width} x {height} is too large to search for a target; "
-                f"the limit is {MOST_PIXELS // 10**6} megapixels."
-            )
+        check_size(width, height)
         if min(width, height) < SMALLEST_SIDE:
             raise TargetNotFound(f"An image of {width} x {height} is too small to show a target.")
         values, band = np.empty((height, width), np.float32), grey(image)

@@ -20,7 +20,15 @@ from typing import Any
 from relief_core import progress
 from relief_core.errors import ReliefError
 from relief_core.jobs import node
-from relief_core.jobs.fitness import ANSWER_SECONDS, GONE, NOWHERE, Examiner, connected, request
+from relief_core.jobs.fitness import (
+    ANSWER_SECONDS,
+    GONE,
+    NOWHERE,
+    Examiner,
+    close,
+    connected,
+    request,
+)
 from relief_core.jobs.task import Record, Task, failed
 
 POLL_SECONDS = 0.5
@@ -57,8 +65,7 @@ def run_on_cluster(
         finally:
             dispatch.stop()
     finally:
-        with suppress(Exception):  # the cluster may be gone
-            client.close(timeout=ANSWER_SECONDS)
+        close(client)
 
 
 @dataclass(eq=False)

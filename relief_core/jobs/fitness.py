@@ -4,6 +4,7 @@ Each is asked in words that need no relief there, so that one without it can sti
 finding is a sentence that lacks only its subject.
 """
 
+import logging
 import time
 import uuid
 import warnings
@@ -46,6 +47,15 @@ def connected(address: str) -> Any:
             f"{version('distributed')} ({error!r}). {SAME_DASK}"
         ) from error
     return client
+
+
+def close(client: Any) -> None:
+    """Quietly: if the scheduler is gone, Dask logs a traceback of its attempt to reconnect."""
+    log = logging.getLogger("distributed.client")
+    before, log.disabled = log.disabled, True
+    with suppress(Exception):
+        client.close(timeout=ANSWER_SECONDS)
+    log.disabled = before
 
 
 def request(client: Any, operation: str, seconds: float = ANSWER_SECONDS, **values: Any) -> Any:
@@ -98,7 +108,7 @@ class Examiner:
         client, key = self._client, f"trial-{uuid.uuid4().hex}"
         deadline = time.monotonic() + ANSWER_SECONDS
         with suppress(Exception):
-            trial = client.submit(node.stop, "", key=key, workers=[worker], priority=1)
+            trial = client.submit(node.stop, "no call", key=key, workers=[worker], priority=1)
             while time.monotonic() < deadline and not trial.done():
                 if worker == NOWHERE:
                     if request(client, "get_task_status", keys=[key])[key] == "no-worker":
@@ -116,10 +126,10 @@ def _fault_of_relief(run: Callable[..., Any], dask: str) -> str | None:
     try:
         if (other := run(version, PACKAGE)) != own:
             return f"has relief {other}, not {own}. {remedy}"
-        run(node.stop, "")  # which does nothing, once it is imported
+        run(exec, f"import {node.__name__}", {})
     except PackageNotFoundError:
         return f"has no relief. {remedy}"
-    except (ImportError, AttributeError) as error:
+    except ImportError as error:
         return f"cannot load relief ({error}). {remedy}"
     except Exception as error:
         return _silence(error) if dask == version("distributed") else _misfit(dask)

@@ -5,6 +5,7 @@ import itertools
 import os
 import subprocess
 import sys
+import time
 from contextlib import suppress
 
 import filelock
@@ -80,14 +81,17 @@ def test_the_work_of_a_live_run_is_left_alone_and_that_of_a_killed_one_cleared(t
     code = (
         "import sys; from relief_core.output import atomic_file\n"
         "with atomic_file(sys.argv[1], False) as file:\n"
-        "    file.write_text('theirs'); print(flush=True); input()"
+        "    file.write_text('theirs'); input()"
     )
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    pipes = {"stdin": subprocess.PIPE, "text": True}
     live, dead = (
         subprocess.Popen([sys.executable, "-c", code, tmp_path / name], **pipes) for name in "ab"
     )
     try:
-        assert live.stdout.readline() == dead.stdout.readline() == "\n"
+        deadline = time.monotonic() + 300
+        while len(list(tmp_path.glob("*/new/[ab]"))) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
         dead.kill()
         dead.communicate(timeout=60)
         (tmp_path / ".relief-partial-of-release-1").mkdir()
@@ -110,3 +114,18 @@ def test_a_disk_without_locks_can_be_written_to(tmp_path, monkeypatch):
     monkeypatch.setattr(filelock.FileLock, "acquire", no_locks)
     write(holding(tmp_path / "out", OLDS["a whole result"]))
     assert contents(tmp_path / "out") == NEW
+
+
+def test_runs_that_share_a_folder_never_sweep_each_other_away(tmp_path):
+    code = (
+        "import sys; from relief_core.output import atomic_file\n"
+        "for count in range(150):\n"
+        "    with atomic_file(sys.argv[1], True) as file: file.write_text(str(count))"
+    )
+    runs = [subprocess.Popen([sys.executable, "-c", code, tmp_path / name]) for name in "abc"]
+    try:
+        assert [run.wait(300) for run in runs] == [0, 0, 0]
+    finally:
+        for run in runs:
+            run.kill()
+    assert contents(tmp_path) == dict.fromkeys("abc", "149")
