@@ -12,18 +12,19 @@ from typing import Any, cast
 
 from relief_core import progress
 from relief_core.errors import UsageError
+from relief_core.frames.files import frame_count
 from relief_core.frames.sequence import stereo_sequence
 from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
 from relief_core.jobs.task import Record, Task, failed
 from relief_core.options import takes
-from relief_core.output import PARTIAL
 from relief_core.raster.stereo_files import stereo_pictures
 from relief_core.report.page import write_page
+from relief_core.staging import PARTIAL
 from stereo.batches import folder as stored
-from stereo.batches.attempt import JobTask
+from stereo.batches.attempt import JobTask, tidy
 from stereo.batches.inputs import Inputs
-from stereo.batches.job_files import JobFile, read_jobs, sequence_entries, settings_of
+from stereo.batches.job_files import JobFile, check_count, read_jobs, sequence_entries, settings_of
 from stereo.batches.jobs import Job, checked_jobs
 from stereo.batches.options import BatchOptions
 from stereo.batches.result import Batch, JobResult, render, result_of, write_results
@@ -49,7 +50,7 @@ def batch(options: BatchOptions) -> Batch:
         if options.dry_run:
             run.foresee(groups)
         else:
-            with stored.claimed(root):
+            with stored.claimed(root), stored.marked(root, run.id):
                 run.carry_out(groups)
         if doubtful := sum(bool(job.warnings) for job in run.results.values()):
             progress.warn(f"{doubtful} of the jobs gave warnings.", f"See {root / stored.INDEX}.")
@@ -64,6 +65,7 @@ def _jobs(options: BatchOptions) -> tuple[list[Job], list[Path]]:
         if entries:
             raise UsageError("With --left and --right, a job file can give only [defaults].")
         right = None if options.right is None else Path(options.right)
+        check_count(min(map(frame_count, filter(None, (Path(options.left), right)))), "--left")
         sequence = stereo_sequence(Path(options.left), right)
         if not (right or options.split or stereo_pictures(sequence.frames[0].left)):
             raise UsageError("--left and --right go together. Give both, or --split.")
@@ -109,7 +111,14 @@ class _BatchRun:
                 for group in groups:
                     self._do(group, step)
             finally:
-                self._report()
+                published = self._report()
+        for name, path in published.items():
+            if path != self.root / name:
+                progress.warn(
+                    f"{self.root / name} is out of date, as another program holds it open."
+                    + (f" The new one is {path.name}." if path else ""),
+                    "Close it and run the same command again; finished jobs are kept.",
+                )
 
     def _pending(self, group: list[Job], inputs: Inputs) -> list[Job]:
         for job in group:
@@ -118,6 +127,8 @@ class _BatchRun:
 
     def _do(self, group: list[Job], step: progress.Step) -> None:
         inputs = Inputs()
+        for job in group:
+            tidy(self.root / job.name)
         pending = {job.name: job for job in self._pending(group, inputs)}
         step.advance(len(group) - len(pending))
         if not pending:
@@ -150,11 +161,16 @@ class _BatchRun:
         if result.status == "failed":
             progress.warn(f'Job "{result.name}" failed: {result.error}')
 
-    def _report(self) -> None:
+    def _report(self) -> dict[str, Path | None]:
+        """Bring the table and the page up to date, and say where each went."""
         outcome = self.outcome()
-        stored.publish(self.root, stored.RESULTS, partial(write_results, outcome))
-        stored.publish(self.root, stored.INDEX, partial(write_page, html=render(outcome)))
+        writers = {
+            stored.RESULTS: partial(write_results, outcome),
+            stored.INDEX: partial(write_page, html=render(outcome)),
+        }
+        published = {name: stored.publish(self.root, name, each) for name, each in writers.items()}
         self.reported = time.perf_counter()
+        return published
 
 
 def waves(jobs: Sequence[Job], root: Path) -> list[list[Job]]:
@@ -177,9 +193,9 @@ def waves(jobs: Sequence[Job], root: Path) -> list[list[Job]]:
         sorter.prepare()
     except CycleError as error:
         raise UsageError(f"These jobs wait for each other: {', '.join(error.args[1])}.") from None
-    found = []
-    while ready := set(sorter.get_ready()):
-        found.append([job for job in jobs if job.name in ready])
+    found, places = [], {job.name: place for place, job in enumerate(jobs)}
+    while ready := sorter.get_ready():
+        found.append([jobs[place] for place in sorted(places[name] for name in ready)])
         sorter.done(*ready)
     return found
 
