@@ -39,15 +39,12 @@ class View:
     gain: Array | float = 1.0
     offset: Array | float = 0.0
 
-    def pixels(self, places: Array) -> Array:
-        """Those of `colours`."""
-        return self.camera.project(self._world(places)) - self.corner
-
     def colours_at(self, places: Array, cell_size: float) -> Array:
         """N x 3 means over about a cell; NaN where the image has none."""
-        return self.colours_of(self.pixels(places), cell_size)
+        return self.colours_of(self.camera.project(self._world(places)) - self.corner, cell_size)
 
     def colours_of(self, pixels: Array, cell_size: float) -> Array:
+        """The same at pixels of `colours`."""
         factor = max(int(cell_size / self.gsd), 1)
         found = values_at(reduced(self.colours, factor), (pixels + 0.5) / factor - 0.5, "bilinear")
         return found * self.gain + self.offset

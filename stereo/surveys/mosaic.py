@@ -12,7 +12,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from calib.cameras.frame import Camera, ground_sample
+from calib.cameras.frame import Camera
 from relief_core.arrays import Array
 from relief_core.raster.images import open_image
 from relief_core.raster.sources import Source
@@ -30,9 +30,6 @@ COLOURS = "colours.npy"
 TILE, TILE_BYTES = 256, 40_000_000
 # What varies slowly is worked out at every so many cells.
 STEP = 16
-# A view's cost is the tangent of its angle from the vertical, its `costs`, and this much for each
-# doubling of its GSD beyond the cell.
-COARSER = 0.4
 # Views are blended whose costs differ by less than this many cells' worth, which spans a seam of
 # about as many.
 BLEND = 16.0
@@ -52,6 +49,7 @@ class Sight:
     offsets: tuple[float, float]
     """A colour from 0 to 255 is (value - the first) * gain + the second."""
     costs: Array
+    """The tangent of the angle from the vertical, and more wherever the image is unwelcome."""
     shown: Array
     """False at each pixel of its thumbnail that is left out."""
     window: Window
@@ -109,6 +107,7 @@ class MosaicJob:
         places = np.column_stack(
             [*cell_centres(self.grid, columns + tile.x, rows + tile.y), z[cells]]
         )
+        world = self._in_world(places)
         ranked = sorted(self._slow_fields(tile, heights), key=lambda each: each[1][..., 0].mean())
         least = np.full(len(cells), np.inf, np.float32)
         taken, framed = [], np.zeros(len(cells), bool)
@@ -117,7 +116,7 @@ class MosaicJob:
             if not len(wanted := np.flatnonzero(fields[:, 0] < least + BLEND)):
                 continue
             view = view_of(sight)
-            pixels = view.pixels(places[wanted])
+            pixels = sight.camera.project(world[wanted]) - view.corner
             inside = ((pixels > -0.5) & (pixels < np.subtract(view.colours.size, 0.5))).all(axis=1)
             wanted, pixels = wanted[inside], pixels[inside]
             framed[wanted] = True
@@ -140,6 +139,12 @@ class MosaicJob:
         out[cells, 3] = np.where(weights > 0, 2, framed)
         return out.reshape(tile.height, tile.width, 4)
 
+    def _in_world(self, places: Array) -> Array:
+        """Within a tile, the way to the cameras' world is as good as linear."""
+        middle, step = places[len(places) // 2], TILE * self.grid.cell_size / 4
+        origin, *others = self.site.to_world(middle + step * np.eye(4, 3, k=-1))
+        return np.asarray((places - middle) @ ((others - origin) / step) + origin)
+
     def _slow_fields(self, tile: Window, heights: Source) -> list[tuple[Sight, Array]]:
         """Each view's cost, in cells, and gains; at the middles of blocks of STEP cells, from one
         before the tile to one after it. Neighbouring tiles thus agree on them."""
@@ -158,16 +163,10 @@ class MosaicJob:
         for sight in (each for each in self.sights if not common_part(tile, each.window).empty):
             camera, area = sight.camera, sight.shot.area
             pixels = camera.project(world)
-            if not (valid := np.isfinite(pixels[:, 0])).any():
+            if np.isnan(pixels).all():
                 continue
-            pixels = np.where(valid[:, None], pixels, -1.0).clip(0, np.subtract(camera.size, 1))
-            up = -camera.rays(pixels).directions @ self.site.dem_from_world.rotation[2]
-            ratio = ground_sample(camera, pixels, world) / self.grid.cell_size
             x, y = ((pixels + 0.5 - area[:2]) / area.size).clip(0, 1).T * (NODES - 1)
-            costs = np.sqrt((1 - up**2).clip(0)) / up.clip(0.05) + sample(
-                sight.costs, x, y, "bilinear"
-            )
-            costs += COARSER * np.log2(ratio.clip(1))
+            costs = sample(sight.costs, x, y, "bilinear")
             fields = np.column_stack([self.per_cost * costs, sample(sight.gains, x, y, "bilinear")])
             found.append((sight, np.nan_to_num(fields, nan=1e9).reshape(rows, columns, 4)))
         return found

@@ -16,8 +16,9 @@ from stereo.surveys.plan import Plan
 from stereo.surveys.shots import Thumbnail
 
 # What a view costs: at the very edge of what it shows, which fades over this share of its side;
-# where it shows what the others do not; and if no pair could be matched with it.
-AT_EDGE, EDGE, DOUBTED, UNMATCHED = 1.0, 0.08, 1.5, 2.0
+# where it shows what the others do not; for each doubling of its GSD beyond the cell; and if no
+# pair could be matched with it.
+AT_EDGE, EDGE, DOUBTED, COARSER, UNMATCHED = 1.0, 0.08, 1.5, 0.4, 2.0
 # A sample is a mean over about this many pixels of a thumbnail, so that relief barely moves it.
 PATCH = 7
 # Samples darker or brighter than these shares of the range say nothing of the exposure.
@@ -57,11 +58,13 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
     for image, exposure, valid, zero in zip(thumbnails, exposures, shown, zeros, strict=True):
         costs = AT_EDGE * (1 - _inwards(valid) / EDGE).clip(0) + DOUBTED * exposure.doubt
         footprint = plan.footprints[image]
+        gsd = float(np.median(footprint.gsd))
+        costs += _tangents(plan, image) + COARSER * np.log2(max(gsd / plan.grid.cell_size, 1))
         found.append(
             Sight(
                 plan.shots[image],
                 plan.block.cameras[image],
-                float(np.median(footprint.gsd)),
+                gsd,
                 stretch * exposure.gains,
                 (float(zero), -stretch * float(black)),
                 costs + UNMATCHED * (image not in matched),
@@ -70,6 +73,14 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
             )
         )
     return found
+
+
+def _tangents(plan: Plan, image: int) -> Array:
+    """At the nodes: of the angle between the ray and the vertical."""
+    area = plan.shots[image].area
+    rays = plan.block.cameras[image].rays(pixel_grid(area.size, NODES) + area[:2])
+    down = np.fmax(-rays.directions @ plan.site.dem_from_world.rotation[2], 0.05).clip(max=1)
+    return np.reshape(np.sqrt(1 - down**2) / down, (NODES, NODES))
 
 
 def _lenses(block: PosedBlock) -> list[int]:
