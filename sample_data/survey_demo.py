@@ -31,7 +31,7 @@ class SurveyDemo:
 
 def survey_demo(output: Path, overwrite: bool) -> SurveyDemo:
     """The photographs and their control stay in `output`/flight, to try commands on."""
-    flown = flight(2, 4, buildings=14, exposure=0.15, vignetting=0.25, mark_sigma=0.3)
+    flown = flight(2, 4, buildings=14, exposure=0.15, vignetting=0.25)
     given, names = output / "flight", [camera.name for camera in flown.cameras]
     for name in ("summary.json", TRUTH):
         check_output(output / name, overwrite)

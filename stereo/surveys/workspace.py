@@ -4,10 +4,13 @@ A piece is a folder that is named for all that its result depends on. Its record
 run that was killed resumes with the pieces that have none.
 """
 
+import ctypes
+import gc
 import hashlib
 import json
 import os
 import shutil
+import sys
 import tempfile
 import time
 import traceback
@@ -122,6 +125,14 @@ def record_in(folder: Path) -> Record | None:
     return None
 
 
+def _give_back_memory() -> None:
+    """glibc keeps what the adjustment's threads have freed, and the workers need it."""
+    gc.collect()
+    if sys.platform == "linux":
+        with suppress(AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)
+
+
 def digest(*values: Any) -> str:
     """A short name for plain data and arrays."""
 
@@ -150,6 +161,7 @@ class Workspace:
         if found and pending:
             progress.note(f"{step_name}: {len(found)} of {len(jobs)} were done by an earlier run.")
         if pending:
+            _give_back_memory()
             spare = max(self.memory - RUN_BYTES, LEAST_BYTES)
             usual = min(worker_count(WORKER_BYTES), max(spare // WORKER_BYTES, 1))
             workers = min(self.workers or usual, len(pending))
