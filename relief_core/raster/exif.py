@@ -55,6 +55,8 @@ class CameraTags:
     optical_centre: tuple[float, ...] | None = None
     """DJI's nominal one, which is half of the size that `dewarp` refers to."""
     serial: str = ""
+    exposure: float | None = None
+    """Exposure time x ISO speed / f-number², to which the recorded light is proportional."""
 
 
 def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, str]) -> CameraTags:
@@ -80,6 +82,8 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
     status = _text(exif.get("GPSStatus")).upper(), _xmp_text(packet, "GpsStatus").upper()
     flag, dewarp = _from_xmp(packet, "RtkFlag"), _xmp_text(packet, "DewarpData")
     calibration = _numbers(dewarp.rpartition(";")[2].lower())  # a date comes first
+    time, stop = first("ExposureTime") or 0, first("FNumber") or 1
+    speed = first("ISOSpeedRatings") or first("PhotographicSensitivity") or 100
     return CameraTags(
         make=_text(exif.get("Make")),
         model=_text(exif.get("Model")),
@@ -107,6 +111,7 @@ def read_tags(path: Path | None, metadata: Mapping[str, str], xmp: Mapping[str, 
         dewarped=bool(_from_xmp(packet, "DewarpFlag")),
         optical_centre=_all_from_xmp(packet, *(f"CalibratedOpticalCenter{a}" for a in "XY")),
         serial=_text(exif.get("BodySerialNumber")) or _xmp_text(packet, "CameraSerialNumber"),
+        exposure=time * speed / stop**2 if time * speed > 0 else None,
     )
 
 

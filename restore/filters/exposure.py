@@ -9,6 +9,7 @@ than from others, and b is a cubic in the line of sight s. What then remains, sm
 image, is a hot spot or the shadow of a cloud, and is taken from it too.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -52,6 +53,8 @@ class Samples:
     grid_radii: Array
     """The same at NODES x NODES places over that part."""
     lens: int
+    stated_gain: float = math.nan
+    """The logarithm of the gain that its tags give, if they do."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +115,9 @@ def _modelled(
     logs, rest = logs - design @ terms, turned @ by_sight
     if len(logs):
         lopsided = float(rest.mean(axis=1).std())
-        rest += _false_trend(_joined(images, "plan"), owner, gains, logs, lopsided)
+        stated = np.array([[each.stated_gain] for each in images])
+        unexplained = gains - stated if np.isfinite(stated).all() else gains
+        rest += _false_trend(_joined(images, "plan"), owner, unexplained, logs, lopsided)
     fields = [
         gain
         + _powers(each.grid_radii) @ vignetting[2 * each.lens : 2 * each.lens + 2]
@@ -141,7 +146,7 @@ def _lopsided(sights: Array) -> Array:
 def _false_trend(
     plan: Array, owner: Array, gains: Array, corrected: Array, lopsided: float
 ) -> Array:
-    """At each sample, the slope of brightness across the block that the gains have made.
+    """At each sample, the slope of brightness across the block that these gains have made.
 
     If every image is brighter on its side away from the sun, the overlaps fit gains that drift
     just as well, and the mosaic would burn out at one end. The drift is given back as far as it
@@ -154,8 +159,8 @@ def _false_trend(
     # Across a single strip the centres tell no drift, so a little of the spread damps it.
     drift = -np.linalg.lstsq(centres.T @ centres + 0.02 * spread, centres.T @ gains[owner])[0]
     along, whole = (np.sum(drift * each, axis=0) for each in (plan.T @ corrected, spread @ drift))
-    shares = (along / whole.clip(1e-12)).clip(0, 1)
-    return plan @ drift * shares * np.interp(lopsided, LOPSIDED, (0, 1))
+    share = np.clip(along.sum() / max(whole.sum(), 1e-12), 0, 1)
+    return plan @ drift * share * np.interp(lopsided, LOPSIDED, (0, 1))
 
 
 def _cubic(at: Array, values: Array) -> Array:

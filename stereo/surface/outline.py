@@ -22,12 +22,12 @@ COARSE_SIDE = 1536
 TILE = 1024
 
 
-def holes_within_outline(heights: Source, memory: int) -> Store:
-    """1 at each cell inside the outline that has no height."""
+def holes_within_outline(heights: Source, memory: int, radius: float = 0.0) -> Store:
+    """1 at each cell inside the outline that has no height. `radius` widens the disc, in cells."""
     size = heights.size
     factor = math.ceil(max(size) / COARSE_SIDE)
     measured = _any_measured(heights, factor)
-    closed = _closed(measured)
+    closed = _closed(measured, min(radius, max(size)) / factor)
     if factor > 1:  # a block on the outline lies partly outside it
         closed = cv2.erode(closed, np.ones((3, 3), np.uint8), borderValue=0)
     # Amid scattered patches, that can leave an island with no height to fill it from.
@@ -59,9 +59,9 @@ def _any_measured(heights: Source, factor: int) -> Array:
     return blocks
 
 
-def _closed(measured: Array) -> Array:
+def _closed(measured: Array, least_radius: float) -> Array:
     """Dilated and then eroded by the disc, each as a threshold on a distance transform."""
-    radius = RADIUS * math.sqrt(np.count_nonzero(measured))
+    radius = max(RADIUS * math.sqrt(np.count_nonzero(measured)), least_radius)
     pad = math.ceil(radius) + 2
     mask = np.pad(measured, pad)
     for _ in range(2):

@@ -1,6 +1,5 @@
 """Puts a survey's regions together: first its DEM, and then its mosaic."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
@@ -125,7 +124,6 @@ def mosaic(
                 write_raster(folder / GROUND, heights, overviews=False, compress=False)
                 record["status"] = "done"
     grid = SiteGrid(ground.transform, ground.size, ground.height_range)
-    side = np.median([each.gsd * math.sqrt(math.prod(each.camera.size)) for each in sights])
     jobs = {
         f"mosaic-{region.x}-{region.y}-{signature}": MosaicJob(
             region,
@@ -133,7 +131,7 @@ def mosaic(
             plan.site,
             grid,
             [sights[n] for n in near],
-            side / grid.cell_size,
+            plan.footprint,
         )
         for region, near in _regions(grid, [sight.window for sight in sights], 0)
     }

@@ -48,6 +48,12 @@ class Plan:
     quality: str
     heights: Span | None
 
+    @property
+    def footprint(self) -> float:
+        """The side of a typical image's, in cells."""
+        pixels = np.median([math.prod(photo.size) for photo in self.block.photos])
+        return math.sqrt(pixels) * self.site.gsd / self.grid.cell_size
+
     def window_around(self, nodes: Array) -> Window:
         """The part of the grid that ground near these nodes can lie in."""
         near = SiteGrid.over(self._box_around(nodes), self.grid.cell_size)

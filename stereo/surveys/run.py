@@ -66,7 +66,7 @@ def survey(options: SurveyOptions) -> Survey:
         if options.fill or output is None or not set(options.products) <= {"dem", "sigma", "count"}:
             with progress.step("Filling"):
                 dem = filled_dem(dem, [], memory) if options.fill else dem
-                ground = spanned(dem, memory)
+                ground = spanned(dem, plan.footprint, memory)
             colours = mosaic(plan, pairs, surface, ground, space)
             dem = replace(dem, sources=dem.sources | {"ortho": colours})
         evidence = SurveyEvidence(options, journal, cameras, plan, pairs, surface)

@@ -1,5 +1,6 @@
 """Prepares the images for the mosaic: how each is to be equalised, and where it is less welcome."""
 
+import math
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import cv2
 import numpy as np
 
 from calib.cameras.frame import FrameCamera, pixel_grid
+from calib.orientation.block.photos import Photo
 from calib.orientation.block.posed import PosedBlock
 from relief_core.arrays import Array, Size
 from restore.filters.exposure import NODES, Samples, equalised
@@ -16,13 +18,15 @@ from stereo.surveys.plan import Plan
 from stereo.surveys.shots import Thumbnail
 
 # What a view costs: at the very edge of what it shows, which fades over this share of its side;
-# where it shows what the others do not; for each doubling of its GSD beyond the cell; and if no
+# where it may show a cloud; for each doubling of its GSD beyond the cell; and if no
 # pair could be matched with it.
 AT_EDGE, EDGE, DOUBTED, COARSER, UNMATCHED = 1.0, 0.08, 1.5, 0.4, 2.0
 # A sample is a mean over about this many pixels of a thumbnail, so that relief barely moves it.
 PATCH = 7
 # Samples darker or brighter than these shares of the range say nothing of the exposure.
 DARKEST, BRIGHTEST = 0.02, 0.98
+# Of 8-bit images. Deeper ones are taken to be linear.
+GAMMA = 2.2
 
 
 def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[int]) -> list[Sight]:
@@ -45,7 +49,17 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
         where = at, plan.lattice.plan(nodes), footprint.sights[known, :2]
         radii = _radii(pixels, size), _radii(grid, size)
         colours = share.clip(DARKEST) * (high - zero or 1)
-        samples.append(Samples(nodes, colours, sound, *where, *radii, lenses[image]))
+        samples.append(
+            Samples(
+                nodes,
+                colours,
+                sound,
+                *where,
+                *radii,
+                lenses[image],
+                _stated_gain(plan.block.photos[image]),
+            )
+        )
         shown.append(np.isfinite(thumbnail.pixels[..., 0]))
         ends.append((zero, low - zero, high - zero))
     exposures = equalised(samples)
@@ -56,7 +70,10 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
         black, white = np.percentile(lows * gains, 10), np.percentile(highs * gains, 90)
     stretch, found = 255 / (white - black or 1), []
     for image, exposure, valid, zero in zip(thumbnails, exposures, shown, zeros, strict=True):
-        costs = AT_EDGE * (1 - _inwards(valid) / EDGE).clip(0) + DOUBTED * exposure.doubt
+        costs = AT_EDGE * (1 - _inwards(valid) / EDGE).clip(0)
+        # In a low flight, what stands out is more often a tree, which the steepest view has right.
+        if not isinstance(plan.block.cameras[image], FrameCamera):
+            costs += DOUBTED * exposure.doubt
         footprint = plan.footprints[image]
         gsd = float(np.median(footprint.gsd))
         costs += _tangents(plan, image) + COARSER * np.log2(max(gsd / plan.grid.cell_size, 1))
@@ -73,6 +90,11 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
             )
         )
     return found
+
+
+def _stated_gain(photo: Photo) -> float:
+    power = 1 / GAMMA if photo.dtype == np.uint8 else 1
+    return power * math.log(photo.tags.exposure or math.nan)
 
 
 def _tangents(plan: Plan, image: int) -> Array:
