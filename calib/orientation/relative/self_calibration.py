@@ -62,8 +62,9 @@ def self_calibrated(
         gimbal_used = _likeliest(held).fit.squares - best.fit.squares < MOST_STRAIN
         if gimbal_used:
             candidates, best = held, _likeliest(held)
-    still = min(each.fit.cost for each in candidates if not each.fit.sweeps.any())
-    pair, swept = best.fit.pair, best.fit.cost < still - PROVEN
+    # By the odds, and not the cost: a lens that fits as well only by making a dome is no rival.
+    still = max(each.log_odds for each in candidates if not each.fit.sweeps.any())
+    pair, swept = best.fit.pair, 2 * parallax.SCEPTICISM * (best.log_odds - still) > PROVEN
     if best.fit.sweeps.any():  # a rig has no shutter, so its poses take up what they can of it
         pair = explained(pair, parallax.free_pose(pair), ties).pair
     pair = _at_unit_base(pair)
