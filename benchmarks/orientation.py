@@ -1,4 +1,4 @@
-"""Orientation against surveyed cameras, beside SIFT with PoseLib."""
+"""Orientation against surveyed cameras, beside SIFT with PoseLib, which `.[bench]` installs."""
 
 import sys
 import tempfile

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import poselib
 
 from calib.adjustment.problem import LensUnknown, PoseUnknown
 from calib.adjustment.solve import adjust
@@ -26,6 +25,7 @@ from calib.calibration.observations import (
 from calib.calibration.statistics import CAP, capped_squares, distances
 from calib.cameras.lens import COEFFICIENTS, Lens
 from calib.cameras.pose import Pose, looking_at, nearest_rotation
+from calib.cameras.resection import resection
 from relief_core.arrays import Array, Size, unit
 from relief_core.errors import ReliefError
 from relief_core.progress import Notice
@@ -180,6 +180,10 @@ def _mirrored(observed: ObservedView) -> ObservedView:
 POINTS_FOR_A_POSE = 40
 # A lens that is only a guess misplaces good points by up to this share of their spread.
 POSE_TOLERANCE = 0.1
+POSE_TRIALS = 200
+# The solver fails on points that span less than this angle, in radians, as through a microscope.
+# They show next to no perspective, so they are solved as if nearer, and then moved back.
+NARROWEST = 0.005
 
 
 def dlt_lens(points: Array, pixels: Array, size: Size) -> Lens | None:
@@ -223,17 +227,12 @@ def resect(lens: Lens, points: Array, pixels: Array) -> Pose | None:
     if ahead.sum() < 4:
         return None
     image, (world, centre, scale) = rays[ahead, :2] / rays[ahead, 2:], _normalised(points[ahead])
-    tolerance = POSE_TOLERANCE * _normalised(image)[2]
-    found, outcome = poselib.estimate_absolute_pose(
-        1000 * image,
-        world,
-        {"model": "SIMPLE_PINHOLE", "width": 0, "height": 0, "params": [1000, 0, 0]},
-        {"max_reproj_error": 1000 * tolerance, "min_iterations": 12, "max_iterations": 200},
-        {"max_iterations": 8},
-    )
-    if outcome["num_inliers"] < 4 or not np.isfinite(found.Rt).all():
+    spread = _normalised(image)[2]
+    nearer = max(NARROWEST / spread, 1.0)
+    pose = resection(world, nearer * image, POSE_TOLERANCE * nearer * spread, POSE_TRIALS)
+    if pose is None:
         return None
-    pose = Pose.from_translation(found.R, found.t)
+    pose = Pose.from_translation(pose.rotation, pose.translation * (1, 1, nearer))
     return facing.inverse() @ Pose(pose.rotation, pose.position * scale + centre)
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-import poselib
 
 from calib.cameras.frame import triangulate
 from calib.control.points import Control
 from calib.orientation.absolute.control_checks import is_scant, off_the_scene
+from calib.orientation.absolute.four_rays import through_points
 from calib.orientation.absolute.similarity import Similarity
 from calib.orientation.relative.bundle import StereoModel
 from calib.orientation.relative.five_point import Pair
@@ -66,9 +66,13 @@ def first_similarity(model: StereoModel, control: Control) -> ControlStart | Non
         for three in samples(np.flatnonzero(used & np.isfinite(met[:, 0])), 3)
         if np.ptp(met[three], axis=0).any()
     ]
-    for four in samples(np.flatnonzero(usable), 4):
-        if len(set(side[four])) == 2 and len(set(point[four])) >= 3:
-            similarities += _from_rays(origins[four], directions[four], world[point[four]])
+    fours = [
+        four
+        for four in samples(np.flatnonzero(usable), 4)
+        if len(set(side[four])) == 2 and len(set(point[four])) >= 3
+    ]
+    if fours:
+        similarities += through_points(origins[fours], directions[fours], world[point[fours]])
     best = None
     for similarity in similarities:
         in_model = (world - similarity.shift) @ similarity.rotation / similarity.scale
@@ -95,14 +99,3 @@ def samples(items: Array, size: int) -> Iterator[Array]:
         return
     random = np.random.default_rng(0)
     yield from (random.choice(items, size, replace=False) for _ in range(MOST_SAMPLES))
-
-
-def _from_rays(origins: Array, directions: Array, world: Array) -> list[Similarity]:
-    """The similarities that put four rays through their points: generalised P4P with scale."""
-    size = np.linalg.norm(np.ptp(world, axis=0)) or 1.0
-    poses, scales = poselib.gp4ps(origins, directions, world / size, False)
-    return [
-        Similarity(scale * size, pose.R.T, -pose.R.T @ pose.t * size)
-        for pose, scale in zip(poses, scales, strict=True)
-        if scale > 0 and np.isfinite(pose.R).all() and np.isfinite(scale + pose.t).all()
-    ]

@@ -10,7 +10,9 @@ from calib.cameras.pose import Pose
 from calib.orientation.block.lenses import with_focal
 from calib.orientation.block.model import Model
 from calib.orientation.block.pairs import Link, Pair
-from relief_core.arrays import Array, unit
+from calib.orientation.relative.essential import essential_pose
+from calib.orientation.relative.homography import plane_poses
+from relief_core.arrays import Array
 from restore.correspondence.features import estimated
 
 # The median angle of intersection that a first pair should have, and the least that it may.
@@ -69,24 +71,13 @@ def relative_poses(model: Model, first: int, second: int, limit: float) -> Itera
     if len(a) < 8:
         return
     sigma = np.median(model.tracks.sigma[model.tracks.image == first]) / model.camera(first).lens.fx
-    found = []
-    essential, inliers = estimated(
-        cv2.findEssentialMat, a, b, np.eye(3), cv2.USAC_ACCURATE, 0.999, limit * sigma / 2
-    )
-    if essential is not None and len(essential) >= 3:
-        found.append(cv2.recoverPose(essential[:3], a, b, np.eye(3), mask=inliers)[1:3])
-    homography = estimated(cv2.findHomography, a, b, cv2.USAC_DEFAULT, limit * sigma)[0]
-    if homography is not None:
-        _, turns, moves, normals = cv2.decomposeHomographyMat(homography, np.eye(3))
-        middle = np.append(a.mean(axis=0), 1)
-        ways = zip(turns, moves, normals, strict=True)
-        found += [(r, t) for r, t, n in ways if middle @ n > 0 and np.linalg.norm(t) > LEAST_ANGLE]
+    found = [
+        essential_pose(a, b, limit * sigma / 2),
+        *plane_poses(a, b, limit * sigma, LEAST_ANGLE),
+    ]
     poses: list[Pose] = []
-    for turn, move in found:
-        pose = Pose.from_translation(turn, unit(np.ravel(move)))
-        if np.isfinite(pose.position).all() and all(
-            pose.position @ p.position < 0.995 for p in poses
-        ):
+    for pose in found:
+        if pose and all(pose.position @ other.position < 0.995 for other in poses):
             poses.append(pose)
             yield pose
 

@@ -7,13 +7,13 @@ half, so the work stays near linear in the images.
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
-import cv2
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from calib.adjustment.solve import roughly_adjusted
 from calib.cameras.pose import Pose
+from calib.cameras.resection import resection
 from calib.orientation.block.first_pair import relative_poses
 from calib.orientation.block.model import Model, seen_twice
 from calib.orientation.block.tracks import Tracks, well_spread
@@ -178,24 +178,11 @@ def _resected(model: Model, image: int, slack: float = 1.0) -> Pose | None:
     known = np.isfinite(points[:, 0]) & (rays[:, 2] > 0.1)
     if known.sum() < LEAST_POINTS:
         return None
-    centre, limit = (
-        points[known].mean(axis=0),
-        slack * LIMIT * float(np.median(own.sigma)) / lens.fx,
-    )
-    world, flat = points[known] - centre, rays[known, :2] / rays[known, 2:]
-    found, turn, move, inliers = cv2.solvePnPRansac(
-        world, flat, np.eye(3), None, None, None, False, 500, limit, 0.999, flags=cv2.SOLVEPNP_AP3P
-    )
-    if not found or len(inliers) < max(LEAST_POINTS, LEAST_AGREEING * known.sum()):
+    limit = slack * LIMIT * float(np.median(own.sigma)) / lens.fx
+    least = max(LEAST_POINTS, LEAST_AGREEING * known.sum())
+    pose = resection(points[known], rays[known, :2] / rays[known, 2:], limit, 500, least)
+    if pose is None:
         return None
-    ends = world[inliers.ravel()], flat[inliers.ravel()], np.eye(3), None
-    try:
-        _, turn, move = cv2.solvePnP(*ends, flags=cv2.SOLVEPNP_SQPNP)
-    except cv2.error:  # points that have next to no spread
-        return None
-    turn, move = cv2.solvePnPRefineLM(*ends, turn, move)
-    pose = Pose.from_translation(cv2.Rodrigues(turn)[0], move)
-    pose = Pose(pose.rotation, pose.position + centre)
     trial = replace(model, poses={**model.poses, image: pose})
     shared = model.tracks[np.isin(model.tracks.point, own.point) & trial.posed[model.tracks.image]]
     shared = shared[seen_twice(shared, np.ones(len(shared), bool))]

@@ -1,12 +1,14 @@
 """The coplanarity condition b . (r1 x r2) = 0: five-point starts, and epipolar errors."""
 
 import numpy as np
-import poselib
 
 from calib.cameras.frame import FrameCamera, triangulate
 from calib.cameras.lens import Lens
 from calib.cameras.pose import Pose, rotation_angle
 from calib.control.ties import Ties
+from calib.orientation.relative.essential import essential_pose
+from calib.orientation.relative.homography import plane_poses
+from calib.orientation.relative.sampson import sampson_refined
 from relief_core.arrays import Array, unit
 
 # The solvers work on an image plane, which rays further off the axis than this barely meet.
@@ -15,8 +17,7 @@ LEAST_FORWARD = np.cos(np.radians(80))
 SAME_BASE = 15.0
 # A guess that explains this share of what the best one does is worth adjusting.
 RIVAL_SHARE = 0.8
-MOST_TIES = 500
-_IDEAL = {"model": "SIMPLE_PINHOLE", "width": 2, "height": 2, "params": [1.0, 0.0, 0.0]}
+MOST_TIES, MOST_TRIALS = 500, 5000
 
 Pair = tuple[FrameCamera, FrameCamera]
 
@@ -34,23 +35,14 @@ def guesses(lenses: tuple[Lens, Lens], ties: Ties, tolerance_px: float) -> list[
         return []
     left, right = (each[usable, :2] / each[usable, 2:] for each in rays)
     tolerance = tolerance_px / min(lens.fx for lens in lenses)
-    ransac = {"max_epipolar_error": tolerance, "max_reproj_error": 3 * tolerance}
-    ransac |= {"min_iterations": 100, "max_iterations": 5000, "seed": 0}
-    found = [poselib.estimate_relative_pose(left, right, _IDEAL, _IDEAL, ransac)[0]]
-    homography, _ = poselib.estimate_homography(left, right, ransac | {"max_iterations": 300})
-    if np.isfinite(homography).all() and np.linalg.det(homography):
-        homography = homography * np.sign(np.linalg.det(homography))
-        robust = {"loss_type": "CAUCHY", "loss_scale": tolerance / 2, "max_iterations": 25}
-        for pose in poselib.motion_from_homography(homography)[0]:
-            if np.linalg.norm(pose.t) > 0:
-                pose.t = unit(pose.t)
-                found.append(
-                    poselib.refine_relative_pose(left, right, pose, _IDEAL, _IDEAL, robust)[0]
-                )
+    found = [
+        essential_pose(left, right, tolerance, MOST_TRIALS),
+        *plane_poses(left, right, 3 * tolerance),
+    ]
+    refined = [sampson_refined(pose, left, right, tolerance / 2) for pose in found if pose]
     return [
-        pair_at(lenses, Pose.from_translation(pose.R, sign * unit(pose.t)))
-        for pose in found
-        if np.linalg.norm(pose.t) > 0 and np.isfinite(pose.R).all()
+        pair_at(lenses, Pose(pose.rotation, sign * pose.position))
+        for pose in refined
         for sign in (1, -1)  # only one of them puts the points in front
     ]
 
