@@ -2,13 +2,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+.PHONY: demo test test-long test-install lint
 
 demo: $(VENV)/.installed
 	$(BIN)/relief demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/.installed-test
+	$(PYTEST) -m long
+
+test-install: $(VENV)/.installed-wheels
+	$(BIN)/python .ci/wheels.py
+	$(BIN)/python .ci/lowest.py
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import stereo
 from sample_data.hostile.pairs import KINDS, hostile_pair
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 4, 6])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_hostile_pair_is_not_confidently_wrong_and_covers_its_sound_ground(kind, seed):

@@ -39,6 +39,7 @@ DOUBTFUL_SEED = 24
 SEEDS = [seed + len(DAMAGES) * (seed == DOUBTFUL_SEED) for seed in range(len(DAMAGES))]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS, ids=DAMAGES)
 def test_a_damaged_pair_is_labelled_as_it_was_made(seed):
     pair = corner_pair(seed)
@@ -55,6 +56,7 @@ def test_the_judge_sees_a_slide_a_swap_of_faces_and_a_mirror():
 
 
 # The last five have a straight edge in front that runs along the squares of one face or both.
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [*range(1, len(FALSE_ENDS)), 8, 47, 73, 159, 335, 351])
 def test_an_outline_that_is_no_end_gives_no_wrong_count(seed):
     assert_right_or_refused(corner_pair(seed, shared_end=False))

@@ -59,6 +59,7 @@ def errors_of(found, true):
     return np.concatenate([lens, turn, found.pose.position - true.pose.position])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("controlled", [True, False], ids=["control", "gps alone"])
 def test_stated_sigmas_are_within_a_quarter_of_the_scatter(controlled, tmp_path, monkeypatch):
     flown = flight(2, 4, bodies=[SMALL], tilt=5, checks=0, mark_sigma=0, seed=5)
