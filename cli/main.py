@@ -133,7 +133,7 @@ def _relief(
         bool, typer.Option("--version", help="Show the version.", callback=_show_version)
     ] = False,
 ) -> None:
-    """Calibrate cameras, and turn a stereo pair into a mesh and a DEM with its error."""
+    """Calibrate cameras, and turn a pair or a flight into a mesh and a DEM with its error."""
 
 
 for _command in COMMANDS:

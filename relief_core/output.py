@@ -66,6 +66,8 @@ def atomic_files(folder: PathLike, owned: Sequence[str], overwrite: bool) -> Ite
 
 
 def _check_name(target: Path, overwrite: bool) -> None:
+    with suppress(FileNotFoundError):
+        target.lstat()  # from Python 3.14 on, the tests below hide a name that is too long
     if target.is_dir():
         raise ReliefError(f"{target} is a folder. Give the name of a file to write.")
     if target.exists() and not target.is_file():

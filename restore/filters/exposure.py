@@ -29,7 +29,9 @@ NODES = 25
 SMOOTH, PATCH = 0.07, 0.05
 # A sample that differs from the others by this much stands out: glare, a cloud, or a moving thing.
 STANDS_OUT = 0.25
-ROUNDS = 3
+# In each round, a sample counts for half if it differs by this much. So a broad shadow is taken out,
+# and a tree that only one image has there leaves no halo.
+TOLERANCES = (0.3, 0.15, 0.08, 0.08)
 # The direction of view begins to matter where b varies by the first, and fully at the second.
 LOPSIDED = (0.005, 0.01)
 
@@ -76,16 +78,18 @@ def equalised(images: Sequence[Samples]) -> list[Exposure]:
     place, grey = np.unique(places, return_inverse=True)[1], logs.mean(axis=1)
     errors = grey - _medians(place, grey)[place]
     outlying = (np.bincount(place)[place] > 2) & (np.abs(errors) > STANDS_OUT)
-    trust = np.where(sound, 1 / (1 + (errors / STANDS_OUT) ** 4), 1e-6)
     # An image counts for little at its edge, so that the mean of them all has no step there.
-    weights = trust * np.prod(4 * at * (1 - at), axis=1).clip(1e-3)
-    for _ in range(ROUNDS):
+    central = np.prod(4 * at * (1 - at), axis=1).clip(1e-3)
+    for tolerance in TOLERANCES:
+        trust = np.where(sound, 1 / (1 + (errors / tolerance) ** 4), 1e-6)
+        weights = trust * central
         means = np.column_stack([np.bincount(place, weights * band) for band in logs.T])
         rest = logs - (means / np.bincount(place, weights)[:, None])[place]
         for field, own in zip(fields, rows, strict=True):
             field += (smooth := _smoothed(at[own], rest[own], trust[own], SMOOTH))
             column, row = np.rint(at[own].clip(0, 1) * (NODES - 1)).astype(int).T
             logs[own] -= smooth[row, column]
+            errors[own] = np.abs(rest[own] - smooth[row, column]).max(axis=1)
     return [
         Exposure(np.exp(-field).astype(np.float32), _doubt(at[own], outlying[own]))
         for field, own in zip(fields, rows, strict=True)

@@ -32,6 +32,7 @@ CASES = {
     f"measure {PAIR} --points picked.csv -o out.csv": "out.csv",
     f"reconstruct {PAIR} --fill --products all --max-faces 5000 -o out": "out/cloud.laz",
     f"reconstruct {PAIR} --mesher poisson --products mesh -o out": "out/mesh.ply",
+    "survey photos --gcp gcp_list.txt --products all -o out": "out/ortho.tif",
     "restore left.png --stage denoise -o out.tif": "out.tif",
     "register left.png right.png -o out.tif": "out.tif",
     "compare site/dem.tif site/dem.tif --align -o out": "out/difference.tif",

@@ -18,6 +18,8 @@ from relief_core.arrays import nmad
 from sample_data.flights import flight
 from stereo.surface.dem import cells_under
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def village(tmp_path_factory):
@@ -61,7 +63,14 @@ def test_heights_are_right_to_a_fraction_of_a_pixel(village):
 
 def test_the_sigma_covers_the_errors(village):
     known = np.isfinite(village.errors)
-    assert 0.9 < np.mean(np.abs(village.errors[known]) < 1.96 * village.dem.sigma[known]) < 0.99
+    assert np.mean(np.abs(village.errors[known]) < 1.96 * village.dem.sigma[known]) > 0.9
+
+
+def test_the_sigma_is_no_wider_than_it_need_be(village):
+    """With the true cameras. Those from control err as one, so one flight is only one draw."""
+    dem = stereo.survey(village.site.with_name("photos"), rig=village.flown.rig).dem
+    within = np.abs(dem.heights - village.flown.heights(*dem.centres())) < 1.96 * dem.sigma
+    assert 0.9 < within.sum() / dem.cells < 0.99
 
 
 def test_walls_stay_sharp(village):
