@@ -9,11 +9,17 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+import pytest
 import typer
 
+import calib
 import stereo
+from calib.orientation.known import posed_cameras
 from cli.main import app
+from relief_core.raster.images import open_image
+from sample_data.flights import flight, wide_body
 from sample_data.pairs import aerial_pair
+from tests.test_docs import satellite_files
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PACKAGES = ("calib", "relief_core", "restore", "sample_data", "stereo")
@@ -109,3 +115,74 @@ def test_help_imports_no_heavy_library():
     assert "reconstruct" in run.stdout
     heavy = {"numpy", "scipy", "cv2", "numba", "open3d", "rasterio", "pyproj", "matplotlib"}
     assert not heavy & set(run.stderr.split())
+
+
+STORED = FIXTURES / "release-1.1"
+
+
+def made_as_release_1_1_did():
+    """What `STORED` holds, made again in the current folder."""
+    flown = flight(2, 3, bodies=[wide_body((320, 240))], seed=3)
+    flown.write_images(Path("photos"))
+    control = flown.write_control(Path("control.csv"))
+    stereo.survey("photos", gcp=control, cell_size=2, products="dem,sigma,count", output="survey")
+    pair = FIXTURES / "batch-v1"
+    left, right, rig = (
+        shutil.copy(pair / name, name) for name in ("left.png", "right.png", "rig.json")
+    )
+    stereo.reconstruct(left, right, rig=rig, fill=True, products="dem", output="pair")
+    stereo.compare("pair", "pair/dem.tif", output="comparison")
+    stereo.depth(left, right, rig=rig, output="depth")
+
+
+def test_the_summaries_of_release_1_1_keep_their_keys(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made_as_release_1_1_did()
+    for kind in ("survey", "pair", "comparison", "depth"):
+        now, then = (
+            json.loads((at / kind / "summary.json").read_text()) for at in (tmp_path, STORED)
+        )
+        assert (now["format"], now["version"]) == (then["format"], 1)
+        assert not key_paths(then) - key_paths(now)
+
+
+def test_a_survey_of_release_1_1_opens_with_its_cameras_and_their_covariance():
+    stored = json.loads((STORED / "survey/rig.json").read_text())
+    rig = calib.read_rig(STORED / "survey/rig.json")
+    assert (len(rig.cameras), rig.earth, rig.crs) == (6, "curved", "EPSG:32633")
+    assert rig.sigma(4) == pytest.approx(stored["cameras"][4]["sigma"], rel=1e-4)
+    assert rig.selected([0, 1]).covariance[14, 29] > 0.5 * rig.sigma(0)["z"] * rig.sigma(1)["z"]
+    compared = stereo.compare(STORED / "survey", STORED / "survey/dem.tif")
+    assert (
+        compared.cells == json.loads((STORED / "survey/summary.json").read_text())["dem"]["cells"]
+    )
+    assert open_image(STORED / "survey/dem_sigma.tif").bands == 2
+
+
+def test_a_satellite_rig_of_release_1_1_still_corrects_its_images(tmp_path):
+    satellite_files(tmp_path)
+    pair = tmp_path / "a.tif", tmp_path / "b.tif"
+    stored = json.loads((STORED / "rig-satellite.json").read_text())
+    given, corrected = (
+        posed_cameras(*map(open_image, pair), rig) for rig in (None, STORED / "rig-satellite.json")
+    )
+    shift = corrected.right.rpc.pixel_offset - given.right.rpc.pixel_offset
+    assert shift.any() and shift == pytest.approx(stored["cameras"][1]["shift"])
+    assert corrected.covariance.shape == (4, 4)
+
+
+def test_depth_maps_of_release_1_1_are_not_made_again(tmp_path):
+    folder, pair = shutil.copytree(STORED / "depth", tmp_path / "depth"), FIXTURES / "batch-v1"
+    before = (folder / "left.tif").stat().st_mtime_ns
+    stereo.depth(pair / "left.png", pair / "right.png", rig=pair / "rig.json", output=folder)
+    assert (folder / "left.tif").stat().st_mtime_ns == before
+
+
+def test_a_job_file_of_release_1_1_keeps_its_commands_and_columns(tmp_path):
+    folder = shutil.copytree(FIXTURES / "batch-v1", tmp_path / "batch")
+    jobs = stereo.batch(
+        shutil.copy(STORED / "jobs.csv", folder), output=tmp_path / "new", dry_run=True
+    ).jobs
+    assert [(job.command, job.status) for job in jobs] == [
+        (command, "pending") for command in ("reconstruct", "rectify", "depth")
+    ]

@@ -29,7 +29,7 @@ NODES = 25
 SMOOTH, PATCH = 0.07, 0.05
 # A sample that differs from the others by this much stands out: glare, a cloud, or a moving thing.
 STANDS_OUT = 0.25
-# In each round, a sample counts for half if it differs by this much. So a broad shadow is taken out,
+# In each round, a sample counts for half if it differs by this much. So a broad shadow is removed,
 # and a tree that only one image has there leaves no halo.
 TOLERANCES = (0.3, 0.15, 0.08, 0.08)
 # The direction of view begins to matter where b varies by the first, and fully at the second.

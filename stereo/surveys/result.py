@@ -50,7 +50,10 @@ class SurveyPair:
 
 @dataclass(frozen=True, eq=False)
 class Survey(SurfaceResult):
-    """One surface from many images. `dem.ortho` is the mosaic, and has no holes where it has."""
+    """One surface from many images. `dem.ortho` is the mosaic, which spans the DEM's holes.
+
+    If the only `products` that were written are dem, sigma or count, none was made: it is black.
+    """
 
     _evidence: SurveyEvidence = field(repr=False)
     points: tuple[PointOnDem, ...]
