@@ -158,7 +158,7 @@ def _false_trend(
     """
     plan = plan - plan.mean(axis=0)
     centres = np.column_stack([np.bincount(owner, axis)[owner] for axis in plan.T])
-    centres /= np.bincount(owner)[owner, None]
+    centres = centres / np.bincount(owner)[owner, None]
     spread = plan.T @ plan
     # Across a single strip the centres tell no drift, so a little of the spread damps it.
     drift = -np.linalg.lstsq(centres.T @ centres + 0.02 * spread, centres.T @ gains[owner])[0]

@@ -76,12 +76,12 @@ def _partners(footprints: Mapping[int, Footprint]) -> Iterator[Pair]:
     columns = np.unique(np.concatenate([f.nodes for f in footprints.values()]), return_inverse=True)
     sights = np.vstack([each.sights for each in footprints.values()])
     shown, *axes = (csr_array((v, (rows, columns[1]))) for v in (np.ones(len(rows)), *sights.T))
+    by_node, *axes_by_node = (each.T.tocsr() for each in (shown, *axes))
     for row, image in enumerate(images):
-        own = shown[[row]].T
-        overlaps = (shown @ own).toarray()[:, 0]
+        overlaps = (shown[[row]] @ by_node).toarray()[0]
         others = np.flatnonzero(overlaps)
-        theirs = np.hstack([(axis[others] @ own).toarray() for axis in axes])
-        ours = np.hstack([(shown[others] @ axis[[row]].T).toarray() for axis in axes])
+        ours = np.vstack([(axis[[row]] @ by_node).toarray() for axis in axes]).T[others]
+        theirs = np.vstack([(shown[[row]] @ axis).toarray() for axis in axes_by_node]).T[others]
         worth = overlaps[others] * np.interp(_angles(unit(ours), unit(theirs)), ANGLES, SUITED)
         # Half by their worth; the rest spread among the lesser ones, which reach other ground.
         ranked = others[np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]]

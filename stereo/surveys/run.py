@@ -97,10 +97,8 @@ def _written(result: Survey, output: Path, options: SurveyOptions) -> Survey:
         if "count" in products:
             placed = {"transform": dem.transform, "crs": dem.crs}
             write_raster(folder / COUNT, evidence.fused.counts, dtype=np.uint8, **placed)
-        copied = [
-            RIG,
-            *[RIG_REPORT] * ("report" in products and evidence.cameras.method != "given"),
-        ]
+        adjusted = evidence.cameras.method == "adjusted"
+        copied = [RIG, RIG_REPORT] if adjusted and "report" in products else [RIG]
         for name in copied:
             shutil.copyfile(evidence.cameras.folder / name, folder / name)
         others = [SURVEY_PRODUCTS[each] for each in ("count", "report") if each in products]

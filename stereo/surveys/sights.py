@@ -40,10 +40,8 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
         colours = sample(_blurred(thumbnail.pixels), x, y, "bilinear") - zero
         known = np.isfinite(colours[:, 0])
         share, pixels = colours[known] / (high - zero or 1), footprint.pixels[known]
-        sound, size = (
-            ((share > DARKEST) & (share < BRIGHTEST)).all(axis=1),
-            plan.block.photos[image].size,
-        )
+        sound = np.asarray(((share > DARKEST) & (share < BRIGHTEST)).all(axis=1))
+        size = plan.block.photos[image].size
         grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
         at, nodes = (pixels + 0.5 - shot.area[:2]) / shot.area.size, footprint.nodes[known]
         where = at, plan.lattice.plan(nodes), footprint.sights[known, :2]

@@ -115,13 +115,17 @@ def finishing(folder: Path) -> Iterator[Record]:
     for path in folder.iterdir():
         with path.open("r+b") as file:
             os.fsync(file.fileno())
+    record["files"] = {path.name: path.stat().st_size for path in folder.iterdir()}
     with atomic_files(folder, [RECORD], True) as staging:
         (staging / RECORD).write_text(json_text(record), encoding="utf-8")
 
 
 def record_in(folder: Path) -> Record | None:
-    with suppress(OSError, ValueError):
-        return dict(json.loads((folder / RECORD).read_text(encoding="utf-8")))
+    """None unless the piece is finished, and its files are still whole."""
+    with suppress(OSError, ValueError, KeyError):
+        record = dict(json.loads((folder / RECORD).read_text(encoding="utf-8")))
+        if all((folder / name).stat().st_size == size for name, size in record["files"].items()):
+            return record
     return None
 
 

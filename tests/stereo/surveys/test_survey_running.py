@@ -70,7 +70,9 @@ def test_what_has_changed_since_is_not_taken_up(small, tmp_path, in_process, mon
 
     monkeypatch.setattr("stereo.surveys.run.fused", lambda *_: signal_interrupt())
     assert interrupted() and not interrupted(fill=True, products="dem")
-    assert interrupted(cell_size=0.5) and interrupted(pre="median")
+    next(tmp_path.glob(f"{STATE}/pair-*/heights.tif")).write_bytes(b"cut short")
+    assert interrupted() == 1
+    assert interrupted(cell_size=0.5)
     os.utime(small.rig)
     assert interrupted()
 
