@@ -72,16 +72,7 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
         _check_cell_size(options.cell_size, orientation)
         left = within_roi(left, cameras, roi)
         pair = rectify(cameras, left, right, searched)
-        disparity = trusted_match(
-            pair.left,
-            pair.right,
-            pair.search,
-            pair.disparities(orientation.ties),
-            orientation,
-            names,
-            options.quality,
-            memory,
-        )
+        disparity = trusted_match(pair, orientation, names, options.quality, memory)
         points = triangulate_points(cameras, pair, disparity, geoid, heights, memory)
         dem = grid_dem(points, crs, options.cell_size, memory)
         orientation.warn_if_flat(dem.median_sigma)

@@ -157,8 +157,8 @@ def _false_trend(
     puts a slope into the mosaic, and only if the direction of view shows in other terms too.
     """
     plan = plan - plan.mean(axis=0)
-    centres = np.column_stack([np.bincount(owner, axis)[owner] for axis in plan.T])
-    centres = centres / np.bincount(owner)[owner, None]
+    sums = np.column_stack([np.bincount(owner, axis) for axis in plan.T])
+    centres = sums[owner] / np.bincount(owner)[owner, None]
     spread = plan.T @ plan
     # Across a single strip the centres tell no drift, so a little of the spread damps it.
     drift = -np.linalg.lstsq(centres.T @ centres + 0.02 * spread, centres.T @ gains[owner])[0]

@@ -1,12 +1,16 @@
 """Matches a rectified pair, and refuses or warns when the matches cannot be trusted."""
 
+from typing import Protocol
+
 import numpy as np
 
 from calib.cameras.pair import WIDEST_MATCH
+from calib.control.ties import Ties
 from calib.orientation.pair import OrientedPair
 from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
+from relief_core.options import Span
 from relief_core.raster.sources import Source
 from relief_core.raster.windows import Window
 from stereo.matching.dense import match_rectified
@@ -22,19 +26,28 @@ VAGUE_SIGMA, VAGUE_SHARE, UNEQUAL = 0.5, 0.45, 1.3
 UNSHARP = "An image may be blurred, noisy or doubled: try --pre auto."
 
 
+class Rectified(Protocol):
+    """As `stereo.rectification.pair` makes it."""
+
+    @property
+    def left(self) -> Source: ...
+
+    @property
+    def right(self) -> Source: ...
+
+    @property
+    def search(self) -> Span | None: ...
+
+    def disparities(self, ties: Ties) -> Array: ...
+
+
 def trusted_match(
-    left: Source,
-    right: Source,
-    search: tuple[float, float] | None,
-    ties: Array,
-    orientation: OrientedPair,
-    names: str,
-    quality: str,
-    memory: int,
+    pair: Rectified, orientation: OrientedPair, names: str, quality: str, memory: int
 ) -> Disparity:
+    left, right, ties = pair.left, pair.right, pair.disparities(orientation.ties)
     try:
         disparity = match_rectified(
-            left, right, quality=quality, search=search, ties=ties, memory=memory
+            left, right, quality=quality, search=pair.search, ties=ties, memory=memory
         )
     except MatchError as error:
         cause = None if isinstance(error, AmbiguousError) else _known_cause(orientation)

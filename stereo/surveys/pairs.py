@@ -87,16 +87,7 @@ class PairJob:
         orientation, searched = within_heights(self._oriented(left, right), self.heights, geoid)
         cameras = orientation.cameras
         pair = rectify(cameras, left, right, searched)
-        disparity = trusted_match(
-            pair.left,
-            pair.right,
-            pair.search,
-            pair.disparities(orientation.ties),
-            orientation,
-            self.subject,
-            self.quality,
-            memory,
-        )
+        disparity = trusted_match(pair, orientation, self.subject, self.quality, memory)
         points = triangulate_points(cameras, pair, disparity, geoid, self.heights, memory)
         return grid_dem(points, None, self.grid.cell_size, memory, self.box), {
             "matched_share": disparity.matched_share,

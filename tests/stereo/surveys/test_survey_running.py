@@ -94,7 +94,7 @@ def failing(monkeypatch, error, name="IMG_0001.jpg"):
     match = pairs.trusted_match
 
     def trusted_match(*arguments):
-        if name in arguments[5]:
+        if name in arguments[2]:
             raise error
         return match(*arguments)
 
