@@ -74,7 +74,8 @@ class Piece:
             if not path.exists():
                 shown = self.folder.parents[1] if path.name == self.run else path
                 return f"cannot see {shown}. The cluster must share the images and the output."
-        return None
+        writable = os.access(self.folder.parent, os.W_OK)
+        return None if writable else f"may not write in {self.folder.parents[1]}."
 
     def prepare(self) -> None:
         """Unpickling the job has imported all that it needs."""
