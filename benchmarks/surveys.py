@@ -39,8 +39,8 @@ def photographed(flown: Flight, folder: Path) -> Path:
     return folder
 
 
-def unevenness(flown: Flight, dem: stereo.Dem, truth: Array) -> float:
-    """The greatest departure of the mosaic's brightness from the ground's, where it is measured."""
+def unevenness(flown: Flight, dem: stereo.Dem, truth: Array) -> Array:
+    """Of the mosaic's brightness against the ground's: the 99th percentile, and the greatest."""
     x, y = dem.centres()
     above = flown.frame.from_map(np.column_stack([x.ravel(), y.ravel(), truth.ravel() + 50]))
     ground = flown.terrain(Rays(above, np.broadcast_to([0, 0, -1.0], above.shape)))
@@ -49,7 +49,7 @@ def unevenness(flown: Flight, dem: stereo.Dem, truth: Array) -> float:
         for each in (dem.ortho.mean(axis=2), ground.mean(axis=1).reshape(x.shape), 1)
     )
     ratios = found[share > 0.7] / true[share > 0.7]
-    return float(np.abs(ratios / np.median(ratios) - 1).max())
+    return np.percentile(np.abs(ratios / np.median(ratios) - 1), [99, 100])
 
 
 def coverage(flown: Flight, dem: stereo.Dem, margin: int = 150) -> float:
@@ -64,10 +64,16 @@ def coverage(flown: Flight, dem: stereo.Dem, margin: int = 150) -> float:
 def village(folder: Path) -> None:
     rows = []
     for seed in range(SEEDS):
-        flown = flight(buildings=40, exposure=0.2, vignetting=0.3, mark_sigma=0.5, seed=seed)
+        flown, by_hand = (
+            flight(buildings=40, exposure=0.2, vignetting=0.3, mark_sigma=sigma, seed=seed)
+            for sigma in (0.1, 0.5)
+        )
         photos, gsd = photographed(flown, folder / f"village{seed}"), flown.terrain.gsd
-        control = flown.write_control(folder / "control.csv", 0.01)
-        for cameras, given in (("control", {"gcp": control}), ("true", {"rig": flown.rig})):
+        for cameras, given in {
+            "true": {"rig": flown.rig},
+            "marks of 0.1 px": {"gcp": flown.write_control(folder / "fine.csv", 0.01)},
+            "marks of 0.5 px": {"gcp": by_hand.write_control(folder / "rough.csv", 0.01)},
+        }.items():
             dem = stereo.survey(photos, **given).dem
             truth = flown.heights(*dem.centres())
             errors = height_errors(dem, truth)
@@ -75,10 +81,10 @@ def village(folder: Path) -> None:
             shares = coverage(flown, dem), wrong, errors["within_sigma"]
             rows.append(
                 [seed, cameras, errors["nmad"] / gsd, errors["bias"] / gsd]
-                + [100 * each for each in (*shares, unevenness(flown, dem, truth))]
+                + [100 * each for each in (*shares, *unevenness(flown, dem, truth))]
             )
     header = ["seed", "cameras", "NMAD, px", "bias, px", "covered, %", "over 1 m, %"]
-    table("A village in three strips", [*header, "in 1.96 sigma, %", "uneven, %"], rows)
+    table("A village in three strips", [*header, "in 1.96 sigma, %", "uneven, %", "at worst"], rows)
 
 
 def surveyed(given: list[object], output: Path, cores: list[int]) -> tuple[Run, dict]:

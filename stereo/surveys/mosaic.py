@@ -33,6 +33,9 @@ STEP = 16
 # Views are blended whose costs differ by less than this many cells' worth, which spans a seam of
 # about as many.
 BLEND = 16.0
+# A highlight that is clipped would turn grey in a view that is darkened. From this share of white
+# on, it adds up to this cost.
+BURNING, BURNT = 0.94, 1.0
 # With more images than this to a region, each gets a smaller share of the memory.
 IN_MEMORY = 8
 
@@ -48,6 +51,8 @@ class Sight:
     """NODES x NODES x 3 over its area, like `costs`."""
     offsets: tuple[float, float]
     """A colour from 0 to 255 is (value - the first) * gain + the second."""
+    white: float
+    """The value at which it is clipped."""
     costs: Array
     """The tangent of the angle from the vertical, and more wherever the image is unwelcome."""
     shown: Array
@@ -127,9 +132,12 @@ class MosaicJob:
             colours, wanted = view.colours_of(pixels[seen], self.grid.cell_size), wanted[seen]
             found = np.isfinite(colours[:, 0])
             own, fields = wanted[found], fields[wanted[found]]
-            colours = (colours[found] - sight.offsets[0]) * fields[:, 1:] + sight.offsets[1]
-            taken.append((own, fields[:, 0], colours))
-            least[own] = np.minimum(least[own], fields[:, 0])
+            colours, costs = colours[found], fields[:, 0]
+            burnt = (colours.max(axis=1) / sight.white - BURNING) / (1 - BURNING)
+            costs += np.where(fields[:, 2] < 1, BURNT * self.per_cost * burnt.clip(0, 1), 0)
+            colours = (colours - sight.offsets[0]) * fields[:, 1:] + sight.offsets[1]
+            taken.append((own, costs, colours))
+            least[own] = np.minimum(least[own], costs)
         sums, weights = np.zeros((len(cells), 3), np.float32), np.zeros(len(cells), np.float32)
         for own, costs, colours in taken:
             weight = (1 - (costs - least[own]) / BLEND).clip(0)

@@ -23,8 +23,9 @@ from stereo.surveys.shots import Thumbnail
 AT_EDGE, EDGE, DOUBTED, COARSER, UNMATCHED = 1.0, 0.08, 1.5, 0.4, 2.0
 # A sample is a mean over about this many pixels of a thumbnail, so that relief barely moves it.
 PATCH = 7
-# Samples darker or brighter than these shares of the range say nothing of the exposure.
-DARKEST, BRIGHTEST = 0.02, 0.98
+# A sample that is darker than the first share of the range, or has a part that is brighter than the
+# second, may be clipped, and says nothing of the exposure.
+DARKEST, BRIGHTEST = 0.02, 0.96
 # Of 8-bit images. Deeper ones are taken to be linear.
 GAMMA = 2.2
 
@@ -33,30 +34,11 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
     """Of each image that has a thumbnail."""
     samples, shown, ends, lenses = [], [], [], _lenses(plan.block)
     for image, path in thumbnails.items():
-        thumbnail, shot, footprint = Thumbnail.load(path), plan.shots[image], plan.footprints[image]
+        thumbnail = Thumbnail.load(path)
         low, high = thumbnail.darkest, thumbnail.brightest
         zero = 0.0 if low >= 0 else low - (high - low) / 10  # temperatures, say
-        x, y = ((footprint.pixels + 0.5 - shot.area[:2]) / shot.factor - 0.5).T
-        colours = sample(_blurred(thumbnail.pixels), x, y, "bilinear") - zero
-        known = np.isfinite(colours[:, 0])
-        share, pixels = colours[known] / (high - zero or 1), footprint.pixels[known]
-        sound = np.asarray(((share > DARKEST) & (share < BRIGHTEST)).all(axis=1))
-        size = plan.block.photos[image].size
-        grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
-        at, nodes = (pixels + 0.5 - shot.area[:2]) / shot.area.size, footprint.nodes[known]
-        where = at, plan.lattice.plan(nodes), footprint.sights[known, :2]
-        radii = _radii(pixels, size), _radii(grid, size)
-        colours = share.clip(DARKEST) * (high - zero or 1)
         samples.append(
-            Samples(
-                nodes,
-                colours,
-                sound,
-                *where,
-                *radii,
-                lenses[image],
-                _stated_gain(plan.block.photos[image]),
-            )
+            _samples(plan, image, thumbnail.pixels - zero, high - zero or 1, lenses[image])
         )
         shown.append(np.isfinite(thumbnail.pixels[..., 0]))
         ends.append((zero, low - zero, high - zero))
@@ -82,12 +64,37 @@ def sights_of(plan: Plan, thumbnails: Mapping[int, Path], matched: Collection[in
                 gsd,
                 stretch * exposure.gains,
                 (float(zero), -stretch * float(black)),
+                255 if plan.block.photos[image].dtype == np.uint8 else math.inf,
                 costs + UNMATCHED * (image not in matched),
                 valid,
                 plan.window_around(footprint.nodes),
             )
         )
     return found
+
+
+def _samples(plan: Plan, image: int, thumbnail: Array, white: float, lens: int) -> Samples:
+    shot, footprint, photo = plan.shots[image], plan.footprints[image], plan.block.photos[image]
+    x, y = ((footprint.pixels + 0.5 - shot.area[:2]) / shot.factor - 0.5).T
+    colours = sample(_blurred(thumbnail), x, y, "bilinear")
+    peaks = cv2.dilate(np.nan_to_num(thumbnail).max(axis=2), np.ones((PATCH, PATCH)))
+    sound = sample(peaks, x, y, "nearest") < BRIGHTEST * white
+    sound &= colours.min(axis=1) > DARKEST * white
+    known = np.isfinite(colours[:, 0])
+    nodes, pixels = footprint.nodes[known], footprint.pixels[known]
+    grid = pixel_grid(shot.area.size, NODES).reshape(NODES, NODES, 2) + shot.area[:2]
+    return Samples(
+        nodes,
+        colours[known].clip(DARKEST * white),
+        sound[known],
+        (pixels + 0.5 - shot.area[:2]) / shot.area.size,
+        plan.lattice.plan(nodes),
+        footprint.sights[known, :2],
+        _radii(pixels, photo.size),
+        _radii(grid, photo.size),
+        lens,
+        _stated_gain(photo),
+    )
 
 
 def _stated_gain(photo: Photo) -> float:

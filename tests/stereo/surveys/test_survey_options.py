@@ -210,6 +210,21 @@ def test_deep_images_make_an_even_mosaic_too(small, tmp_path):
     assert np.corrcoef(first.ravel(), second.ravel())[0, 1] > 0.98
 
 
+def test_what_one_image_burns_out_is_taken_from_another(small, tmp_path):
+    for n, path in enumerate(small.paths):
+        pixels = np.asarray(Image.open(path)) / small.flown.gains[n] * (1.8 if n == 1 else 1)
+        Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(tmp_path / f"{path.stem}.png")
+    box = "map:{},{},{},{}".format(
+        *np.add.outer([-10, 10], small.flown.rig.cameras[1].pose.position[:2]).ravel()
+    )
+    burnt, sound = (
+        stereo.survey(each, rig=small.rig, roi=box).dem.ortho for each in (tmp_path, small.photos)
+    )
+    assert np.mean(np.asarray(Image.open(tmp_path / "IMG_0002.png")) == 255) > 0.1
+    errors = burnt / np.nanmean(burnt) - sound / np.nanmean(sound)
+    assert np.nanpercentile(np.abs(errors), 99) < 0.1
+
+
 def test_a_geoid_lowers_the_heights_and_leaves_the_mosaic_in_place(small, tmp_path):
     place = {"transform": Affine(5, 0, 0, 0, -5, 60), "crs": WGS84, "dtype": "float32"}
     with rasterio.open(tmp_path / "geoid.tif", "w", "GTiff", 8, 6, 1, **place) as file:
