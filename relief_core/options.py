@@ -72,10 +72,12 @@ class Option:
             given = self.default
         if given is None:
             return None
+        if self.many:
+            return tuple(map(self._parsed, given if isinstance(given, list | tuple) else [given]))
+        return self._parsed(given)
+
+    def _parsed(self, given: Any) -> Any:
         try:
-            if self.many:
-                several = given if isinstance(given, list | tuple) else [given]
-                return tuple(self.parse(item) for item in several)
             return self.parse(given)
         except (ValueError, TypeError) as error:
             raise UsageError(f"{self.flag} cannot be {str(given)[:80]!r}: {error}") from error

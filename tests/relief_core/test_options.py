@@ -36,6 +36,7 @@ def test_text_and_values_give_the_same_options():
         ({"blur_radius": "nan"}, "--blur-radius cannot be 'nan'"),
         ({"blur_radius": 0}, "above 0"),
         ({"passes": [1, 2.5]}, "whole number"),
+        ({"passes": [1, "x"]}, "--passes cannot be 'x'"),
         ({"edge": "miror"}, 'Did you mean "mirror"'),
         ({"memory": "2"}, "at least 256MB"),
         ({"radius": 2}, 'Did you mean "blur_radius"'),
