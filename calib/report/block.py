@@ -13,6 +13,7 @@ from calib.report import block_figures as drawn
 from calib.report import block_layout as layout
 from calib.report.lenses import lens_rows
 from relief_core.arrays import Array
+from relief_core.frames.files import natural_order
 from relief_core.geodesy.crs import crs_name
 from relief_core.report.page import Verdict, figures, measured, render_page
 
@@ -106,7 +107,7 @@ def _parts(block: Block) -> Iterator[list[Any]]:
 
 
 def _points(block: Block, plan: layout.Plane) -> dict[str, Any] | None:
-    if not (points := sorted(block.points, key=lambda point: point.name)):
+    if not (points := sorted(block.points, key=lambda point: natural_order(point.name))):
         return None
     residuals, roles = np.array([p.residual for p in points]), [p.role for p in points]
     # Where the images put them: a mistyped one may be surveyed on another continent.
