@@ -148,12 +148,15 @@ def _of_positions(start: Placed, fit: Weighed) -> Iterator[Notice]:
         return
     shared, metre = positions.shared_sigma / stations.metre, stations.metre
     used = fit.control.used.sum() if fit.control else 0
-    if not used and not stations.precise:
+    has_height = start.survey and fit.control and (fit.control.used & start.survey.has_height).any()
+    if not has_height and not stations.precise:
         shift = f"all may be out by {shared[2]:.{int(shared[2] < 1)}f} m, at one sigma"
         yield Notice(
             f"Heights have a loose datum from {stations.source}: "
             f"{'their zero is arbitrary' if shared[2] >= NO_ALTITUDE_SIGMA else shift}.",
-            "Give control points with --gcp for a firm datum.",
+            "No control point has a height. Give one for a firm datum."
+            if used
+            else "Give control points with --gcp for a firm datum.",
         )
     if used < LEAST_POINTS and _tilt_sigma(fit) > max(level.sigma / 2, OPEN_TILT):
         yield Notice(

@@ -12,6 +12,7 @@ from PIL import Image
 from scipy.ndimage import binary_fill_holes
 from scipy.spatial.transform import Rotation
 
+import calib
 import stereo
 from relief_core.arrays import nmad
 from relief_core.errors import ReliefError, UsageError
@@ -103,6 +104,14 @@ def test_check_points_leave_given_poses_alone_and_tell_of_a_wrong_datum(small, t
     assert_true(result, small)
     assert np.nanmedian([point.error for point in result.points]) == pytest.approx(-2, abs=0.05)
     assert "check points by more than its sigma" in said(result)
+
+
+def test_control_without_heights_leaves_the_datum_loose_and_says_so(small, tmp_path):
+    table = small.flown.write_control(tmp_path / "control.csv")
+    rows = [line.split(",") for line in table.read_text().splitlines()]
+    table.write_text("\n".join(map(",".join, rows[:2] + [[*r[:3], "", *r[4:]] for r in rows[2:]])))
+    told = said(calib.adjust(small.photos, gcp=table))
+    assert "loose datum" in told and "No control point has a height" in told
 
 
 def test_arrays_with_no_place_give_an_unscaled_surface_that_faces_the_cameras(small):
