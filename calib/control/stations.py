@@ -53,8 +53,9 @@ def read_stations(
     fixes = gps.listed_fixes(listed, images) if listed else [tagged_fix(i.tags) for i in images]
     if not (known := list(filter(None, fixes))):
         return None
+    located = [image.tags for image, fix in zip(images, fixes, strict=True) if fix]
     if not listed:
-        warn_of_unknown_datums([i.tags for i, fix in zip(images, fixes, strict=True) if fix])
+        warn_of_unknown_datums(located)
     source, crs = Counter(fix.crs for fix in known).most_common(1)[0][0], None
     if source:
         usual = np.array([fix.position for fix in known if fix.crs == source])
@@ -64,8 +65,8 @@ def read_stations(
     units = crs_units(crs) if crs else (listed and listed.units) or "m"
     points, stated = _on_map(fixes, crs), np.full((len(images), 2), np.nan)
     stated[[fix is not None for fix in fixes]] = [fix.sigma for fix in known]
-    flown = bool(listed) or all(gps.is_drone(image.tags) for image in images)
-    built_in = not flown and any(image.tags.fix_time_of_day is not None for image in images)
+    flown = bool(listed) or all(map(gps.is_drone, located))
+    built_in = not flown and any(tags.fix_time_of_day is not None for tags in located)
     usual_shared = gps.BUILT_IN_SHARED_SIGMA if built_in else gps.SHARED_SIGMA
     # A stated accuracy does not tell how much of it is shared, so it counts in full for both.
     stated = np.where(np.isnan(stated), stated[:, :1] * np.divide(*usual_shared[::-1]), stated)
