@@ -1,8 +1,10 @@
 """The images of a block: their names, their tags, and the way to their pixels."""
 
+import json
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -42,8 +44,15 @@ class Photo(Image):
 def open_photos(given: Sequence[Any]) -> tuple[list[Photo], dict[str, str]]:
     """The images that can be opened, and by name why the others cannot."""
     items: list[Any] = []
+    products_in = cache(_products_in)
     for each in given:
         files = listed(each) if isinstance(each, Path) else []
+        # An orthophoto matches the photographs that it was made from, and would bend their block.
+        if own := {file for file in files if file.name in products_in(file.parent)}:
+            progress.note("The products of an earlier run are not taken for photographs.")
+            files = [file for file in files if file not in own]
+            if each in own:
+                continue
         found = frames_among(files) or (files if files == [each] else [])
         if isinstance(each, Path) and not found:
             raise ReliefError(f"There are no images in {each}. Check the name and the folder.")
@@ -64,6 +73,16 @@ def open_photos(given: Sequence[Any]) -> tuple[list[Photo], dict[str, str]]:
                 broken[name] = str(error)
             step.advance()
     return photos, broken
+
+
+def _products_in(folder: Path) -> set[str]:
+    """The names of the files that `survey` or `reconstruct` wrote there, by their summary."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        summary = json.loads((folder / "summary.json").read_bytes())
+        if summary["format"] == "relief-summary":
+            beside = ["mesh.mtl", "mesh.jpg"] * ("mesh.obj" in summary["products"])
+            return {"summary.json", *summary["products"], *beside}
+    return set()
 
 
 def _names(items: Sequence[Any]) -> list[str]:

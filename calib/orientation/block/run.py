@@ -93,4 +93,6 @@ def tell_of(left_out: dict[str, str]) -> None:
     for name, reason in left_out.items():
         by_reason.setdefault(reason, []).append(name)
     for reason, names in by_reason.items():
+        if len(names) > 1 and reason.startswith("It "):
+            reason = "Each" + reason.removeprefix("It")
         progress.warn(f"{some(names)} {'is' if len(names) == 1 else 'are'} left out.", reason)
