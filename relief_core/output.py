@@ -15,6 +15,7 @@ from relief_core.errors import HeldOpenError, ReliefError
 from relief_core.staging import PARTIAL, staging_in, swap, sweep
 
 PathLike = str | os.PathLike[str]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(path: PathLike, overwrite: bool) -> None:
@@ -99,8 +100,7 @@ def _writing(target: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some space, or write" if full else "Write"
+        remedy = "Free some space, or write" if error.errno in NO_ROOM else "Write"
         raise ReliefError(
             f"Cannot write {target}: {error.strerror or error}. {remedy} somewhere else."
         ) from error

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import linkage
 
 from calib.cameras.rig import Rig
 from calib.orientation.block.photos import masks_of
 from calib.orientation.block.posed import PosedBlock
+from relief_core import progress
 from relief_core.arrays import Array
 from relief_core.errors import ReliefError
 from relief_core.options import Span, span
@@ -30,6 +32,8 @@ OUTSKIRTS = 4.0
 SAMPLES_PER_NODE = 1.5
 # Tie points miss the highest and the lowest ground by this share of their span.
 HEIGHT_MARGIN = 0.5
+# Ground with a gap of so many footprints across it is more than one site.
+WIDEST_GAP = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +93,7 @@ def planned(block: PosedBlock, site: Site, options: SurveyOptions, first: str) -
             f"No two of the images make a stereo pair{' over --roi' * (roi is not None)}. They "
             "must overlap, look down on the ground, and see it from 2 to 50 degrees apart."
         )
+    _warn_of_separate_sites(block, site, lattice, footprints)
     box = lattice.box(np.concatenate([pair.nodes for pair in pairs]), OUTSKIRTS)
     box = box if roi is None else box.clip(*roi)
     heights = None if options.heights is None else span(options.heights)
@@ -116,6 +121,23 @@ def planned(block: PosedBlock, site: Site, options: SurveyOptions, first: str) -
         options.quality,
         heights,
     )
+
+
+def _warn_of_separate_sites(
+    block: PosedBlock, site: Site, lattice: Lattice, footprints: Mapping[int, Footprint]
+) -> None:
+    """The widest gap is the last link of a single-linkage clustering of the footprints' middles."""
+    plans = [lattice.plan(each.nodes) for each in footprints.values()]
+    links = linkage([plan.mean(axis=0) for plan in plans], "single")
+    side, gap = max(np.ptp(plan, axis=0).max() for plan in plans), links[-1, 2]
+    if gap > WIDEST_GAP * (side + lattice.spacing):
+        far = int(np.linalg.norm([plan[0] - plans[0][0] for plan in plans], axis=1).argmax())
+        first, other = (block.photos[list(footprints)[n]].name for n in (0, far))
+        progress.warn(
+            f"The images show separate sites, such as those of {first} and {other}, with "
+            f"{gap:,.0f} {site.units or 'units'} between them.",
+            "One DEM of them all is huge, slow and nearly empty. Survey each by itself.",
+        )
 
 
 def _levels(block: PosedBlock, site: Site, heights: Span | None, spacing: float) -> Array:

@@ -29,7 +29,7 @@ from relief_core.jobs.claim import claim
 from relief_core.jobs.cluster import run_on_cluster
 from relief_core.jobs.local import run_locally, worker_count
 from relief_core.jobs.task import Record, failed
-from relief_core.output import atomic_files, json_text, plain
+from relief_core.output import NO_ROOM, atomic_files, json_text, plain
 
 STATE, RECORD = ".relief-survey", "record.json"
 # What the run itself holds while it waits, and the least that a worker is quick in.
@@ -205,6 +205,13 @@ def workspace(
                 (space.folder / space.run).touch()  # by which a cluster's worker knows the folder
                 yield space
                 ended = True
+            except OSError as error:
+                if error.errno not in NO_ROOM:
+                    raise
+                raise ReliefError(
+                    f"Cannot write in {output}: {error.strerror}. Free some space, and run again "
+                    "to resume."
+                ) from error
             finally:
                 (space.folder / space.run).unlink(missing_ok=True)
                 needless = (ended and not space.keep) or not any(space.folder.glob(f"*/{RECORD}"))
