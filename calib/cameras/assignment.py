@@ -86,8 +86,11 @@ def cameras_named_after(rig: Rig, images: Sequence[Image]) -> dict[int, int]:
 
 
 def at_sizes_of(rig: Rig, images: Sequence[Image], name: str) -> Rig:
-    for camera, image in zip(rig.cameras, images, strict=True):
-        if image.size == camera.size:
+    """In a block, one warning stands for all the images that were resized alike."""
+    changes = [(camera.size, image.size) for camera, image in zip(rig.cameras, images, strict=True)]
+    counts, told = Counter(changes), set()
+    for camera, image, change in zip(rig.cameras, images, changes, strict=True):
+        if image.size == camera.size or change in told:
             continue
         sizes = (
             f"{image.name} is {image.size[0]} x {image.size[1]}, but camera "
@@ -95,6 +98,9 @@ def at_sizes_of(rig: Rig, images: Sequence[Image], name: str) -> Rig:
         )
         if is_resized(image.size, camera.size):
             remedy = "The lens was scaled to fit, which is right if it was resized and not cropped."
+            if counts[change] > 2:
+                told.add(change)
+                remedy += f" So were those of {counts[change] - 1} more images."
             progress.warn(sizes, remedy)
         elif is_resized(image.size[::-1], camera.size):
             raise ReliefError(
