@@ -12,6 +12,7 @@ from calib.formats.native import rig_document
 from calib.orientation.known import known_cameras
 from calib.orientation.pair import OrientedPair, oriented
 from relief_core import progress
+from relief_core.errors import ReliefError
 from relief_core.options import span, takes
 from relief_core.output import atomic_files, json_text
 from relief_core.raster.images import colour
@@ -42,6 +43,8 @@ def reconstruct(options: ReconstructOptions) -> Reconstruction:
 
     The images are paths or arrays, and `rig` a path or a `calib.Rig`.
     """
+    if isinstance(options.left, Path) and options.left.is_dir():
+        raise ReliefError(f"{options.left} is a folder. Give two images, or use relief survey.")
     memory, roi = options.budget, None if options.roi is None else str(options.roi)
     heights = None if options.heights is None else span(options.heights)
     if options.output is not None:

@@ -10,9 +10,11 @@ import pytest
 from PIL import Image, ImageOps
 
 import stereo
+from calib.cameras.assignment import at_sizes_of
 from calib.control.stations import read_stations
 from calib.orientation.block.photos import open_photos
 from relief_core.errors import ReliefError
+from relief_core.raster.images import open_image
 
 pytestmark = pytest.mark.usefixtures("in_process")
 AWAY = np.array([0, 90_000, 0])
@@ -54,6 +56,18 @@ def test_sites_far_apart_are_told_of_before_their_dem_is_refused(small, tmp_path
     with pytest.raises(ReliefError, match="over the limit"):
         stereo.survey([*paths, tmp_path], rig=rig)
     assert "separate sites, such as those of IMG_0001.jpg and far_" in caplog.text
+
+
+def test_a_reduced_flight_gets_one_warning_and_not_one_for_each_image(small, caplog):
+    images = [open_image(np.zeros((150, 200), np.uint8), name=p.name) for p in small.paths]
+    rig = at_sizes_of(small.flown.rig, images, "rig.json")
+    assert {camera.size for camera in rig.cameras} == {(200, 150)}
+    assert len(caplog.records) == 1 and "5 more images" in caplog.text
+
+
+def test_a_folder_given_to_reconstruct_is_pointed_to_survey(small):
+    with pytest.raises(ReliefError, match="relief survey"):
+        stereo.reconstruct(small.photos)
 
 
 def test_a_disk_that_fills_under_the_cameras_is_a_plain_error(small, tmp_path, monkeypatch):
