@@ -141,7 +141,7 @@ def _tell_of(views: Sequence[CalibrationView], names: Sequence[str]) -> None:
     outliers = [(-px, name, view) for view in views for name, px in view.outliers.items()]
     if outliers:
         worst = sorted(outliers, key=lambda each: np.nan_to_num(each[0], nan=-np.inf))
-        listed = [f"{name} in {view.name} ({-px:.2f} px)" for px, name, view in worst]
+        listed = [f"point {name} in {view.name} ({-px:.2f} px)" for px, name, view in worst]
         lead = "1 outlier is" if len(listed) == 1 else f"{len(listed)} outliers are"
         more = "; the report lists all" if len(listed) > OUTLIERS_NAMED else ""
         progress.note(f"{lead} left out: {', '.join(listed[:OUTLIERS_NAMED])}{more}.")

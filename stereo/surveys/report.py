@@ -28,7 +28,7 @@ def render(result: Survey) -> str:
     done = [pair for pair in summary["pairs"] if pair["status"] == "done"]
     images, tally = summary["inputs"]["images"], summary["fusion"]["cells_by_count"]
     counts = sampled(result._evidence.fused.counts, preview.stride)[..., 0]
-    scale = Scale(DISPARITY_COLOURS, 1, max(min(len(tally), 8), 4))
+    scale = Scale(DISPARITY_COLOURS, 1, max(min(len(tally), 8), 5))  # with whole ticks
     in_block = summary["cameras"]["details"].get("points", [])
     return surface_page(
         "survey.html",
@@ -40,13 +40,19 @@ def render(result: Survey) -> str:
         method=METHODS[summary["cameras"]["method"]],
         tile=("Pairs", len(done), f"and {len(summary['pairs']) - len(done)} that failed"),
         points=summary["checks"]["points"],
-        residuals={point["name"]: point["residual"] for point in in_block},
+        residuals={point["name"]: _residual(point) for point in in_block},
         counts=picture_uri(scale.paint(np.where(counts > 0, counts, np.nan))),
         count_scale=scale,
         confirmed=1 - tally[0] / sum(tally),
         levelling=float(np.sqrt(np.mean([pair["height_offset"] ** 2 for pair in done]))),
         **_layout(result, preview),
     )
+
+
+def _residual(point: dict[str, Any]) -> list[float | None]:
+    """A point that was surveyed without a height has no residual in it."""
+    both = zip(point["surveyed"], point["residual"], strict=True)
+    return [None if given is None else residual for given, residual in both]
 
 
 def _layout(result: Survey, preview: DemPreview) -> dict[str, Any]:
