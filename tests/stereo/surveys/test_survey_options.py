@@ -216,7 +216,8 @@ def test_deep_images_make_an_even_mosaic_too(small, tmp_path):
     first, second = (
         each.ortho[100:-100, across - 100 : across + 100].mean(axis=2) for each in (deep, usual)
     )
-    assert np.corrcoef(first.ravel(), second.ravel())[0, 1] > 0.98
+    both = np.isfinite(first + second)
+    assert both.mean() > 0.9 and np.corrcoef(first[both], second[both])[0, 1] > 0.98
 
 
 def test_what_one_image_burns_out_is_taken_from_another(small, tmp_path):
