@@ -23,6 +23,8 @@ from sample_data.scores import height_errors
 
 CORES = sorted(os.sched_getaffinity(0))[:2]
 SEEDS = 3
+# A shared host is slower at times, so the runs take turns, and the fastest of each counts.
+ROUNDS = 2
 # Evenness is judged on means over this many cells a side.
 PATCH = 48
 REAL = {
@@ -96,14 +98,16 @@ def growth(folder: Path) -> None:
     """The run sizes its workers by the cores that it is given."""
     small, large = (
         photographed(flight(*shape, bodies=[wide_body((960, 720))]), folder / f"{shape[0]}")
-        for shape in ((3, 8), (6, 16))
+        for shape in ((3, 6), (6, 12))
     )
     first, *_ = sorted(small.iterdir())
     surveyed([first, first.with_stem("IMG_0002")], folder / "out", CORES)  # compiles
-    runs = [
-        (len(cores), *surveyed([photos], folder / "out", cores))
-        for photos, cores in ((small, CORES), (large, CORES), (large, CORES[:1]))
+    cases = (small, CORES), (large, CORES), (large, CORES[:1])
+    rounds = [
+        [(len(cores), *surveyed([photos], folder / "out", cores)) for photos, cores in cases]
+        for _ in range(ROUNDS)
     ]
+    runs = [min(tries, key=lambda each: each[1].seconds) for tries in zip(*rounds, strict=True)]
     rows = []
     for workers, run, told in runs:
         counts = len(told["inputs"]["images"]), workers, len(told["pairs"])
@@ -122,8 +126,8 @@ def real(names: list[str], folder: Path) -> None:
         best = max(pair["cells"] or 0 for pair in told["pairs"]) / told["dem"]["cells"]
         nmad = stereo.compare(folder / name, DATA / reference).nmad if reference else ""
         rows.append([name, len(told["pairs"]), failed, f"{area:,.0f}", 1 / best, nmad])
-        rows[-1] += [run.seconds, run.peak_bytes / 1e9]
-    header = ["block", "pairs", "failed", "m²", "over its largest pair", "NMAD, m", "seconds"]
+        rows[-1] += [run.cpu_seconds, run.peak_bytes / 1e9]
+    header = ["block", "pairs", "failed", "m²", "over its largest pair", "NMAD, m", "CPU seconds"]
     table("Real blocks", [*header, "GB in all"], rows)
 
 
