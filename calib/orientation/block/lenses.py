@@ -56,6 +56,18 @@ class BlockLenses:
     def to_image(self, image: int | Array, pixels: Array) -> Array:
         return (pixels + 0.5) / self.scales[image] - 0.5
 
+    def split(self, images: Array) -> "BlockLenses":
+        """With one more lens, for these images of one."""
+        shared, of = self.of[images[0]], self.of.copy()
+        of[images] = len(self.unknowns)
+        return replace(
+            self,
+            unknowns=(*self.unknowns, loosened(self.unknowns[shared])),
+            of=of,
+            names=(*self.names, f"{self.names[shared]}, lens {len(self.names) + 1}"),
+            sources=(*self.sources, self.sources[shared]),
+        )
+
 
 def block_lenses(photos: Sequence[Photo], rig: Any) -> BlockLenses:
     groups = _by_camera(photos)
@@ -155,6 +167,14 @@ def _unknown(lens: Lens, spread: Array, tied: bool) -> LensUnknown:
         spread[1] = spread[:, 1] = 0
         spread[1, 1] = np.inf
     return LensUnknown(lens, frozenset(lens.parameter_names), tied, Prior(lens, spread))
+
+
+def loosened(unknown: LensUnknown) -> LensUnknown:
+    """With a principal point and a decentring that may be those of any camera."""
+    assert unknown.prior
+    lens, decentring = unknown.lens, DISTORTION_SIGMA[2] * ("p1" in unknown.lens.parameter_names)
+    wider = spread_of(lens, 0, CENTRE_SIGMA * max(lens.size) / lens.fx, 0, 0, *[decentring] * 2)
+    return replace(unknown, prior=Prior(unknown.prior.mean, unknown.prior.spread + wider))
 
 
 def with_focal(unknown: LensUnknown, focal: float) -> LensUnknown:

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from calib.orientation.block.lenses import BlockLenses
 from calib.orientation.block.model import Model, seen_twice
 from calib.orientation.block.photos import Pixels
-from calib.orientation.block.tracks import Tracks, best_of_each, well_spread
+from calib.orientation.block.tracks import Tracks, best_of_each, rows_by, well_spread
 from relief_core.arrays import Array, unit
 from relief_core.errors import ReliefError
 from relief_core.raster.sources import Source, read_all, reduced
@@ -64,8 +64,8 @@ def refined_tracks(
     place[numbers] = np.arange(len(numbers))
     templates = np.full((len(levels), len(numbers), sides, sides), np.nan, np.float32)
     offsets = np.zeros((len(levels), len(numbers), 2))
-    by_image, images = _rows_by(wanted.image, len(model.lens_of)), sorted(model.poses)
-    owned = _rows_by(patches.image[numbers], len(model.lens_of))
+    by_image, images = rows_by(wanted.image, len(model.lens_of)), sorted(model.poses)
+    owned = rows_by(patches.image[numbers], len(model.lens_of))
 
     def cut(image: int, source: Source) -> None:
         rows = owned[image]
@@ -106,11 +106,6 @@ def refined_tracks(
     return _merged(seen, matched, patches)
 
 
-def _rows_by(groups: Array, count: int) -> list[Array]:
-    order = np.argsort(groups, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(groups, minlength=count))[:-1])
-
-
 def _patches(model: Model, seen: Tracks) -> _Patches:
     """A point's own image is the one whose view lies most nearly amid the others."""
     sights = unit(model.points[seen.point] - model.positions[seen.image])
@@ -139,7 +134,7 @@ def _patches(model: Model, seen: Tracks) -> _Patches:
 def _views(model: Model, seen: Tracks, patches: _Patches) -> Tracks:
     """Where each point should show in the images other than its own."""
     numbers, parts = np.unique(seen.point), []
-    tree, by_image = KDTree(model.points[numbers]), _rows_by(seen.image, len(model.lens_of))
+    tree, by_image = KDTree(model.points[numbers]), rows_by(seen.image, len(model.lens_of))
     for image, pose in model.poses.items():
         own, lens = seen[by_image[image]], model.camera(image).lens
         if len(own):

@@ -18,6 +18,7 @@ from calib.orientation.block.result import Block
 from calib.orientation.block.satellites.result import SatelliteBlock
 from calib.orientation.block.satellites.run import adjust_satellites
 from calib.orientation.block.satellites.scenes import rpc_models
+from calib.orientation.block.splitting import with_lenses_split
 from calib.orientation.block.tying import tied_parts
 from calib.orientation.block.verdict import some
 from calib.orientation.block.weighing import weighed
@@ -58,6 +59,7 @@ def _of_frames(options: BlockOptions, photos: list[Photo], broken: dict[str, str
             "taken from different places, and show a surface with texture."
         )
     with progress.step("Adjusting"):
+        parts, lenses = with_lenses_split(parts, lenses, [photo.name for photo in photos])
         start = placed(parts, photos, stations, readings, marks)
         fit = weighed(start.model, np.array(start.offset), start.positions, start.control)
     for part in (part for part in parts if not (part.posed & start.model.posed).any()):

@@ -73,6 +73,11 @@ def tracks_of(features: Mapping[int, ImageFeatures], links: Mapping[Pair, Link])
     )
 
 
+def rows_by(groups: Array, count: int) -> list[Array]:
+    order = np.argsort(groups, kind="stable")
+    return np.split(order, np.cumsum(np.bincount(groups, minlength=count))[:-1])
+
+
 def best_of_each(groups: Array, ranks: Array, count: int) -> Array:
     """Which items are among the `count` of least rank in their group."""
     order = np.lexsort([ranks, groups])
