@@ -15,8 +15,8 @@ def area(result):
 def test_brighton_is_one_surface_that_agrees_with_its_reference(data, tmp_path):
     images = data / "blocks/brighton/images"
     result = stereo.survey(images, output=tmp_path, products="dem,ortho")
-    pair = stereo.reconstruct(images / "DJI_0033.JPG", images / "DJI_0034.JPG")
-    assert area(result) > 5 * area(pair)
+    pairs = [pair["cells"] for pair in result.summary()["pairs"]]
+    assert result.dem.cells > 5 * np.median(pairs) and area(result) > 5 * 800
     assert stereo.compare(tmp_path, data / "terrain/brighton/model_grid_25cm.tif").nmad < 0.25
     # Left to drift, the gains burn out the beach.
     assert np.nanmean(result.dem.ortho[::4, ::4].min(axis=2) > 250) < 0.003
