@@ -3,6 +3,7 @@
 import ast
 import sys
 import tomllib
+from functools import cache
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
@@ -14,8 +15,10 @@ SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
 PACKAGES = SETTINGS["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
 PLAIN = [Requirement(each) for each in SETTINGS["project"]["dependencies"]]
 CLUSTER = [Requirement(each) for each in SETTINGS["project"]["optional-dependencies"]["cluster"]]
+distributions = cache(packages_distributions)
 
 
+@cache
 def imported(within_functions=True):
     """The top-level names that come from neither the standard library nor relief."""
     names = set()
@@ -30,7 +33,7 @@ def imported(within_functions=True):
 
 
 def providers(modules):
-    installed = packages_distributions()
+    installed = distributions()
     return {name: set(map(canonicalize_name, installed.get(name, [name]))) for name in modules}
 
 

@@ -148,6 +148,7 @@ def files(tmp_path_factory, write_video):
     return folder
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("page", "example"), list(examples()))
 def test_the_example_runs(files, tmp_path, monkeypatch, relief, page, example):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / page))

@@ -90,6 +90,7 @@ def test_a_batch_folder_of_version_1_resumes_without_redoing_a_job(tmp_path):
     assert resumed.jobs[0].figures["cell_size"] == 2.5
 
 
+@pytest.mark.long
 def test_a_users_own_modules_are_not_taken_for_reliefs(tmp_path):
     files = ", ".join(repr(str(path)) for path in aerial_pair((200, 150)).write(tmp_path))
     (tmp_path / "work").mkdir()
@@ -135,6 +136,7 @@ def made_as_release_1_1_did():
     stereo.depth(left, right, rig=rig, output="depth")
 
 
+@pytest.mark.long
 def test_the_summaries_of_release_1_1_keep_their_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made_as_release_1_1_did()

@@ -18,6 +18,7 @@ def contents(folder):
     return {file.name: file.is_file() and file.read_bytes() for file in folder.iterdir()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "words",
     [

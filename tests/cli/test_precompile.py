@@ -16,6 +16,7 @@ assert len(listed) > 30 and not stale, stale
 """
 
 
+@pytest.mark.long
 def test_the_listed_signatures_are_those_that_the_demo_calls(tmp_path):
     words = [sys.executable, "-c", EVERY_LISTED_KERNEL_IS_USED, tmp_path]
     run = subprocess.run(words, capture_output=True, text=True, timeout=600)

@@ -46,6 +46,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("words", "status", "cause"),
     [
@@ -94,6 +95,7 @@ def test_reconstruct_refuses(folder, relief, monkeypatch, tmp_path, words, statu
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 @pytest.mark.parametrize("product", ["dem", "mesh", "cloud"])
 def test_a_disk_that_fills_leaves_the_earlier_result_as_it_was(folder, tmp_path, relief, product):

@@ -52,6 +52,7 @@ def errors_of(dem):
     return dem.heights[::3, ::3] - griddata(truth[:, :2], truth[:, 2], cells, "cubic")
 
 
+@pytest.mark.long
 def test_curved_gives_the_true_surface_and_its_rig_the_same_again(flight, tmp_path):
     images, given, _ = flight
     result = stereo.reconstruct(*images, **given, earth="curved", output=tmp_path, products="dem")
@@ -74,6 +75,7 @@ def test_rectified_images_and_their_rig_are_on_the_curved_earth_too(flight, tmp_
     assert (result.rig.earth, result.y_parallax_px < 0.1) == ("curved", True)
 
 
+@pytest.mark.long
 def test_flat_warns_unless_it_was_asked_for(flight):
     images, given, _ = flight
     result = stereo.reconstruct(*images, **given)
@@ -91,6 +93,7 @@ def test_measured_points_are_on_the_map(flight):
     assert "--earth curved" in told(stereo.measure(*images, **given, points=pixels))
 
 
+@pytest.mark.long
 def test_bounds_fill_and_texture_follow_the_earth_and_the_geoid(flight, tmp_path):
     images, given, cameras = flight
     clear, grid = np.ones((240, 320), bool), write_geoid(tmp_path / "egm96.tif")

@@ -146,6 +146,7 @@ def test_a_region_limits_the_surface(pair):
     assert nmad(errors_px(result, pair)) < 0.1
 
 
+@pytest.mark.long
 def test_a_drifted_rig_is_refused_until_it_is_reoriented(pair):
     left, right = pair.rig.cameras
     knocked = replace(right, pose=right.pose.perturbed(np.array([0.02, 0, 0.004, 0, 0, 0])))

@@ -64,6 +64,7 @@ def test_a_pair_needs_nothing_but_its_models(scene, tmp_path, relief):
     assert nmad(errors) < 0.1
 
 
+@pytest.mark.long
 def test_control_removes_the_offset_that_ties_cannot_see_and_names_a_blunder(scene, tmp_path):
     terrain, cameras, _ = scene
     images = files_of(scene, tmp_path, errors=((3, -2), (-4, 5)))

@@ -11,6 +11,8 @@ from calib.cameras.pair import FramePair
 from relief_core.raster.sources import from_array
 from sample_data.pairs import CENTRE, aerial_pair
 
+pytestmark = pytest.mark.long
+
 SIZE = (400, 300)
 # Of fx, fy, cx, cy, the turn and the position.
 CAMERA_SIGMA = np.tile([0.3, 0.3, 0.2, 0.2, 2e-4, 3e-4, 2e-4, 0.1, 0.1, 0.3], 2)

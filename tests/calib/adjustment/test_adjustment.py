@@ -106,6 +106,7 @@ def test_a_missing_datum_is_reported():
     assert solved.rig(["a", "b"]).sigma(1)["x"] > 100
 
 
+@pytest.mark.long
 def test_stated_sigmas_match_the_scatter_with_control_and_priors():
     rng = np.random.default_rng(5)
     truth = pair(rng, count=60, noise=0)

@@ -83,6 +83,7 @@ def test_a_late_camera_earns_a_warning_about_timing(moved, late):
     assert said(solved(BOARD, views), "timing") == late
 
 
+@pytest.mark.long
 def test_a_rig_with_no_perspective_is_told_so():
     rng = np.random.default_rng(0)
     long = [Lens("pinhole", SIZE, 5e6, 5e6, 640, 480), Lens("pinhole", SIZE, 5e6, 5e6, 630, 490)]

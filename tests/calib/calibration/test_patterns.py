@@ -57,6 +57,7 @@ def on_boards(views):
     return [[detected(view) for view in each] for each in views]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("faces", [2, 3])
 def test_one_photograph_of_a_corner_for_each_camera_gives_the_rig(faces):
     cameras, corner = corner_cameras(distance=270), CheckeredCorner(faces=faces)

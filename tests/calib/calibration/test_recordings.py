@@ -33,6 +33,7 @@ def baseline(result):
     return result.summary()["cameras"][1]["baseline"]
 
 
+@pytest.mark.long
 def test_only_one_still_frame_of_each_pose_is_picked_from_videos(stills, tmp_path, write_video):
     """Between the poses the board moves, is smeared, and is seen late by the right camera."""
     videos = [[], []]

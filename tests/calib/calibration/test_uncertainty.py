@@ -29,6 +29,8 @@ from tests.calib.calibration.scenes import (
     corner_views,
 )
 
+pytestmark = pytest.mark.long
+
 # The scatter of this many runs is itself known to 6%, so 20% is over three sigmas.
 RUNS = 140
 

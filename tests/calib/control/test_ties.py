@@ -34,6 +34,7 @@ def test_ties_are_true_spread_and_as_good_as_they_say(scene):
     assert np.linalg.norm(shared[:, None] - ties.left, axis=2).min(axis=1).max() < 25
 
 
+@pytest.mark.long
 def test_a_large_pair_is_read_in_windows_and_refined_at_full_size():
     coarse = cv2.resize(texture(0, (200, 300)), (2400, 1600), interpolation=cv2.INTER_CUBIC)
     scene, sizes = coarse + cv2.GaussianBlur(texture(1, (1600, 2400), 0), None, 1) / 4, []

@@ -14,6 +14,8 @@ from relief_core.arrays import unit
 from relief_core.errors import ReliefError
 from tests.calib.orientation.scenes import HEIGHT, scene, told
 
+pytestmark = pytest.mark.long
+
 IN_AIR = Lens("brown", (640, 480), 600.0, 600.0, 323.0, 238.0, (-0.1, 0.03, 0.0, 0.0, 0.0))
 UNDER_WATER = replace(IN_AIR, fx=800.0, fy=800.0, distortion=(0.2, 0.1, 0.0, 0.0, 0.0))
 PARALLEL, TOED_IN = ((0, 0, 0), (0, 0, 0)), ((0, -3, 0), (0.3, 3, 0.5))

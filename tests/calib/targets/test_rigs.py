@@ -52,6 +52,7 @@ def from_one_frame(left, right):
     return calib.calibrate(target=CHESSBOARD, camera=[left, right], fix="lens", rig=known)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "spec", ["aprilgrid:4x3:30mm:0.3", "circles:6x6:22mm", "circles:5x9:15mm:asymmetric"]
 )

@@ -148,6 +148,7 @@ def test_each_border_treatment_rings_less_than_none():
     assert score("window", middle) > score("periodic", middle) + 1
 
 
+@pytest.mark.long
 def test_extrapolation_and_then_limits_lower_the_iterative_error():
     errors = iterative_errors(CAMERA[60:400:2, 100:468:2], stops=(30, 250))
     assert errors["iterative"] > 1.5 * errors["with extrapolation"]

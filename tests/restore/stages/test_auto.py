@@ -84,6 +84,7 @@ def test_one_image_is_restored_for_the_eye(pair):
     )
 
 
+@pytest.mark.long
 def test_a_doubled_image_with_impulses_gives_nearly_the_clean_dem(pair):
     clean, damage = (
         rescue.score(pair, rescue.DAMAGES["none"]),
@@ -116,6 +117,7 @@ def test_filters_with_a_delay_on_one_side_do_not_bias_the_heights(pair, stages):
     assert abs(bias_px(pair, *stages)) < 0.05
 
 
+@pytest.mark.long
 def test_a_skewed_mask_leaves_only_the_delay_that_no_shift_can_remove(pair):
     """A bound of 0.05 px cannot hold for `4 2 1`, alone or before other stages.
 
@@ -138,6 +140,7 @@ def test_a_skewed_mask_leaves_only_the_delay_that_no_shift_can_remove(pair):
     assert abs(bias_px(pair, skewed, mirrored)) < 0.01
 
 
+@pytest.mark.long
 def test_a_chain_of_one_sided_filters_is_biased_by_no_more_than_the_manual_says(pair):
     """The delays that are left add up, and a causal filter's grows as its image gets smoother.
 

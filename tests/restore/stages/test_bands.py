@@ -67,6 +67,7 @@ def test_a_band_comes_out_as_it_would_beside_a_quite_different_one(stage):
     assert errors(together[..., 0], alone) < 0.02 * alone.std()
 
 
+@pytest.mark.long
 def test_auto_finds_noise_in_one_band_of_many():
     clean = np.dstack([gaussian_filter(texture(), 0.5) * gain for gain in (9, 9, 9, 9, 1)])
     seen = noisy(clean, np.array([1, 1, 1, 1, 25]))

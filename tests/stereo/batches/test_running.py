@@ -46,6 +46,7 @@ def test_a_failure_is_alone_and_the_page_and_table_tell_all(project, relief):
     assert all((project.out / unquote(link)).is_file() for link in links)
 
 
+@pytest.mark.long
 def test_a_rerun_redoes_what_changed_and_touches_nothing_else(project):
     project.make(8)
     stereo.batch(project.jobs, output=project.out, workers=1)
@@ -86,6 +87,7 @@ def test_a_rerun_redoes_what_changed_and_touches_nothing_else(project):
     assert [plan["kept"] for plan in plans] == [6, 0]
 
 
+@pytest.mark.long
 def test_a_job_waits_for_the_one_whose_output_it_reads_and_gives_the_commands_own_dem(tmp_path):
     from sample_data.pairs import aerial_pair
 

@@ -324,6 +324,7 @@ def test_the_covariance_of_sums_is_the_plain_double_sum():
     np.testing.assert_allclose(found, weights.reshape(2, -1) @ plain @ weights.reshape(2, -1).T)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["white and 6 cells, stable margin", "white, not aligned"])
 def test_the_stated_errors_match_the_scatter_of_noisy_trials(tmp_path, case):
     errors, sigmas = trials(CASES[case], 24, tmp_path)

@@ -88,6 +88,7 @@ def test_heights_that_miss_the_ground_are_refused_with_its_own(pair):
         stereo.reconstruct(pair.left, pair.right, rig=pair.rig, heights="0:100")
 
 
+@pytest.mark.long
 def test_a_batch_takes_masks_and_heights_and_redoes_a_job_whose_mask_changed(pair, tmp_path):
     pair.write(tmp_path)
     Image.fromarray(KEPT).save(tmp_path / "mask.png")

@@ -213,6 +213,7 @@ def test_a_given_range_is_kept_to(hills):
             matched(left, right, search=wrong)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("target", "cause"),
     [

@@ -46,6 +46,7 @@ def test_a_false_period_does_not_win_by_lying_on_a_whole_pixel(period):
     assert np.mean(np.abs(found - DISPARITY) > 2) < 0.001
 
 
+@pytest.mark.long
 def test_a_bare_pattern_is_refused_until_the_range_holds_one_period():
     light = 1 - 0.3 * ((X / WIDTH - 0.5) ** 2 + (Y / HEIGHT - 0.5) ** 2)
     pair = pair_of(lambda x, _: light * rows(x, 20))

@@ -27,6 +27,7 @@ def truth(pair, pixels):
     return pair.terrain.meet(pair.rig.cameras[0].rays(pixels))
 
 
+@pytest.mark.long
 def test_points_are_where_the_ground_is_and_as_sure_as_they_say(pair):
     found = stereo.measure(pair.left, pair.right, rig=pair.rig, points=PIXELS)
     assert found.measured >= 58
@@ -36,6 +37,7 @@ def test_points_are_where_the_ground_is_and_as_sure_as_they_say(pair):
     assert 0.6 < np.sqrt(np.nanmean(ratios**2)) < 1.4
 
 
+@pytest.mark.long
 def test_sigma_includes_the_cameras_error(pair):
     together = np.concatenate([np.array(c.parameter_names) == "z" for c in pair.rig.cameras])
     rig = replace(pair.rig, covariance=25.0 * np.outer(together, together))
@@ -70,6 +72,7 @@ def test_each_point_that_cannot_be_measured_says_why():
     assert found.positions[5:, 2] == pytest.approx([10, 30], rel=0.003)
 
 
+@pytest.mark.long
 def test_cameras_that_do_not_fit_the_images_are_refused(pair):
     first, second = pair.rig.cameras
     tilt = 0.03 * (np.array(second.parameter_names) == "rx")
@@ -89,6 +92,7 @@ def test_cameras_that_do_not_fit_the_images_are_refused(pair):
         stereo.measure(pair.right, pair.left, rig=pair.rig, points=PIXELS)
 
 
+@pytest.mark.long
 def test_the_command_writes_a_row_for_every_point(relief, pair, tmp_path):
     left, right, rig = pair.write(tmp_path)
     (points := tmp_path / "in.csv").write_text("Name;x;y\nmast;200,5;100\nlost;-40;7\n")

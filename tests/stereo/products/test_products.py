@@ -163,6 +163,7 @@ def test_a_simplified_mesh_keeps_to_the_ground(pair, result):
     assert np.median(np.abs(middles[:, 2] - pair.terrain.heights(*middles.T[:2]))) < 0.7
 
 
+@pytest.mark.long
 def test_poisson_follows_the_points_and_its_crash_leaves_the_grid_mesh(result, monkeypatch, caplog):
     grid = grid_mesh(result._surface.points, 6)
     smooth = poisson_mesh(grid)
@@ -173,6 +174,7 @@ def test_poisson_follows_the_points_and_its_crash_leaves_the_grid_mesh(result, m
     assert "Poisson meshing failed" in caplog.text
 
 
+@pytest.mark.long
 def test_overwriting_replaces_all_of_reliefs_files_and_no_other(pair, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     (tmp_path / "mesh.obj").write_text("stale")

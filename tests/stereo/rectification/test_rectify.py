@@ -53,6 +53,7 @@ def test_the_images_are_what_the_pinholes_would_see_and_their_rows_agree(rig):
     assert result.y_parallax_px < 0.25 and not result.warnings and result.left.min() > 0
 
 
+@pytest.mark.long
 def test_the_command_keeps_every_pixel_and_the_suffix_and_its_rig_serves(pair, relief, tmp_path):
     left, _, rig = pair.write(tmp_path)
     Image.fromarray(pair.right.astype(np.uint16) * 200).save(tmp_path / "right.tif")

@@ -27,6 +27,7 @@ def statuses(result):
     return [frame.status for frame in result.frames]
 
 
+@pytest.mark.long
 def test_each_frame_gets_a_tiff_of_depth_and_sigma_whatever_the_threads(
     recording, scene, relief, monkeypatch
 ):
@@ -54,6 +55,7 @@ def test_a_broken_frame_costs_only_itself_even_the_first(recording, relief):
         assert [row["status"] for row in csv.DictReader(file)] == ["failed", "done"] * 2
 
 
+@pytest.mark.long
 def test_a_run_resumes_and_redoes_only_what_is_missing_or_changed(recording):
     first = run(recording)
     before = {frame.name: bands(frame.file) for frame in first.frames}
@@ -73,6 +75,7 @@ def test_a_run_resumes_and_redoes_only_what_is_missing_or_changed(recording):
     assert statuses(run(moved)) == ["kept"] * 4
 
 
+@pytest.mark.long
 def test_other_results_and_other_files_are_replaced_only_on_request(recording):
     run(recording, every=4)
     with pytest.raises(ReliefError, match=r"other options.*--overwrite"):
@@ -94,6 +97,7 @@ def video(recording, scene, write_video):
     return write_video(recording / "both.mkv", frames)
 
 
+@pytest.mark.long
 def test_a_video_gives_numbered_frames(recording, scene, video):
     options = {"rig": recording / "rig.json", "quality": "fast"}
     result = stereo.depth(video, split="top-bottom", every=3, output=recording / "out", **options)
@@ -107,6 +111,7 @@ def test_one_sequence_with_no_split_gets_the_hint(recording, video, relief):
     assert done.exit_code == 2 and "--split" in done.stderr and not (recording / "out").exists()
 
 
+@pytest.mark.long
 def test_a_batch_runs_depth_on_a_sequence_and_on_a_videos_frames(recording, video):
     job = {
         "name": "all",
@@ -126,6 +131,7 @@ def test_a_batch_runs_depth_on_a_sequence_and_on_a_videos_frames(recording, vide
     assert stereo.batch(**framed).counts["kept"] == 5
 
 
+@pytest.mark.long
 def test_a_doubt_about_pairing_reaches_the_batchs_table_and_report(recording):
     for side, times in (("cam0", (0, 100, 200, 300)), ("cam1", (0, 120, 400, 300))):
         for n, time in enumerate(times):

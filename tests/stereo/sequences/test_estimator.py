@@ -52,6 +52,7 @@ def test_other_rigs_give_true_depths(rig):
     assert np.mean(np.abs(errors) < 0.5) > 0.75 and abs(np.nanmedian(errors)) < 0.03
 
 
+@pytest.mark.long
 def test_the_sigma_holds_the_scatter_that_the_rigs_error_gives(scene):
     pair, rng = scene(), np.random.default_rng(0)
     left, right = pair.rig.cameras
@@ -84,6 +85,7 @@ def test_depths_bound_the_result_in_any_unit(scene):
         stereo.depth(pair.left, pair.right, rig=pair.rig, depths="300mm:900mm")
 
 
+@pytest.mark.long
 def test_a_blank_frame_costs_only_itself_and_a_frame_of_another_size_is_refused(scene):
     pair, estimator = scene(), stereo.DepthEstimator(scene().rig, quality="fast")
     assert np.isnan(estimator(0 * pair.left, pair.right)).all()
@@ -123,6 +125,7 @@ def test_a_sound_rig_gets_no_warning_and_its_cloud_lies_on_the_ground(scene):
     assert not estimator.warnings and estimator.units == "m"
 
 
+@pytest.mark.long
 def test_stages_and_masks_apply_to_every_frame(scene):
     pair = scene()
     salt = np.random.default_rng(0).random(pair.left.shape[:2]) < 0.2

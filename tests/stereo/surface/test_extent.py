@@ -1,5 +1,6 @@
 import laspy
 import numpy as np
+import pytest
 
 import stereo
 from sample_data.hostile.pairs import hostile_pair
@@ -7,6 +8,7 @@ from sample_data.pairs import CENTRE, FLYING_HEIGHT
 from stereo.surface.extent import extent_of
 
 
+@pytest.mark.long
 def test_sky_and_horizon_reach_neither_the_dem_nor_the_cloud_nor_the_mesh(tmp_path):
     pair = hostile_pair("sky", 1, (400, 300))
     result = stereo.reconstruct(pair.left, pair.right, rig=pair.rig, output=tmp_path)

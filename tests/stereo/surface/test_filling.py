@@ -153,6 +153,7 @@ def test_every_product_tells_what_was_filled(plain, result):
     assert f"{filled:,} of them filled" in (result.output / "report.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_holes_that_span_tiles_on_disk_are_filled_alike(pair, result, monkeypatch):
     for module, side in (("filling", 90), ("multigrid", 100), ("outline", 37)):
         monkeypatch.setattr(f"stereo.surface.{module}.TILE", side)
@@ -164,6 +165,7 @@ def test_holes_that_span_tiles_on_disk_are_filled_alike(pair, result, monkeypatc
     np.testing.assert_allclose(tiled.ortho, result.dem.ortho, atol=1)
 
 
+@pytest.mark.long
 def test_a_steep_hillside_is_not_taken_for_a_wall():
     pair = aerial_pair((400, 300), relief=260, base=0.45, seed=1)
     dem = stereo.reconstruct(pair.left, pair.right, rig=pair.rig, fill=True).dem
@@ -173,6 +175,7 @@ def test_a_steep_hillside_is_not_taken_for_a_wall():
     assert np.mean(np.abs(errors) < 1.96 * dem.local_sigma[dem.filled]) > 0.9
 
 
+@pytest.mark.long
 def test_coarse_cells_in_the_cameras_own_frame_are_filled_in_colour(pair):
     """Without a map, and with the world turned on its side."""
     turned = calib.Pose(rotation_from_vector(np.array([np.pi / 2, 0, 0])), np.zeros(3))
@@ -188,6 +191,7 @@ def test_coarse_cells_in_the_cameras_own_frame_are_filled_in_colour(pair):
     assert np.corrcoef(dem.ortho[dem.filled, 1], expected)[0, 1] > 0.7
 
 
+@pytest.mark.long
 def test_a_geoid_lowers_the_fill_and_changes_nothing_that_the_cameras_see(pair, result, tmp_path):
     profile = {"width": 9, "height": 9, "count": 1, "dtype": "float32", "crs": "EPSG:4326"}
     transform = rasterio.Affine(1, 0, 11, 0, -1, 51)

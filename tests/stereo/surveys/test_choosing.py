@@ -4,6 +4,7 @@ from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 from calib.orientation.block.posed import PosedBlock
 from calib.orientation.known import known_map
@@ -27,6 +28,7 @@ def chosen(flown, quality="balanced", unlike=None, **more):
     return pairs, views, served
 
 
+@pytest.mark.long
 def test_each_place_gets_a_few_pairs_at_good_angles():
     pairs, views, served = chosen(flight(4, 8, checks=0))
     assert np.mean([served[node] > 0 for node, count in views.items() if count >= 2]) > 0.98
@@ -35,6 +37,7 @@ def test_each_place_gets_a_few_pairs_at_good_angles():
     assert all(8 < pair.angle < 40 for pair in pairs)
 
 
+@pytest.mark.long
 def test_the_work_grows_with_the_ground_and_not_with_the_images():
     usual, dense, wide = (
         chosen(flight(*shape, overlap=overlap, checks=0))[0]
@@ -49,12 +52,14 @@ def test_the_work_grows_with_the_ground_and_not_with_the_images():
     assert 3 * len(usual) < len(wide) < 5 * len(usual)
 
 
+@pytest.mark.long
 def test_quality_sets_how_many_pairs_a_place_gets():
     flown = flight(3, 7, checks=0)
     fast, balanced, best = (len(chosen(flown, each)[0]) for each in ("fast", "balanced", "best"))
     assert fast < balanced < best
 
 
+@pytest.mark.long
 def test_others_take_the_place_of_a_pair_that_failed():
     flown = flight(3, 7, checks=0)
     pairs = chosen(flown)[0]

@@ -18,7 +18,7 @@ PLACE, CRS, SIDE = (11.2, 44.5, 300.0), "EPSG:32632", 320
 LOOKS = ((14, 4), (1, 2), (-13, 7), (3, -16))
 GAINS, ERRORS = (3, 9, 5, 12), np.array([(3.0, -2), (-4, 9), (2, -5), (0, 4)])
 
-pytestmark = pytest.mark.usefixtures("in_process")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("in_process")]
 
 
 @pytest.fixture(scope="module")

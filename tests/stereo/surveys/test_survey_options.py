@@ -56,6 +56,7 @@ def test_a_posed_rig_is_used_as_it_is(small):
     assert result.summary()["cameras"]["method"] == "given" and not result.warnings
 
 
+@pytest.mark.long
 def test_the_rig_of_a_survey_gives_the_same_surface_again(small, tmp_path):
     first = stereo.survey(small.photos, output=tmp_path, products="dem")
     again = stereo.survey(small.photos, rig=tmp_path / "rig.json")
@@ -65,6 +66,7 @@ def test_the_rig_of_a_survey_gives_the_same_surface_again(small, tmp_path):
     assert "loose datum" in said(first) and "loose datum" in said(again)
 
 
+@pytest.mark.long
 def test_a_table_of_poses_takes_its_lens_and_that_lens_error_from_the_rig(small, tmp_path):
     poses, lens = write_poses(small, tmp_path, skip=1)
     result = stereo.survey(small.photos, rig=lens, poses=poses, earth="curved")
@@ -74,6 +76,7 @@ def test_a_table_of_poses_takes_its_lens_and_that_lens_error_from_the_rig(small,
     assert np.nanmedian(result.dem.shared_sigma) == pytest.approx(0.04, rel=0.5)
 
 
+@pytest.mark.long
 def test_angles_of_another_kind_are_refused_if_named_and_else_set_aside(small, tmp_path):
     poses, lens = write_poses(small, tmp_path, order=(2, 1, 0))
     with pytest.raises(ReliefError, match="do not fit their poses"):
@@ -84,6 +87,7 @@ def test_angles_of_another_kind_are_refused_if_named_and_else_set_aside(small, t
     assert np.abs(np.median(errors_of(result, small))) < 0.5
 
 
+@pytest.mark.long
 def test_an_image_with_a_wrong_pose_is_left_out(small):
     cameras = list(small.flown.rig.cameras)
     cameras[4] = replace(
@@ -94,6 +98,7 @@ def test_an_image_with_a_wrong_pose_is_left_out(small):
     assert_true(result, small, 6000)
 
 
+@pytest.mark.long
 def test_check_points_leave_given_poses_alone_and_tell_of_a_wrong_datum(small, tmp_path):
     lifted = [
         replace(p, role="check", position=p.position + np.array([0, 0, 2.0]))
@@ -106,6 +111,7 @@ def test_check_points_leave_given_poses_alone_and_tell_of_a_wrong_datum(small, t
     assert "check points by more than its sigma" in said(result)
 
 
+@pytest.mark.long
 def test_control_without_heights_leaves_the_datum_loose_and_says_so(small, tmp_path):
     table = small.flown.write_control(tmp_path / "control.csv")
     rows = [line.split(",") for line in table.read_text().splitlines()]
@@ -114,6 +120,7 @@ def test_control_without_heights_leaves_the_datum_loose_and_says_so(small, tmp_p
     assert "loose datum" in told and "No control point has a height" in told
 
 
+@pytest.mark.long
 def test_arrays_with_no_place_give_an_unscaled_surface_that_faces_the_cameras(small):
     lens = replace(small.flown.rig.selected([0]).with_poses([None]), crs=None, earth=None)
     result = stereo.survey([np.asarray(Image.open(path)) for path in small.paths], rig=lens)
@@ -127,6 +134,7 @@ def test_arrays_with_no_place_give_an_unscaled_surface_that_faces_the_cameras(sm
     json.dumps(result.summary())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["map", "lonlat", "pixels"])
 def test_roi_gives_that_area_alone(small, in_process, kind):
     box = np.array(CENTRE[:2]) + np.array([(-20, -15), (5, 10)])
@@ -152,6 +160,7 @@ def test_roi_gives_that_area_alone(small, in_process, kind):
         )  # true north is 2 degrees off
 
 
+@pytest.mark.long
 def test_a_roi_elsewhere_is_refused_with_the_right_place(small, tmp_path):
     with pytest.raises(ReliefError, match=r"outside the ground .* 7119\d\d"):
         stereo.survey(small.photos, rig=small.rig, roi="map:0,0,100,100")
@@ -169,6 +178,7 @@ def with_lake(small, folder):
     return folder
 
 
+@pytest.mark.long
 def test_masked_ground_has_no_height_unless_it_is_filled(small, tmp_path):
     masks = with_lake(small, tmp_path / "masks")
     bare, filled = (stereo.survey(small.photos, rig=small.rig, mask=masks, fill=f) for f in (0, 1))
@@ -183,6 +193,7 @@ def test_masked_ground_has_no_height_unless_it_is_filled(small, tmp_path):
     assert errors.max() < 1 and (errors < 1.96 * filled.dem.sigma[lake]).mean() > 0.9
 
 
+@pytest.mark.long
 def test_a_stamp_on_every_image_stays_out_of_the_dem_and_the_mosaic(small):
     images = [np.array(Image.open(path)) for path in small.paths]
     blocks = np.kron(np.random.default_rng(0).random((6, 20)) < 0.5, np.ones((4, 4), bool))
@@ -194,6 +205,7 @@ def test_a_stamp_on_every_image_stays_out_of_the_dem_and_the_mosaic(small):
     assert np.nanmax(result.dem.ortho[..., 2] - result.dem.ortho[..., 1]) < 10
 
 
+@pytest.mark.long
 def test_stages_rescue_noisy_images_and_are_recorded(small, tmp_path):
     random = np.random.default_rng(0)
     for path in small.paths:
@@ -206,6 +218,7 @@ def test_stages_rescue_noisy_images_and_are_recorded(small, tmp_path):
     assert rescued.summary()["stages"]["IMG_0001.png"][0]["name"] == "adaptive-median"
 
 
+@pytest.mark.long
 def test_deep_images_make_an_even_mosaic_too(small, tmp_path):
     for path in small.paths:
         grey = np.asarray(Image.open(path), np.float32).mean(axis=2)
@@ -220,6 +233,7 @@ def test_deep_images_make_an_even_mosaic_too(small, tmp_path):
     assert both.mean() > 0.9 and np.corrcoef(first[both], second[both])[0, 1] > 0.98
 
 
+@pytest.mark.long
 def test_what_one_image_burns_out_is_taken_from_another(small, tmp_path):
     for n, path in enumerate(small.paths):
         pixels = np.asarray(Image.open(path)) / small.flown.gains[n] * (1.8 if n == 1 else 1)
@@ -235,6 +249,7 @@ def test_what_one_image_burns_out_is_taken_from_another(small, tmp_path):
     assert np.nanpercentile(np.abs(errors), 99) < 0.1
 
 
+@pytest.mark.long
 def test_a_geoid_lowers_the_heights_and_leaves_the_mosaic_in_place(small, tmp_path):
     place = {"transform": Affine(5, 0, 0, 0, -5, 60), "crs": WGS84, "dtype": "float32"}
     with rasterio.open(tmp_path / "geoid.tif", "w", "GTiff", 8, 6, 1, **place) as file:
@@ -247,6 +262,7 @@ def test_a_geoid_lowers_the_heights_and_leaves_the_mosaic_in_place(small, tmp_pa
     assert np.nanmean(np.abs(plain.ortho - lowered.ortho)) < 1
 
 
+@pytest.mark.long
 def test_heights_and_cell_size_apply(small):
     dem = stereo.survey(small.photos, rig=small.rig, heights="290:301", cell_size=0.5).dem
     assert dem.cell_size == 0.5 and 300.5 < dem.height_range[1] < 301.1

@@ -16,6 +16,8 @@ from relief_core.jobs.claim import claim
 from stereo.surveys import pairs
 from stereo.surveys.workspace import STATE
 
+pytestmark = pytest.mark.long
+
 RASTERS = ("dem.tif", "dem_sigma.tif", "dem_count.tif", "ortho.tif")
 
 

@@ -105,6 +105,7 @@ def test_control_that_cannot_place_a_pair_is_refused_with_the_cause(orient):
             orient(given, first=first)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("looseness", [1, 6])
 def test_stated_sigma_matches_the_scatter_from_noisy_control(orient, looseness):
     random, scores = np.random.default_rng(0), []

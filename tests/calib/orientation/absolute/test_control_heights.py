@@ -60,6 +60,7 @@ def test_level_control_on_a_map_in_feet_has_its_doubt_named(tmp_path):
     assert "taken to be in us-ft, but may be in m" in told(oriented(tmp_path, truth, rows, FEET))
 
 
+@pytest.mark.long
 def test_a_point_with_no_height_controls_east_and_north(tmp_path):
     truth = scene(count=80)
     rows = truth.control(7)

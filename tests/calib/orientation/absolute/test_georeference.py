@@ -117,6 +117,7 @@ def test_a_stereo_rig_stays_in_its_left_cameras_frame():
         truth.orient(rig.with_poses([poses[0], true.inverse()]), reorient=True)
 
 
+@pytest.mark.long
 def test_stated_sigma_matches_the_scatter_from_noisy_ties_and_lenses():
     spread = np.diag(np.array([2.0, 0, 2, 2, 0.003, 0, 0, 0, 0]) ** 2)
     covariance, random, scores = np.kron(np.eye(2), spread), np.random.default_rng(0), []

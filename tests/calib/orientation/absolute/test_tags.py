@@ -151,6 +151,7 @@ def test_the_makers_lens_is_not_used_for_other_pixels(size, tags):
     assert lens_from_maker(image("a.jpg", size, **PHANTOM | tags)) is None
 
 
+@pytest.mark.long
 def test_the_makers_lens_serves_unless_the_images_were_undistorted_since(tmp_path):
     dewarp = (1201.5, 1199.5, 3.0, -5.0, -0.2, 0.05, 0.0, 0.0, 0.0)
     tags = {"gps": True, "gimbal": True, "dewarp": dewarp, "recorded_size": SIZE, **RTK}

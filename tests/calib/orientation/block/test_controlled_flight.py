@@ -14,6 +14,8 @@ from calib.formats.files import read_rig
 from sample_data.flights import flight
 from tests.calib.orientation.block.truth import position_errors, position_sigmas
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="session")
 def run(relief, tmp_path_factory):

@@ -21,6 +21,8 @@ from tests.calib.orientation.block.truth import (
     told,
 )
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def adjust(tmp_path, monkeypatch):

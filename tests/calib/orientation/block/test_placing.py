@@ -18,6 +18,8 @@ from tests.calib.orientation.block.truth import (
     told,
 )
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def small():

@@ -61,6 +61,7 @@ def test_an_exif_lens_is_refined_and_called_uncalibrated():
     assert result.rig.sigma(0)["fx"] > 0.015 * LENS.fx
 
 
+@pytest.mark.long
 def test_the_gimbal_keeps_flat_ground_from_doming():
     lens = replace(LENS, distortion=(-0.04, 0.0, 0.0, 0.0, 0.0))
     truth = scene(lenses=(lens, lens), relief=0, noise=0.6, count=120)

@@ -12,6 +12,8 @@ from calib.orientation.relative.parallax import SWEEPS, y_parallax
 from calib.orientation.relative.propagation import perturbed
 from tests.calib.orientation.scenes import HEIGHT, LENS, SIZE, scene, stated_dome, write_control
 
+pytestmark = pytest.mark.long
+
 BARREL = replace(LENS, distortion=(-0.1, 0.03, 0.001, -0.002, 0.0))
 
 
