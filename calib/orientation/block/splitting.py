@@ -85,7 +85,7 @@ def _normals(model: Model, images: Array) -> Array:
         pixels, by_point, by_lens = lens.project_with_derivatives(local)
         columns = by_point, np.cross(by_point, local[:, None]), by_lens[..., odd]
         design = np.dstack([*columns, pixels - seen.pixels]) / seen.sigma[:, None, None]
-        root = np.linalg.qr(np.vstack(design), "r")[6:, 6:]
+        root = np.asarray(np.linalg.qr(np.vstack(design), "r"))[6:, 6:]
         found.append(root.T @ root)
     return np.array(found)
 
